@@ -1,0 +1,3 @@
+from ionocal.cli import main
+
+main()

@@ -1,0 +1,211 @@
+"""Options that several commands share, and what they turn into."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from ionocal.errors import InputError
+
+if TYPE_CHECKING:
+    from ionocal.model import Model
+    from ionocal.pipeline.execution import Runner
+    from ionocal.pipeline.fit import FitOptions
+    from ionocal.pipeline.reading import SolutionFile
+    from ionocal.pipeline.survey import Survey
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class Number(click.FloatRange):
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value!r} is not a finite number.", param, ctx)
+        return number
+
+
+FILE = click.Path(path_type=Path, readable=False)
+POSITIVE, NOT_NEGATIVE = Number(0, min_open=True), Number(0)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace output that exists.")
+model = click.option("--model", "model_path", type=FILE, help="From fit. Without it, fit first.")
+reference = click.option("--ref-ant", help="Reference station.  [default: the first least flagged]")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
+times = click.option(
+    "--times",
+    metavar="STEP|FILE",
+    help="Other times: a step in seconds, an h5parm or a list of times. Needs flow to interpolate.",
+)
+plot = click.option("--plot", "plot_folder", type=FILE, metavar="DIR", help="Write a figure here.")
+
+
+def output(what: str) -> Decorator:
+    return click.option("-o", "--output", type=FILE, required=True, help=what)
+
+
+def _bundle(kind: Any, name: str, *options: Decorator) -> Decorator:
+    """Options that reach the command as one record."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def bundled(*arguments: Any, **given: Any) -> Any:
+            record = kind(**{f.name: given.pop(f.name) for f in fields(kind) if f.name in given})
+            return function(*arguments, **given, **{name: record})
+
+        return functools.reduce(lambda inner, option: option(inner), reversed(options), bundled)
+
+    return decorate
+
+
+@dataclass(frozen=True)
+class Reading:
+    solutions: Path
+    soltab: str | None
+    unit: str | None
+    time_range: str | None
+    station_positions: str | None
+    phase_model: str
+
+    @property
+    def inputs(self) -> list[Path | str | None]:
+        return [self.solutions, self.station_positions]
+
+    def open(self, noise_table: str | None = None) -> SolutionFile:
+        from ionocal.pipeline.reading import ReadOptions, open_solutions
+
+        positions = self.station_positions
+        options = ReadOptions(
+            self.soltab, self.unit, self.time_range, positions, noise_table, self.phase_model
+        )
+        return open_solutions(self.solutions, options)
+
+    def surveyed(self, fitting: Fitting) -> tuple[SolutionFile, Survey]:
+        from ionocal.pipeline.survey import usable_survey
+
+        source = self.open(fitting.noise_table)
+        return source, usable_survey(source, self.solutions)
+
+
+def reading(required: bool = True) -> Decorator:
+    return _bundle(
+        Reading,
+        "reading",
+        click.argument("solutions", type=FILE, required=required),
+        click.option("--soltab", metavar="[SOLSET/]NAME", help="[default: the only TEC table]"),
+        click.option(
+            "--unit",
+            type=click.Choice(["tecu", "mtecu"], case_sensitive=False),
+            help="Of the values.  [default: tecu, unless they plainly are not]",
+        ),
+        click.option(
+            "--time-range", help="Slots as FIRST:STOP, or ISO times or MJD seconds as START,END."
+        ),
+        click.option(
+            "--station-positions",
+            metavar="NAME|FILE",
+            help="In place of the file's own: lofar-hba, lofar-lba, a CSV or an h5parm.",
+        ),
+        click.option(
+            "--phase-model",
+            type=click.Choice(["tec", "tec+phase", "tec+clock"]),
+            default="tec",
+            help="What a phase table is made of.",
+        ),
+    )
+
+
+@dataclass(frozen=True)
+class Fitting:
+    kernel: str
+    layer: str
+    noise: str | None
+    flow: bool = False
+    segment_minutes: float = 30.0
+    trapezoid: int | None = None
+
+    @property
+    def noise_table(self) -> str | None:
+        try:
+            float(self.noise or 0)
+        except ValueError:
+            return self.noise
+        return None
+
+    @property
+    def options(self) -> FitOptions:
+        from ionocal.pipeline.fit import GIVEN_NOISE, FitOptions
+
+        noise = GIVEN_NOISE if self.noise_table else float(self.noise) if self.noise else None
+        return FitOptions(
+            self.kernel, self.layer, self.flow, noise, self.segment_minutes, self.trapezoid
+        )
+
+    def stored(self, path: Path | None) -> Model | None:
+        """The model in a file, if one is named. Options that only a fit would use are refused."""
+        from ionocal.formats.model_file import read_model
+
+        if path is None:
+            return None
+        found, context = read_model(path), click.get_current_context()
+        for name in ("kernel", "layer", "segment_minutes", "trapezoid"):
+            if context.get_parameter_source(name) is ParameterSource.COMMANDLINE:
+                flag = name.replace("_", "-")
+                raise InputError(f"--{flag} has no effect with --model; give it to ionocal fit")
+        if self.flow and not any(segment.ionosphere.flows for segment in found.segments):
+            raise InputError(f"{path}: has no flow; run ionocal fit --flow, or leave --flow out")
+        return found
+
+    def fit(self, source: SolutionFile, found: Survey, runner: Runner) -> Model:
+        from ionocal.pipeline.fit import fit_model
+
+        return fit_model(source, found, self.options, runner)
+
+
+_KERNEL_OPTIONS = (
+    click.option(
+        "--kernel",
+        type=click.Choice(["auto", "eq", "m12", "m32", "m52", "kolmogorov"], case_sensitive=False),
+        default="auto",
+        help="Of the electron density; auto chooses by evidence.",
+    ),
+    click.option("--layer", type=click.Choice(["shell", "flat"]), default="shell"),
+    click.option(
+        "--noise", metavar="MTECU|TABLE", help="Fix the noise, or take it from a table or `weight`."
+    ),
+)
+kernel_fitting = _bundle(Fitting, "fitting", *_KERNEL_OPTIONS)
+fitting = _bundle(
+    Fitting,
+    "fitting",
+    *_KERNEL_OPTIONS,
+    click.option("--flow", is_flag=True, help="Find the wind, and use neighbouring slots."),
+    click.option(
+        "--segment-minutes", type=POSITIVE, default=30.0, help="Longest time with one model."
+    ),
+    click.option(
+        "--trapezoid",
+        type=click.IntRange(1, 100),
+        help="Fit with the paper's rule, in N partitions.",
+    ),
+)
+
+
+def figure_paths(folder: Path | None, names: Sequence[str], replace: bool) -> list[Path]:
+    """Checked like any output, except that the folder is made when it is needed."""
+    from ionocal.formats.output import check_outputs
+
+    if folder is None:
+        return []
+    paths = [folder / name for name in names]
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file; name a directory for the figures")
+    missing = [each for each in (folder, *folder.parents) if not each.exists()]
+    check_outputs(missing[-1:] or paths, replace)
+    return paths

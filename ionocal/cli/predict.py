@@ -1,0 +1,106 @@
+import logging
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ionocal import __version__
+from ionocal.cli import options, tables
+from ionocal.cli.step import Step, step
+from ionocal.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+@click.command("predict")
+@options.output("The h5parm to write.")
+@options.model
+@click.option(
+    "--directions", type=options.FILE, help="Targets: CSV, DS9 regions, sky model or h5parm."
+)
+@click.option("--grid", type=click.IntRange(1, 440), help="Targets: N by N over the calibrators.")
+@click.option("--antennas", metavar="NAME|FILE", help="Extra stations to predict for.")
+@options.reference
+@options.times
+@click.option("--fill-stations", is_flag=True, help="Also predict stations that have no solution.")
+@options.reading()
+@options.fitting
+@options.plot
+@options.scheduler
+@click.option(
+    "--resume", is_flag=True, help="Continue an interrupted run from its finished blocks."
+)
+@options.overwrite
+@step
+def command(
+    step: Step,
+    output: Path,
+    model_path: Path | None,
+    directions: Path | None,
+    grid: int | None,
+    antennas: str | None,
+    ref_ant: str | None,
+    times: str | None,
+    fill_stations: bool,
+    reading: options.Reading,
+    fitting: options.Fitting,
+    plot_folder: Path | None,
+    scheduler: str | None,
+    resume: bool,
+    overwrite: bool,
+) -> dict[str, Any]:
+    """Predict ΔTEC and its sigma from SOLUTIONS; without targets, towards their own facets."""
+    from ionocal.formats import lists
+    from ionocal.formats.checkpoint import checkpointing, digest
+    from ionocal.formats.model_file import read_model, write_model
+    from ionocal.formats.output import check_outputs
+    from ionocal.pipeline.predict import grid_directions, make_request, predict_to_file
+    from ionocal.pipeline.times import wanted_times
+
+    if directions and grid:
+        raise InputError("--directions and --grid both name the targets; give one of them")
+    files = {
+        "the solutions": reading.solutions,
+        "--station-positions": reading.station_positions,
+        "--model": model_path,
+        "--directions": directions,
+        "--antennas": antennas,
+        "--times": times,
+    }
+    check_outputs([output], overwrite, files.values())
+    figures = options.figure_paths(plot_folder, ["summary.png"], overwrite)
+    model = fitting.stored(model_path)
+    targets = lists.read_directions(directions) if directions else None
+    extra = lists.read_stations(antennas) if antennas else None
+    source, found = reading.surveyed(fitting)
+    request = make_request(
+        source,
+        found,
+        grid_directions(source.directions, grid) if grid else targets,
+        antennas=extra,
+        reference=ref_ant,
+        times_mjd_s=wanted_times(times, source.times_mjd_s) if times else None,
+        fill_stations=fill_stations,
+        noise=fitting.options.noise,
+    )
+    if ".h5" not in output.name:
+        log.warning("DP3 takes a file for an h5parm only if its name has .h5 in it")
+    read_options = (reading.soltab, reading.unit, reading.time_range, reading.phase_model)
+    identity = {name: digest(file) for name, file in files.items()} | {
+        "the options": repr((read_options, fitting, grid, request.reference, fill_stations)),
+        "the version of ionocal": __version__,
+    }
+    runner = step.runner(scheduler)
+    with checkpointing(output, identity, resume) as checkpoint:
+        if model is None:
+            if not checkpoint.model_path.exists():
+                write_model(fitting.fit(source, found, runner), checkpoint.model_path)
+            model = read_model(checkpoint.model_path)
+            step.show(tables.model_table(model), essential=False)
+        report = predict_to_file(request, model, runner, output, step.command_line, checkpoint)
+    for path in figures:
+        from ionocal.pipeline.pictures import plot_summary
+
+        plot_summary(report, model, reading.solutions.name, path)
+    step.show(tables.prediction_text(summary := report.summary()), essential=False)
+    return {"output": output, "reference": request.reference_name, **summary}

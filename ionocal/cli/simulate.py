@@ -1,0 +1,125 @@
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ionocal.cli import options
+from ionocal.cli.step import Step, step
+from ionocal.errors import InputError
+
+_COUNT, _SHARE = click.IntRange(0), options.Number(0, 1)
+
+
+@click.command("simulate")
+@options.output("The solutions to write; NAME.truth.h5 and NAME.targets.csv go beside them.")
+@click.option("--preset", type=click.Choice(["dawn", "dusk", "turbulent"]), help="[default: dawn]")
+@click.option("--model", "model_path", type=options.FILE, help="Draw from this model instead.")
+@click.option(
+    "--array", default="lofar-hba", metavar="NAME|FILE", help="Or lofar-lba, a CSV or an h5parm."
+)
+@click.option("--thin", type=options.POSITIVE, metavar="KM", help="Keep stations this far apart.")
+@click.option("--calibrators", type=int, default=30)
+@click.option(
+    "--held-out", type=int, default=30, help="Directions that get a truth, but no solution."
+)
+@click.option("--slots", type=int, default=8)
+@click.option("--interval", type=float, default=30.0, help="Seconds between slots.")
+@click.option("--start", help="ISO time or MJD seconds.")
+@click.option(
+    "--field", type=(float, float), metavar="RA DEC", help="Degrees.  [default: overhead]"
+)
+@click.option("--radius", type=float, default=2.0, help="Of the field, in degrees.")
+@click.option("--noise", type=options.NOT_NEGATIVE, help="mTECU.  [default: 1, or the model's]")
+@click.option(
+    "--wind", type=(options.NOT_NEGATIVE, float), metavar="M/S DEG", help="Speed and heading."
+)
+@click.option("--timescale", type=options.POSITIVE, help="Seconds.  [default: 1000 with a wind]")
+@click.option("--noise-spread", type=float, default=1.0, help="Noisiest facet over the quietest.")
+@click.option("--remove-station-mean", is_flag=True, help="As a direction-independent solve does.")
+@click.option(
+    "--clock", "clock_mtecu", type=options.NOT_NEGATIVE, default=0.0, help="Station offsets, mTECU."
+)
+@click.option("--unreferenced", is_flag=True, help="No station is zero.")
+@click.option("--flags", type=_SHARE, default=0.0, help="Share of values that are flagged.")
+@click.option("--jumps", type=_SHARE, default=0.0, help="Share of values that are one wrap off.")
+@click.option("--long-jumps", type=_COUNT, default=0, help="Jumps that last an hour.")
+@click.option("--bad-facets", type=_COUNT, default=0, help="Facets of junk.")
+@click.option("--bad-stations", type=_COUNT, default=0, help="Stations of junk.")
+@click.option("--dead-stations", type=_COUNT, default=0, help="Stations left at zero, unflagged.")
+@click.option("--repeat", type=int, default=1, help="Every third facet repeats over N slots.")
+@click.option(
+    "--tie-core", "tie_core_km", type=options.NOT_NEGATIVE, default=0.0, help="Radius, km."
+)
+@click.option("--seed", type=_COUNT, default=0)
+@options.overwrite
+@step
+def command(
+    step: Step,
+    output: Path,
+    preset: str | None,
+    model_path: Path | None,
+    array: str,
+    thin: float | None,
+    calibrators: int,
+    held_out: int,
+    slots: int,
+    interval: float,
+    start: str | None,
+    field: tuple[float, float] | None,
+    radius: float,
+    noise: float | None,
+    wind: tuple[float, float] | None,
+    timescale: float | None,
+    seed: int,
+    overwrite: bool,
+    **effects: Any,
+) -> dict[str, Any]:
+    """Simulate facet solutions, and the truth in directions that are held out."""
+    from ionocal.formats.lists import read_stations
+    from ionocal.formats.model_file import read_model
+    from ionocal.formats.output import check_outputs
+    from ionocal.model import preset_model
+    from ionocal.pipeline import simulate
+    from ionocal.pipeline.times import parse_time
+
+    if preset and model_path:
+        raise InputError("--preset and --model both name the ionosphere; give one of them")
+    paths = [output, *simulate.companion_paths(output)][: 3 if held_out else 1]
+    check_outputs(paths, overwrite, [model_path, array])
+    model = read_model(model_path) if model_path else preset_model(preset or "dawn")
+    if noise is not None:
+        model = model.with_noise(noise)
+    if wind or timescale:
+        drifting = (
+            replace(s, ionosphere=s.ionosphere.drifting(wind, timescale)) for s in model.segments
+        )
+        model = replace(model, segments=tuple(drifting))
+    try:
+        start_mjd_s = parse_time(start) if start else simulate.start_of(model)
+    except ValueError as error:
+        raise InputError(f"--start: {error}; give an ISO time, such as 2024-03-01T22:00") from error
+    stations = read_stations(array)
+    setup = simulate.Setup(
+        model,
+        simulate.thinned(stations, thin) if thin else stations,
+        calibrators,
+        held_out,
+        slots,
+        interval,
+        start_mjd_s,
+        field,
+        radius,
+        simulate.Effects(**effects),
+        seed,
+    )
+    simulate.simulate_to_files(setup, output, {"ionocal_command": step.command_line}, step.runner())
+    step.show(f"Wrote {', '.join(map(str, paths))}", essential=False)
+    return {
+        "outputs": paths,
+        "slots": slots,
+        "stations": len(setup.stations),
+        "calibrators": calibrators,
+        "held_out": held_out,
+        "ionosphere": asdict(model.at(start_mjd_s).ionosphere),
+    }

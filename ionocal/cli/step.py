@@ -1,0 +1,151 @@
+"""What makes a command a pipeline step: its streams, exit codes, signals and threads."""
+
+from __future__ import annotations
+
+import functools
+import json
+import logging
+import math
+import os
+import shlex
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import click
+
+from ionocal.errors import InputError, IonocalError
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+    from ionocal.pipeline.execution import Runner
+
+
+class Step(logging.Handler):
+    """Logs and progress go to stderr. Tables go to stdout, unless JSON does."""
+
+    def __init__(self, as_json: bool, quiet: bool, stack: ExitStack) -> None:
+        from rich.console import Console
+
+        super().__init__()
+        self.as_json, self.quiet, self.stack = as_json, quiet, stack
+        plain: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False}
+        self.stderr = Console(stderr=True, quiet=quiet, soft_wrap=True, **plain)
+        self.stdout = Console(width=None if sys.stdout.isatty() else 150, quiet=as_json, **plain)
+        self.warnings: list[str] = []
+        self._bar: Any = None
+        self._reported = 0
+
+    @property
+    def command_line(self) -> str:
+        return shlex.join(["ionocal", *sys.argv[1:]])
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text, serious = record.getMessage(), record.levelno >= logging.WARNING
+        if text not in self.warnings:
+            self.warnings += [text] * serious
+            self.stderr.print("Warning: " * serious + text, style="yellow" if serious else None)
+
+    def show(self, table: Table | str, essential: bool = True) -> None:
+        if essential or not self.quiet:
+            self.stdout.print(table, soft_wrap=isinstance(table, str))
+
+    def runner(self, scheduler: str | None = None) -> Runner:
+        from ionocal.pipeline.execution import Runner, dask_client
+
+        return Runner(self.stack.enter_context(dask_client(scheduler)), self._progress)
+
+    def _progress(self, label: str, done: int, total: int) -> None:
+        if not self.stderr.is_terminal:  # a log file gets a line for each tenth
+            if done == 0 or 10 * done // total > self._reported:
+                self._reported = 10 * done // max(total, 1)
+                self.stderr.print(f"{label}: {done}/{total}")
+            return
+        if self._bar is None:
+            from rich.progress import Progress
+
+            self._bar = self.stack.enter_context(
+                Progress(console=self.stderr, redirect_stdout=False)
+            )
+        if done == 0:
+            self._bar.add_task(label, total=total)
+        self._bar.update(self._bar.task_ids[-1], completed=done)
+        if done == total:
+            self._bar.stop()
+            self._bar = None
+
+
+def step(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
+    """The function gets a `Step` first, and returns the summary that --json prints."""
+
+    @click.option(
+        "--jobs", type=click.IntRange(1, 4096), help="Threads.  [default: the CPU affinity]"
+    )
+    @click.option("--json", "as_json", is_flag=True, help="Print one JSON summary on stdout.")
+    @click.option("-q", "--quiet", is_flag=True, help="No progress and no logs; errors still show.")
+    @functools.wraps(function)
+    def command(jobs: int | None, as_json: bool, quiet: bool, **options: Any) -> None:
+        from ionocal.threads import limit_threads
+
+        os.environ["CUDA_VISIBLE_DEVICES"] = (
+            "-1"  # TensorFlow would claim the node's GPUs for nothing
+        )
+        limit_threads(jobs)
+        try:
+            with ExitStack() as stack:
+                current = Step(as_json, quiet, stack)
+                stack.enter_context(_attached(current))
+                summary = function(current, **options)
+        except InputError as error:
+            _fail(str(error), 2)
+        except (IonocalError, OSError) as error:
+            _fail(str(error), 1)
+        except MemoryError:
+            _fail("out of memory; reduce the stations or facets, or use a larger node", 1)
+        except KeyboardInterrupt:
+            _fail("interrupted; no output was written or replaced", 1)
+        if as_json:
+            click.echo(json.dumps(jsonable(summary | {"warnings": current.warnings})))
+
+    return command
+
+
+@contextmanager
+def _attached(handler: Step) -> Iterator[None]:
+    log = logging.getLogger("ionocal")
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main else None
+    try:
+        with warnings.catch_warnings():
+            if handler.quiet:
+                warnings.simplefilter("ignore")
+            yield
+    finally:
+        log.removeHandler(handler)
+        if in_main:
+            signal.signal(signal.SIGTERM, previous)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    click.echo(f"Error: {message}", err=True)
+    sys.exit(code)
+
+
+def jsonable(value: Any) -> Any:
+    """Arrays become lists, paths strings, and NaN null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: jsonable(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

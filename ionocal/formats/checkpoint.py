@@ -1,0 +1,100 @@
+"""The finished blocks of a run, kept beside its output until the output is complete."""
+
+import errno
+import fcntl
+import hashlib
+import json
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ionocal.errors import InputError
+from ionocal.formats.output import WriteError, replacing, write_text
+
+
+def digest(source: Path | str | None) -> str:
+    """Of a file's content; anything else stands for itself."""
+    if source is None or not Path(source).is_file():
+        return str(source)
+    total = hashlib.sha256()
+    with open(source, "rb") as file:
+        while chunk := file.read(1 << 20):
+            total.update(chunk)
+    return total.hexdigest()
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    folder: Path
+
+    @property
+    def model_path(self) -> Path:
+        return self.folder / "model.json"
+
+    def has(self, block: int) -> bool:
+        try:
+            with zipfile.ZipFile(self._path(block)) as archive:
+                return archive.testzip() is None
+        except (OSError, zipfile.BadZipFile):
+            return False
+
+    def load(self, block: int) -> dict[str, Any]:
+        with np.load(self._path(block)) as arrays:
+            return dict(arrays)
+
+    def save(self, block: int, arrays: Mapping[str, Any]) -> None:
+        with replacing(self._path(block)) as temporary, temporary.open("wb") as file:
+            np.savez(file, **arrays)
+
+    def _path(self, block: int) -> Path:
+        return self.folder / f"block{block:06d}.npz"
+
+
+@contextmanager
+def checkpointing(output: Path, identity: Mapping[str, str], resume: bool) -> Iterator[Checkpoint]:
+    """The folder outlives an interrupted run if it holds finished blocks and the disk is sound."""
+    output = output.resolve()
+    folder = output.with_name(f".{output.name[:200]}.resume")
+    record = folder / "run.json"
+    folder.mkdir(exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):  # otherwise there are no locks here
+                raise InputError(f"{output}: another run is writing it; wait for that") from error
+        resuming = resume and record.exists()
+        if resuming:
+            _require_same(output, record, identity)
+        for leftover in folder.iterdir():
+            if leftover.suffix == ".partial" or not (resuming or leftover.name == "lock"):
+                leftover.unlink()
+        keep = False
+        try:
+            write_text(record, json.dumps(identity))
+            yield Checkpoint(folder)
+        except BaseException as error:
+            keep = any(folder.glob("block*")) and (resuming or not isinstance(error, WriteError))
+            raise
+        finally:
+            if not keep:
+                lock.close()
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+def _require_same(output: Path, record: Path, identity: Mapping[str, str]) -> None:
+    try:
+        before = dict(json.loads(record.read_text()))
+    except (ValueError, TypeError):
+        before = {}
+    if changed := [key for key in identity if before.get(key) != identity[key]]:
+        raise InputError(
+            f"{output}: cannot resume, because these changed: {', '.join(changed)}; "
+            "restore them, or start again without --resume"
+        )

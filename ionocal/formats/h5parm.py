@@ -1,0 +1,203 @@
+"""Opening an h5parm: its solution tables, and the coordinates of its stations and directions."""
+
+import errno
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+
+from ionocal.errors import InputError
+from ionocal.solutions import Directions, Floats, Stations
+
+_Listed = TypeVar("_Listed", Stations, Directions)
+MOST_TABLE_ROWS = 1_000_000
+_WIDEST_ROW_BYTES = 4096
+_EARTH_RADII_KM = (6300, 6450)
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def is_hdf5(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(8) == _SIGNATURE or h5py.is_hdf5(path)
+    except OSError:
+        return False
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    """Any failure of HDF5 inside the block is reported as a fault of this file."""
+    if not path.is_file():
+        cause = "is a directory" if path.is_dir() else "no such file"
+        raise InputError(f"{path}: {cause}; give the path of an h5parm")
+    try:
+        with h5py.File(path, "r") as file:
+            yield file
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+        raise InputError(f"{path}: {_explain(error)}") from error
+
+
+def _explain(error: Exception) -> str:
+    text = " ".join(str(error).split())
+    if re.search(r"\block\b|already open", text):
+        return (
+            "cannot be locked; wait for the program that is writing it, or set "
+            "HDF5_USE_FILE_LOCKING=FALSE if this file system has no locks"
+        )
+    if getattr(error, "errno", None) == errno.EACCES:
+        return "permission denied; make it readable"
+    if "truncated" in text:
+        return "the file is truncated; copy it or write it again"
+    if "signature not found" in text:
+        return "not an HDF5 file; give an h5parm as DP3 or losoto writes it"
+    return f"the file is damaged ({text[:200]}); copy it or write it again"
+
+
+def text_of(value: Any) -> str:
+    """From any of the string types that HDF5 and its writers use."""
+    if isinstance(value, np.ndarray) and value.size:
+        return ",".join(text_of(item) for item in value.ravel())
+    if isinstance(value, bytes):
+        value = value.split(b"\0")[0].decode("utf-8", "replace")
+    return value.strip() if isinstance(value, str) else ""
+
+
+def soltab_kind(group: h5py.Group) -> str:
+    """The table's type: its TITLE, or failing that its name without the number."""
+    title = text_of(group.attrs.get("TITLE")).lower()
+    if not re.fullmatch(r"[a-z_]+", title):
+        title = title.removeprefix("soltab:").strip() or group.name.rsplit("/", 1)[-1].lower()
+    return title.rstrip("0123456789_")
+
+
+def soltabs(file: h5py.File) -> dict[str, h5py.Group]:
+    """By `solset/soltab`."""
+    return {
+        f"{set_name}/{name}": group
+        for set_name, solset in file.items()
+        if isinstance(solset, h5py.Group)
+        for name, group in solset.items()
+        if isinstance(group, h5py.Group) and isinstance(group.get("val"), h5py.Dataset)
+    }
+
+
+def find_soltab(path: Path, file: h5py.File, wanted: str | None, kinds: Sequence[str]) -> str:
+    """The named table, or else the only one of the first kind that the file has."""
+    tables = soltabs(file)
+    listing = ", ".join(tables) or "none"
+    if wanted:
+        found = [key for key in tables if wanted.strip("/") in (key, key.split("/")[1])]
+        if not found:
+            raise InputError(f"{path}: has no table {wanted!r}; choose from: {listing}")
+    else:
+        by_kind = ([key for key in tables if soltab_kind(tables[key]) == kind] for kind in kinds)
+        found = next(filter(None, by_kind), [])
+        if not found:
+            raise InputError(
+                f"{path}: has no TEC table (its tables: {listing}); solve for TEC or phase in "
+                "several directions, or name a table with --soltab"
+            )
+    if len(found) > 1:
+        raise InputError(
+            f"{path}: has several tables that could be meant ({', '.join(found)}); "
+            "choose one with --soltab SOLSET/NAME"
+        )
+    return found[0]
+
+
+def small_array(path: Path, dataset: h5py.Dataset, most: int) -> Any:
+    """Read a list whole, unless it declares more than the limit."""
+    if dataset.size > most or dataset.dtype.itemsize > _WIDEST_ROW_BYTES:
+        raise InputError(
+            f"{path}: {dataset.name} declares {dataset.size} entries of {dataset.dtype.itemsize} "
+            f"bytes, past the limit of {most} of {_WIDEST_ROW_BYTES}; split the file"
+        )
+    return np.atleast_1d(dataset[()]).ravel()
+
+
+def coordinates(
+    path: Path, solset: h5py.Group, table: str, names: Sequence[str] | None
+) -> tuple[tuple[str, ...], Floats]:
+    """Rows of the `antenna` or `source` table, joined by name; without names, all of them."""
+    column, width, noun = (
+        ("position", 3, "station") if table == "antenna" else ("dir", 2, "direction")
+    )
+    remedy = "supply them with --station-positions" if width == 3 else "restore it from the solve"
+    dataset = solset.get(table)
+    if not isinstance(dataset, h5py.Dataset) or {"name", column} - set(dataset.dtype.names or ()):
+        raise InputError(f"{path}: has no usable {table} table, so no {noun} coordinates; {remedy}")
+    rows: dict[str, list[Floats]] = {}
+    for row in small_array(path, dataset, MOST_TABLE_ROWS):
+        rows.setdefault(text_of(row["name"]), []).append(
+            np.array(row[column], float).reshape(width)
+        )
+    bare = {name.strip("[]"): places for name, places in rows.items()}
+    found = []
+    for name in (names := tuple(names or filter(None, rows))):
+        places = rows.get(name) or bare.get(name.strip("[]"))
+        if not places or not np.isfinite(places[0]).all():
+            raise InputError(
+                f"{path}: {noun} {name!r} has no coordinates in the {table} table; {remedy}"
+            )
+        difference = np.array(places) - places[0]
+        if (
+            np.abs(difference if width == 3 else np.sin(difference / 2)).max()
+            > (1, 1e-5)[width < 3]
+        ):
+            raise InputError(
+                f"{path}: the {table} table lists {name!r} at different places; keep the right row"
+            )
+        found.append(places[0])
+    return names, np.reshape(found, (-1, width))
+
+
+def read_stations(path: Path, solset: h5py.Group, names: Sequence[str] | None = None) -> Stations:
+    names, metres = coordinates(path, solset, "antenna", names)
+    return on_earth(path, Stations(names, metres / 1e3), "supply them with --station-positions")
+
+
+def on_earth(path: Path, stations: Stations, remedy: str) -> Stations:
+    if len(stations) and not stations.itrf_km.any():
+        raise InputError(f"{path}: the station positions are all zero; {remedy}")
+    for name, position_km in zip(stations.names, stations.itrf_km, strict=True):
+        if (
+            not _EARTH_RADII_KM[0]
+            < np.linalg.norm(np.clip(position_km, -1e9, 1e9))
+            < _EARTH_RADII_KM[1]
+        ):
+            raise InputError(
+                f"{path}: the position of station {name!r} is not on the Earth's surface in ITRF "
+                f"metres; {remedy}"
+            )
+    return stations
+
+
+def read_sources(path: Path, solset: h5py.Group, names: Sequence[str] | None = None) -> Directions:
+    names, radec_rad = coordinates(path, solset, "source", names)
+    if np.any(np.abs(radec_rad) > np.array([4 * np.pi, np.pi / 2 + 1e-6])):
+        raise InputError(f"{path}: the source table is not in radians; convert it from degrees")
+    wrapped = [radec_rad[:, 0] % (2 * np.pi), np.clip(radec_rad[:, 1], -np.pi / 2, np.pi / 2)]
+    return Directions(names, np.column_stack(wrapped))
+
+
+def listed_in(
+    path: Path,
+    table: str,
+    axis: str,
+    read: Callable[[Path, h5py.Group, Sequence[str] | None], _Listed],
+) -> _Listed:
+    """The stations or directions of a whole file: those of its first table that has the axis."""
+    with opened(path) as file:
+        groups = sorted(soltabs(file).values(), key=lambda group: soltab_kind(group) != "tec")
+        for group in groups:
+            if axis in group and table in group.parent:
+                names = [text_of(name) for name in small_array(path, group[axis], MOST_TABLE_ROWS)]
+                return read(path, group.parent, names)
+        for solset in file.values():
+            if isinstance(solset, h5py.Group) and table in solset:
+                return read(path, solset, None)
+    raise InputError(f"{path}: has no {table} table; give an h5parm with one, or a CSV file")

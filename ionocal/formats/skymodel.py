@@ -1,0 +1,95 @@
+"""makesourcedb sky models: each patch is a direction, and so is each source without a patch."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ionocal.errors import InputError
+from ionocal.formats.angles import parse_position
+from ionocal.formats.text import parse_number
+from ionocal.physics.sky import to_radec, unit_vectors
+from ionocal.solutions import Directions
+
+_FORMAT = re.compile(
+    r"^[ \t#]*(?:format[ \t]*=(?P<after>.*\bra\b.*)|\((?P<before>.*)\)[ \t]*=[ \t]*format)[ \t]*$",
+    re.IGNORECASE | re.MULTILINE,
+)
+_FIELD = re.compile(r"""((?:\[[^\]]*\]|'[^']*'|"[^"]*"|[^,])*)(?:,|$)""")
+
+
+def looks_like_skymodel(text: str) -> bool:
+    return bool(_FORMAT.search(text[:100_000]))
+
+
+def parse_skymodel(path: Path, text: str) -> Directions:
+    """A patch lies where its own row says, or else at its sources' flux-weighted mean."""
+    rows = _rows(path, text)
+    units = _bare_units(path, rows)
+    stated: dict[str, tuple[float, float]] = {}
+    sources: dict[str, list[tuple[float, float, float]]] = {}
+    for number, row in rows:
+        name = row.get("patch") or row.get("name", "")
+        members = sources.setdefault(name, [])
+        if not row.get("name") and not (row.get("ra") or row.get("dec")):
+            continue
+        try:
+            place = parse_position(row.get("ra", ""), row.get("dec", ""), units)
+            if row.get("name"):
+                members.append((*place, abs(parse_number(row.get("i") or "1")) + 1e-30))
+            elif any(place):  # 0, 0 is how writers leave a patch's position open
+                stated[name] = place
+        except ValueError as error:
+            raise InputError(f"{path}: line {number}: {error}; correct it") from error
+    places = []
+    for name, members in sources.items():
+        if name not in stated and not members:
+            raise InputError(f"{path}: patch {name!r} has no position and no sources; remove it")
+        table = np.reshape(members, (-1, 3))
+        weights = np.minimum(table[:, 2], 1e30)
+        places.append(stated.get(name) or to_radec(weights @ unit_vectors(table[:, :2])))
+    return Directions(tuple(sources), np.reshape(places, (-1, 2)))
+
+
+def _fields(line: str) -> list[str]:
+    return [field.strip() for field in _FIELD.findall(line)]
+
+
+def _rows(path: Path, text: str) -> list[tuple[int, dict[str, str]]]:
+    header = _FORMAT.search(text)
+    columns = _fields((header["after"] or header["before"] or "").strip(" ()")) if header else []
+    defaults = {
+        name.strip().lower(): default.strip(" '\"")
+        for name, _, default in (column.partition("=") for column in columns)
+    }
+    if {"name", "ra", "dec"} - set(defaults):
+        raise InputError(f"{path}: the format line lacks Name, Ra or Dec; add them, with commas")
+    names = [column.partition("=")[0].strip().lower() for column in columns]
+    return [
+        (
+            number,
+            defaults | {n: f.strip("'\"") for n, f in zip(names, _fields(line), strict=False) if f},
+        )
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip(" \t,") and not line.lstrip().startswith("#") and not _FORMAT.match(line)
+    ]
+
+
+def _bare_units(path: Path, rows: list[tuple[int, dict[str, str]]]) -> tuple[str, str]:
+    """A bare number is radians to DP3 but degrees to LSMTool, so only its size can tell."""
+    doubtful = None
+    for number, row in rows:
+        for column, most_rad in (("ra", 2 * np.pi), ("dec", np.pi / 2)):
+            try:
+                size = abs(parse_number(row.get(column, "")))
+            except ValueError:
+                continue
+            if size > most_rad:
+                return "deg", "deg"
+            doubtful = doubtful or (size and (number, row[column]))
+    if doubtful:
+        raise InputError(
+            f"{path}: line {doubtful[0]}: {doubtful[1]} is radians to DP3 but degrees to LSMTool; "
+            "write deg or rad after each number"
+        )
+    return "deg", "deg"

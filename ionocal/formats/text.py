@@ -1,0 +1,138 @@
+"""Text files as people and spreadsheets save them: any encoding, separator and header."""
+
+import codecs
+import csv
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ionocal.errors import InputError
+
+MOST_BYTES = 500_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_SPACES = dict.fromkeys(map(ord, "\u00a0\u202f\u2009\u3000"), " ")
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+
+
+def read_text(path: Path) -> str:
+    try:
+        if path.stat().st_size > MOST_BYTES:
+            raise InputError(f"{path}: is past the limit of {MOST_BYTES:.0e} bytes; shorten it")
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from error
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"{path}: is a workbook or an archive; save it as plain text, such as CSV")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw[:400].count(0) > len(raw[:400]) / 4:
+        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        # Names must be ASCII, so a wrong guess of the code page cannot change a result.
+        text = raw.decode("cp1252" if encoding == "utf-8" else encoding, "replace")
+    text = re.sub(r"\r\n?", "\n", text.translate(_INVISIBLE | _SPACES)).rstrip("\0")
+    if "\0" in text:
+        raise InputError(f"{path}: is not a text file; save it as plain text")
+    return text
+
+
+def plain_signs(text: str) -> str:
+    return re.sub("[\u2212\u2013\u2010]", "-", text.strip())
+
+
+def parse_number(text: str) -> float:
+    """With a decimal point or comma."""
+    if not _NUMBER.fullmatch(plain := plain_signs(text)):
+        raise ValueError(f"{text[:60]!r} is not a number")
+    return float(plain.replace(",", "."))
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: dict[str, str]  # by role
+
+
+def read_table(
+    path: Path, text: str, roles: Sequence[str], role_of: Callable[[str], str | None]
+) -> tuple[dict[str, str], list[Row]]:
+    """The heading and the rows of a delimited table, with only the columns that have a role.
+
+    The first role, the name, may be absent. Without a header, the columns are the roles in order.
+    """
+    lines = text.split("\n")
+    separator, start, header = _find_header(path, lines, roles, role_of)
+    found = [role_of(cell) for cell in header]
+    for role in roles[1:]:
+        if found.count(role) > 1:
+            raise InputError(f"{path}: line {start}: two columns could be {role}; rename one")
+    columns = {role: found.index(role) for role in roles if role in found}
+    rows = []
+    for number, line in enumerate(lines[start:], start + 1):
+        cells = _split(line, separator)
+        if not any(cells) or line.lstrip().startswith("#") or cells == header:
+            continue
+        filled = max(i for i, cell in enumerate(cells) if cell) + 1
+        if filled > len(header) or len(cells) <= max(columns.values()):
+            raise InputError(
+                f"{path}: line {number}: has {filled} fields where the header has {len(header)}; "
+                "complete the row, and quote fields that hold the separator"
+            )
+        rows.append(Row(number, {role: cells[column] for role, column in columns.items()}))
+    return {role: header[column] for role, column in columns.items()}, rows
+
+
+def _find_header(
+    path: Path, lines: list[str], roles: Sequence[str], role_of: Callable[[str], str | None]
+) -> tuple[str, int, list[str]]:
+    for number, line in enumerate(lines[:1000], 1):
+        for separator in _SEPARATORS:
+            header = _split(line.lstrip("# "), separator)
+            found = set(map(role_of, header))
+            following = (text for text in lines[number : number + 1000] if _is_data(text))
+            # A title can mention the columns too, but the next row does not line up under it.
+            if set(roles[1:]) <= found and _lines_up(
+                next(following, ""), separator, header, role_of
+            ):
+                return separator, number, header
+    first = next(filter(_is_data, lines), "")
+    for separator in _SEPARATORS:
+        if len(_split(first, separator)) == len(roles) and _lines_up(
+            first, separator, roles, role_of
+        ):
+            return separator, 0, list(roles)
+    raise InputError(f"{path}: found no table with the columns {','.join(roles)}; add that header")
+
+
+def _is_data(line: str) -> bool:
+    return bool(line.strip(' \t,;|"')) and not line.lstrip().startswith("#")
+
+
+def _lines_up(
+    line: str, separator: str, header: Sequence[str], role_of: Callable[[str], str | None]
+) -> bool:
+    cells = _split(line, separator)
+    values = [
+        cell
+        for cell, title in zip(cells, header, strict=False)
+        if role_of(title) not in (None, "name")
+    ]
+    return any(re.match(r"[+-]?[.,]?\d", plain_signs(cell)) for cell in values)
+
+
+def _split(line: str, separator: str) -> list[str]:
+    line = line.replace("\t", " ").strip() if separator == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [cell.strip() for cell in cells]

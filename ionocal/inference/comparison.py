@@ -1,0 +1,182 @@
+"""The physical kernel against its competitors, on facets that none of them has seen."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ionocal.inference import noise as noise_model
+from ionocal.inference import robust, search
+from ionocal.inference.competitors import COMPETITORS, STARTS, Competitor
+from ionocal.inference.family import Family, Physical, State, Values
+from ionocal.inference.posterior import Posterior
+from ionocal.inference.sample import Sample
+from ionocal.model import Noise
+from ionocal.physics.sky import separations_rad
+from ionocal.solutions import Floats, Mask
+
+_RANK_TOLERANCE = 0.005
+_NOISE_FREE_RATIO = 0.5
+
+
+@dataclass(frozen=True)
+class Contestant:
+    """Errors and sigmas are (slot, station, held-out facet), relative to the reference."""
+
+    name: str
+    error_mtecu: Floats
+    sigma_mtecu: Floats | None = None
+    lpo: float = np.nan
+    lph: float = np.nan
+    parameters: Values | None = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    contestants: list[Contestant]
+    physical: Physical
+    observed_count: int
+    held_count: int
+    noise_free: bool  # whether the held-out values are a truth without noise
+    calibrator_distance_deg: Floats  # of each held-out facet
+
+
+def compare(
+    joint: Sequence[Sample],
+    held: Mask,
+    *,
+    kernel: str,
+    layer: str,
+    fixed: Noise | None,
+    reference: int,
+    may_be_truth: bool,
+    rng: np.random.Generator,
+    tracked: Callable[[Iterable[str], int], Iterable[str]] = lambda names, _: names,
+) -> Comparison:
+    """`joint` holds the observed facets, and those marked as `held`."""
+    observed = [sample.without(held) for sample in joint]
+    fitted: dict[str, tuple[Family, State]] = {}
+    physical, state, _ = search.choose_physical(observed, kernel, layer, fixed)
+    first = search.first_guess(observed, layer, fixed)
+    for name in tracked(("physical", *COMPETITORS), 1 + len(COMPETITORS)):
+        family: Family = physical if name == "physical" else Competitor(name)
+        start = state if name == "physical" else _competitor_start(family, observed, first)
+        final, estimate, cleaned = search.refine(family, observed, start)
+        needless = search.needless_terms(family, cleaned, final, estimate)
+        fitted[name] = family, replace(final, values=final.values | dict.fromkeys(needless, 0.0))
+
+    # The paper's held-out probability is that of noisy values, so a clean truth is given noise.
+    level_mtecu = fitted["physical"][1].noise.level_mtecu
+    noise_free = may_be_truth and _is_noise_free(joint, held, fitted["physical"])
+    noisy = list(joint)
+    if noise_free:
+        noisy = [_with_noise(sample, held, level_mtecu, reference, rng) for sample in joint]
+    # All models are judged on the same values: those that none of them rejects.
+    flags = [np.isnan(sample.tec_mtecu) for sample in noisy]
+    for name, (family, state) in fitted.items():
+        relearned, cleaned = search.clean(family, noisy, state, rounds=3)
+        flags = [old | np.isnan(new.tec_mtecu) for old, new in zip(flags, cleaned, strict=True)]
+        fitted[name] = family, _with_held_noise(state, relearned.noise, joint[0], held)
+    noisy = [sample.without(flag) for sample, flag in zip(noisy, flags, strict=True)]
+    truths = joint if noise_free else noisy
+    truth = np.concatenate([each.tec_mtecu for each in truths])[..., held]
+    truth = truth - truth[:, reference, None]
+    truth[:, reference] = np.nan
+    values = np.concatenate([sample.tec_mtecu for sample in noisy])
+    truth[~np.isfinite(values[..., ~held]).any(axis=2)] = np.nan
+    contestants = [
+        _score(name, *pair, noisy, held, reference, truth, noise_free)
+        for name, pair in fitted.items()
+    ]
+    radec_rad = joint[0].facets.radec_rad
+    separation = separations_rad(radec_rad[held], radec_rad[~held])
+    contestants.append(
+        Contestant("nearest", _nearest(values[..., ~held], separation, reference) - truth)
+    )
+    counts = np.maximum(np.isfinite(values).sum(axis=1) - 1, 0).sum(axis=0)
+    return Comparison(
+        contestants,
+        physical,
+        int(counts[~held].sum()),
+        int(counts[held].sum()),
+        noise_free,
+        np.degrees(separation.min(axis=1)),
+    )
+
+
+def _competitor_start(family: Family, observed: Sequence[Sample], first: State) -> State:
+    values = {name: first.values.get(name, prior.centre) for name, prior in family.priors.items()}
+    values["sigma_mtecu"] = first.values["column_mtecu"] / 2
+    state, cleaned = search.clean(family, observed, replace(first, values=values))
+    return search.best_of_starts(family, cleaned, state, STARTS)
+
+
+def _is_noise_free(joint: Sequence[Sample], held: Mask, fitted: tuple[Family, State]) -> bool:
+    family, state = fitted
+    alone = [sample.without(~held) for sample in joint]
+    start = State(state.values, noise_model.first_guess(alone))
+    learned = search.clean(family, alone, start, rounds=6)[0].noise
+    return learned.level_mtecu < _NOISE_FREE_RATIO * state.noise.level_mtecu
+
+
+def _with_noise(
+    sample: Sample, held: Mask, level_mtecu: float, reference: int, rng: np.random.Generator
+) -> Sample:
+    noise = rng.normal(0, level_mtecu, sample.tec_mtecu.shape) * held
+    noise[:, reference] = 0
+    return replace(sample, tec_mtecu=sample.tec_mtecu + noise)
+
+
+def _with_held_noise(state: State, relearned: Noise, sample: Sample, held: Mask) -> State:
+    """The fitted noise, with a factor for each held-out facet."""
+    ratio = relearned.sigma_mtecu(sample.stations, sample.facets)
+    ratio = robust.median(
+        ratio / state.noise.sigma_mtecu(sample.stations, sample.facets), 0
+    ).ravel()
+    factors = {sample.facets.names[i]: float(ratio[i]) for i in np.flatnonzero(held)}
+    factors = state.noise.facet_factors | {
+        name: factor * state.noise.facet_factors.get(name, 1.0) for name, factor in factors.items()
+    }
+    return replace(state, noise=replace(state.noise, facet_factors=factors))
+
+
+def _score(
+    name: str,
+    family: Family,
+    state: State,
+    samples: Sequence[Sample],
+    held: Mask,
+    reference: int,
+    truth_mtecu: Floats,
+    noise_free: bool,
+) -> Contestant:
+    """log p(held-out | observed) = log p(both) - log p(observed)."""
+    lpo = both = 0.0
+    means, variances = [], []
+    for sample in samples:
+        covariance = search.covariance_for(family, state, sample)
+        whole, seen = sample.batch(state.noise), sample.without(held).batch(state.noise)
+        both += Posterior.of(covariance, whole.design, _RANK_TOLERANCE).log_evidence(
+            whole.values_mtecu
+        )
+        posterior = Posterior.of(covariance, seen.design, _RANK_TOLERANCE)
+        lpo += posterior.log_evidence(seen.values_mtecu)
+        targets = sample.facets.take(np.flatnonzero(held))
+        rays = sample.scene.rays(targets, float(sample.times_mjd_s.mean()))
+        slots = posterior.condition(seen.values_mtecu)
+        cross, prior_variance = posterior.differences(rays, reference, len(targets))
+        mean, variance, added = posterior.predict(slots.weights, slots.gaps, cross, prior_variance)
+        noise = (sample.sigma_mtecu(state.noise)[:, held] ** 2) * (not noise_free)
+        means.append(mean)
+        variances.append(variance + added + (noise + noise[reference]).ravel())
+    mean, variance = (np.vstack(each).reshape(truth_mtecu.shape) for each in (means, variances))
+    parameters = family.fields(state.values) | {"noise_mtecu": state.noise.level_mtecu}
+    return Contestant(name, mean - truth_mtecu, np.sqrt(variance), lpo, both - lpo, parameters)
+
+
+def _nearest(observed_mtecu: Floats, separation_rad: Floats, reference: int) -> Floats:
+    by_distance = (observed_mtecu - observed_mtecu[:, reference, None])[
+        ..., np.argsort(separation_rad)
+    ]
+    first = np.isfinite(by_distance).argmax(axis=-1)
+    return np.take_along_axis(by_distance, first[..., None], axis=-1)[..., 0]

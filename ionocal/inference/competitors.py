@@ -1,0 +1,104 @@
+"""The paper's competitors: a GPflow kernel of position times the same kernel of direction."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ionocal.inference.family import STATION_PRIORS, Prior, Values
+from ionocal.inference.tensorflow import gpflow, tf
+from ionocal.physics.covariance import Covariance, Gradients, StationTerm
+from ionocal.physics.geometry import Rays
+from ionocal.solutions import Floats, Indices
+
+COMPETITORS = {"eq": "SquaredExponential", "m12": "Matern12", "m32": "Matern32", "m52": "Matern52"}
+STARTS = ({"length_km": 6.0, "angle_deg": 1.0}, {"length_km": 40.0, "angle_deg": 6.0})
+_PRIORS = {
+    "sigma_mtecu": Prior(20, 3, 1e-3, 1e4),
+    "length_km": Prior(15, 2, 1e-2, 1e4),
+    "angle_deg": Prior(3, 2, 1e-2, 1e3),
+}
+
+
+@cache
+def _kernel(name: str) -> Any:
+    return getattr(gpflow.kernels, COMPETITORS[name])()
+
+
+@dataclass(frozen=True)
+class _Factor:
+    """One factor, and its derivative for the length scale, between distinct coordinates."""
+
+    value: Floats
+    slope: Floats
+    rows: Indices
+    columns: Indices
+
+    @classmethod
+    def of(cls, kernel: str, a: Floats, b: Floats, scale: float) -> "_Factor":
+        (a, rows), (b, columns) = (np.unique(x, axis=0, return_inverse=True) for x in (a, b))
+        a, b, length = a - a[0], b - a[0], tf.constant(scale, tf.float64)
+        with tf.autodiff.ForwardAccumulator(length, tf.ones_like(length)) as forward:
+            value = _kernel(kernel).K(a / length, b / length)
+        return cls(value.numpy(), forward.jvp(value).numpy(), rows.ravel(), columns.ravel())
+
+    def expand(self, small: Floats) -> Floats:
+        return small.take(self.columns, axis=1).take(self.rows, axis=0)
+
+
+@dataclass(frozen=True)
+class _ProductTerm:
+    kernel: str
+    values: Values
+    timescale: tuple[str, float] = ("timescale_s", 0.0)
+
+    def _factors(self, a: Rays, b: Rays) -> tuple[_Factor, _Factor]:
+        angles_deg = np.degrees(a.direction), np.degrees(b.direction)
+        return (
+            _Factor.of(self.kernel, a.origin_km, b.origin_km, self.values["length_km"]),
+            _Factor.of(self.kernel, *angles_deg, self.values["angle_deg"]),
+        )
+
+    def matrix(self, a: Rays, b: Rays) -> Floats:
+        place, angle = self._factors(a, b)
+        return place.expand(place.value * self.values["sigma_mtecu"] ** 2) * angle.expand(
+            angle.value
+        )
+
+    def pairs(self, a: Rays, b: Rays) -> Floats:
+        place, angle = (each.value[each.rows, each.columns] for each in self._factors(a, b))
+        return self.values["sigma_mtecu"] ** 2 * place * angle
+
+    def gradients(self, a: Rays, b: Rays) -> tuple[Floats, Gradients]:
+        (place, angle), sigma = self._factors(a, b), self.values["sigma_mtecu"]
+        by_place, by_angle = place.expand(place.value * sigma**2), angle.expand(angle.value)
+        matrix = by_place * by_angle
+        return matrix, {
+            "sigma_mtecu": matrix * (2 / sigma),
+            "length_km": place.expand(place.slope * sigma**2) * by_angle,
+            "angle_deg": by_place * angle.expand(angle.slope),
+        }
+
+
+@dataclass(frozen=True)
+class Competitor:
+    """A family with the same station terms as the physical one."""
+
+    name: str
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        return _PRIORS | STATION_PRIORS
+
+    def fields(self, values: Values) -> Values:
+        return {name: values[name] for name in self.priors}
+
+    def covariances(self, values: Values, rays: Rays) -> Callable[[Values], Covariance]:
+        return lambda values: Covariance(
+            [
+                _ProductTerm(self.name, values),
+                StationTerm(values["station_mtecu"], values["station_10km_mtecu"]),
+            ]
+        )

@@ -1,0 +1,66 @@
+"""The dense marginal likelihood of a batch, with its gradient and curvature."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ionocal.inference import linear
+from ionocal.inference.design import FLAG_VARIANCE_RATIO, OFFSET_VARIANCE_MTECU2, Design
+from ionocal.inference.sample import Batch
+from ionocal.physics.covariance import Covariance
+from ionocal.solutions import Floats
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    log_value: float  # up to a constant that depends only on the flags
+    names: list[str]
+    gradient: Floats
+    information: Floats  # the average of the observed and the expected information
+
+
+def add_offsets(matrix: Floats, design: Design) -> Floats:
+    offset = design.offset
+    return np.add(matrix, OFFSET_VARIANCE_MTECU2, out=matrix, where=offset[:, None] == offset)
+
+
+def likelihood(covariance: Covariance, batch: Batch, noise_scale: float) -> Likelihood:
+    """With B the covariance and a = B⁻¹y: gradient tr((aaᵀ - B⁻¹) dB) / 2, information
+    (dB a)ᵀ B⁻¹ (dB' a) / 2. Each slot's flags are a low-rank correction to one B⁻¹.
+    """
+    design = batch.design
+    matrix, parts = covariance.gradients(design.rays, design.rays)
+    noise = design.noise_covariance().toarray()
+    parts["noise_scale"] = 2 * noise_scale * noise
+    factor = linear.cholesky(add_offsets(matrix + noise_scale**2 * noise, design))
+    slots = len(batch.values_mtecu)
+    determinant = 2 * slots * np.log(np.diag(factor)).sum()
+    precision = linear.inverse_from_cholesky(factor)
+
+    values = np.nan_to_num(batch.values_mtecu)
+    pulls = linear.product(values, precision)
+    corrections = []  # the precision of a slot is B⁻¹ - CᵀC
+    for slot, flagged in enumerate(np.isnan(batch.values_mtecu)):
+        correction = precision[flagged]
+        if flagged.any():
+            ridge = np.diag(design.noise_mtecu[flagged] ** -2 / FLAG_VARIANCE_RATIO)
+            block = linear.cholesky(np.ascontiguousarray(correction[:, flagged] + ridge))
+            determinant += 2 * np.log(np.diag(block)).sum()
+            correction = linear.solve_lower(block, correction)
+            pulls[slot] -= np.einsum(
+                "ji,j", correction, np.einsum("ij,j", correction, values[slot])
+            )
+        corrections.append(correction)
+
+    outer = np.vstack([pulls, *corrections])
+    sensitivity = linear.product(outer.T, outer) - slots * precision
+    gradient = np.array([np.einsum("ij,ij", sensitivity, part) for part in parts.values()])
+    moved = np.stack([linear.product(pulls, part) for part in parts.values()], axis=1)
+    solved = linear.product(moved.reshape(-1, len(design)), precision).reshape(moved.shape)
+    information = np.einsum("sai,sbi->ab", moved, solved)
+    for slot_moved, correction in zip(moved, corrections, strict=True):
+        projected = np.einsum("ai,fi->af", slot_moved, correction)
+        information -= np.einsum("af,bf->ab", projected, projected)
+    half = batch.weight / 2
+    log_value = -half * (np.sum(values * pulls) + determinant)
+    return Likelihood(float(log_value), list(parts), half * gradient, half * information)

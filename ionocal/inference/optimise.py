@@ -1,0 +1,145 @@
+"""Maximum a posteriori parameters, by GPflow's optimiser with trust-region Newton steps."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ionocal.inference.family import NOISE_PRIOR, Family, Values
+from ionocal.inference.likelihood import likelihood
+from ionocal.inference.sample import Batch
+from ionocal.inference.tensorflow import gpflow, tf, tfp
+from ionocal.physics.covariance import Covariance
+from ionocal.solutions import Floats
+
+_MOST_STEPS = 30
+# Cubature rules are kept over steps shorter than this, so that the objective is smooth there.
+_RULE_REACH = 0.4
+_RULE_PARAMETERS = ("bottom_km", "thickness_km", "hpd_km", "wave_hpd_km")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    values: Values
+    log_posterior: float
+    log_evidence: float  # by Laplace's method
+    field_names: list[str]
+    field_covariance: Floats
+    field_prior_sigma: Floats
+
+    @property
+    def sigmas(self) -> Values:
+        sigmas = np.sqrt(np.diag(self.field_covariance)).tolist()
+        return dict(zip(self.field_names, sigmas, strict=True))
+
+
+class _Objective:
+    """The log likelihood of batches as a function of the priors' coordinates."""
+
+    def __init__(self, family: Family, batches: Sequence[Batch], fit_noise: bool) -> None:
+        self.family, self.batches = family, batches
+        self.priors = dict(family.priors) | (NOISE_PRIOR if fit_noise else {})
+        self.centres = np.array([prior.coordinate(prior.centre) for prior in self.priors.values()])
+        self.widths = np.array([prior.width for prior in self.priors.values()])
+        self._known: dict[bytes, tuple[float, Floats, Floats]] = {}
+        self._anchor = np.full(len(self.priors), np.inf)
+        self._builders: list[Callable[[Values], Covariance]] = []
+
+    def values(self, point: Floats) -> Values:
+        pairs = zip(self.priors.items(), point, strict=True)
+        return {"noise_scale": 1.0} | {name: prior.value(x) for (name, prior), x in pairs}
+
+    def fields(self, point: Floats) -> Values:
+        values = self.values(point)
+        return self.family.fields(values) | {"noise_scale": values["noise_scale"]}
+
+    def jacobian(self, point: Floats, names: Sequence[str]) -> Floats:
+        steps = np.eye(len(point)) * 1e-5
+        ends = [(self.fields(point + step), self.fields(point - step)) for step in steps]
+        return np.array([[(up[name] - down[name]) / 2e-5 for up, down in ends] for name in names])
+
+    def __call__(self, point: Floats) -> tuple[float, Floats, Floats]:
+        if point.tobytes() not in self._known:
+            self._known[point.tobytes()] = self._evaluate(point)
+        return self._known[point.tobytes()]
+
+    def curvature(self, point: Floats) -> Floats:
+        return self(point)[2] + np.diag(self.widths**-2)
+
+    def gain_left(self, point: Floats) -> float:
+        """The rise in log posterior that a full Newton step promises."""
+        slope = self(point)[1] - (point - self.centres) / self.widths**2
+        return float(slope @ np.linalg.solve(self.curvature(point), slope) / 2)
+
+    def _evaluate(self, point: Floats) -> tuple[float, Floats, Floats]:
+        values = self.values(point)
+        moved = np.abs(point - self._anchor)[np.isin(list(self.priors), _RULE_PARAMETERS)]
+        if not self._builders or np.any(moved > _RULE_REACH):
+            self._anchor = point.copy()
+            self._builders = [self.family.covariances(values, b.design.rays) for b in self.batches]
+        total, gradient, information = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
+        for build, batch in zip(self._builders, self.batches, strict=True):
+            try:
+                part = likelihood(build(values), batch, values["noise_scale"])
+            except np.linalg.LinAlgError:  # the optimiser answers with a shorter step
+                return -1e30, 0 * gradient, 0 * information
+            jacobian = self.jacobian(point, part.names)
+            total += part.log_value
+            gradient += part.gradient @ jacobian
+            information += jacobian.T @ part.information @ jacobian
+        eigenvalues, vectors = np.linalg.eigh(information)
+        return total, gradient, vectors * np.maximum(eigenvalues, 0) @ vectors.T
+
+
+def optimise(
+    family: Family,
+    batches: Sequence[Batch],
+    start: Values,
+    *,
+    fit_noise: bool = True,
+    precision: float = 0.2,
+    to_beat: float = -np.inf,
+) -> Estimate:
+    """Climb until `precision` is left to gain, or until `to_beat` is clearly out of reach."""
+    objective = _Objective(family, batches, fit_noise)
+    first = [p.coordinate(start.get(name, p.centre)) for name, p in objective.priors.items()]
+    coordinates = gpflow.Parameter(
+        np.array(first), prior=tfp.distributions.Normal(objective.centres, objective.widths)
+    )
+
+    @tf.custom_gradient
+    def log_likelihood(point: Any) -> Any:
+        value, gradient, _ = objective(point.numpy())
+        return tf.constant(value, tf.float64), lambda upstream: upstream * gradient
+
+    def loss() -> Any:
+        return -log_likelihood(tf.convert_to_tensor(coordinates)) - coordinates.log_prior_density()
+
+    def stop_when_done(point: Floats) -> None:
+        gain = objective.gain_left(point)
+        if gain < precision or objective(point)[0] + 4 * gain + 20 < to_beat:
+            raise StopIteration
+
+    with tf.device("CPU"):
+        gpflow.optimizers.Scipy().minimize(
+            loss,
+            [coordinates.unconstrained_variable],
+            method="trust-exact",
+            compile=False,
+            hess=objective.curvature,
+            callback=stop_when_done,
+            options={"maxiter": _MOST_STEPS, "initial_trust_radius": 1.5, "max_trust_radius": 3},
+        )
+        point, log_posterior = coordinates.numpy(), -float(loss())
+    curvature = objective.curvature(point)
+    names = list(objective.fields(point))
+    jacobian = objective.jacobian(point, names)
+    return Estimate(
+        objective.values(point),
+        log_posterior,
+        log_posterior - np.linalg.slogdet(curvature / (2 * np.pi))[1] / 2,
+        names,
+        jacobian @ np.linalg.solve(curvature, jacobian.T),
+        np.linalg.norm(jacobian * objective.widths, axis=1),
+    )

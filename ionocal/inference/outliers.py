@@ -1,0 +1,67 @@
+"""Rejection of values that the rest of their slot contradicts."""
+
+import numpy as np
+
+from ionocal.inference import linear, robust
+from ionocal.inference.posterior import Conditioned, Posterior
+from ionocal.solutions import Floats, Mask
+
+THRESHOLD_SIGMA = 4.5
+_ROUNDS = 25
+# A station or facet that has lost this share of a slot is not trusted for the rest of it.
+_HOPELESS_SHARE = 0.5
+
+
+def reject(posterior: Posterior, values_mtecu: Floats, leniency: float = 2.5) -> Mask:
+    """Outliers in the main frame of (slot, row) values, by their leave-one-out residuals.
+
+    An outlier also spoils the residuals of its neighbours, so each round takes only each station's
+    worst, and those that look innocent at the end come back. Where a whole station or facet
+    scatters more than the model says, its threshold rises, by up to `leniency` times.
+    """
+    design = posterior.design
+    rejected = np.zeros(values_mtecu.shape, bool)
+    scores = np.full(values_mtecu.shape, np.nan)
+    changed = np.arange(len(values_mtecu))
+    for round_ in range(_ROUNDS + 1):
+        kept = np.where(rejected, np.nan, values_mtecu)[changed]
+        scores[changed] = _scores(posterior, posterior.condition(kept), values_mtecu[changed])
+        grid = design.windows(scores)[:, 0]
+        size = np.abs(grid) / _excess_scatter(grid, leniency)
+        main = design.frame == 0
+        place = (slice(None), design.station[main], design.facet[main])
+        suspect = np.zeros(grid.shape)
+        suspect[place] = np.where(rejected[:, main], 0, np.nan_to_num(size[place]))
+        worst = (
+            (suspect > THRESHOLD_SIGMA)
+            & (suspect == suspect.max(axis=2, keepdims=True))
+            & (suspect > suspect.max(axis=1, keepdims=True) / 3)
+        )
+        changed = np.flatnonzero(worst.any(axis=(1, 2)))
+        if not len(changed) or round_ == _ROUNDS:
+            break
+        rejected[:, main] |= worst[place]
+    outlier = size > THRESHOLD_SIGMA
+    known = np.isfinite(size)
+    for axis in (1, 2):
+        lost, had = outlier.sum(axis, keepdims=True), known.sum(axis, keepdims=True)
+        outlier = outlier | (known & (lost >= _HOPELESS_SHARE * had) & (lost >= 3))
+    rejected[:, main] = outlier[place]
+    return rejected
+
+
+def _scores(posterior: Posterior, slots: Conditioned, values_mtecu: Floats) -> Floats:
+    """Each value's residual from the prediction by the other kept values, in sigmas."""
+    # Flags lower the true diagonal a little, so these scores err on the side of keeping a value.
+    scores = slots.pulls / np.sqrt(posterior.precision_diagonal)
+    for slot, gap in enumerate(slots.gaps):
+        residual = values_mtecu[slot, gap.rows] - slots.filled_mtecu[slot, gap.rows]
+        scores[slot, gap.rows] = residual / np.sqrt(linear.column_squares(gap.whitener))
+    return scores
+
+
+def _excess_scatter(scores: Floats, leniency: float) -> Floats:
+    excess = np.fmax(robust.scatter(scores, axis=(1, 2)), 1)
+    for axes in ((0, 1), (0, 2)):
+        excess = excess * np.fmin(np.fmax(robust.scatter(scores / excess, axes), 1), leniency)
+    return excess

@@ -1,0 +1,153 @@
+"""The Gaussian-process posterior for many slots that share a geometry but not their flags.
+
+With the low-rank prior, the precision of the data is P = Λ - G Gᵀ, where Λ is that of the noise.
+One factorisation serves every slot. A slot's flagged rows F are filled with what the other rows
+predict for them, which leaves the mean exact, and the variance gains a term of rank |F|.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ionocal.inference import linear
+from ionocal.inference.design import FLAG_VARIANCE_RATIO, OFFSET_VARIANCE_MTECU2, Design
+from ionocal.inference.lowrank import LowRank, factorise, roughness_mtecu2
+from ionocal.physics.covariance import Covariance
+from ionocal.physics.geometry import Rays
+from ionocal.solutions import Floats, Indices
+
+# The prior variance that the low-rank prior may treat as noise, as a fraction of the noise's.
+RANK_TOLERANCE = 0.015
+_ROUNDING_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """A slot's flagged rows, and the inverse of the Cholesky factor of P on them."""
+
+    rows: Indices
+    whitener: Floats
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """Slots with their flags filled in."""
+
+    weights: Floats  # (slot, feature)
+    pulls: Floats  # (slot, row): P y
+    filled_mtecu: Floats  # (slot, row)
+    gaps: list[Gaps]
+
+
+class Posterior:
+    def __init__(self, prior: LowRank, design: Design) -> None:
+        self.prior, self.design = prior, design
+        self.noise_precision = design.noise_precision(prior.residual_mtecu2)
+        offset = design.offset
+        offsets = np.sqrt(OFFSET_VARIANCE_MTECU2) * (offset[:, None] == np.arange(offset.max() + 1))
+        # Offsets come first, so that targets, which have none, use only the trailing block.
+        features = np.empty((len(design), offsets.shape[1] + len(prior.pivots)))
+        features[:, : offsets.shape[1]], features[:, offsets.shape[1] :] = offsets, prior.features.T
+        if design.persistence.any():
+            weighted = self.noise_precision @ features
+            information = linear.product(features.T, weighted)
+        else:
+            root = np.sqrt(self.noise_precision.diagonal())[:, None]
+            information = linear.gram(np.multiply(features, root, out=features).T)
+            weighted = np.multiply(features, root, out=features)
+        information[np.diag_indices_from(information)] += 1
+        factor = linear.cholesky(information)
+        self._log_determinant = 2 * np.log(np.diag(factor)).sum()
+        inverse = linear.invert_lower(factor)
+        self.gain = linear.times_lower_transposed(weighted, inverse)  # G
+        self._offsets = offsets.shape[1]
+        self._shrinker = np.ascontiguousarray(inverse[self._offsets :, self._offsets :])
+        self.precision_diagonal = np.maximum(
+            self.noise_precision.diagonal() - linear.column_squares(self.gain.T),
+            self.noise_precision.diagonal() / FLAG_VARIANCE_RATIO,
+        )
+
+    @classmethod
+    def of(
+        cls, covariance: Covariance, design: Design, tolerance: float | Floats = RANK_TOLERANCE
+    ) -> "Posterior":
+        # Rounding does no harm while it is far below the field's own finest structure.
+        roughness = roughness_mtecu2(covariance, design.rays)
+        covariance = covariance.hurried(design.rays, _ROUNDING_SHARE * roughness)
+        allowed = tolerance * design.noise_mtecu**2
+        # A smooth field is known far better than the noise, and needs few pivots anyway.
+        allowed = np.minimum(allowed, allowed / 12 + 2 * roughness)
+        return cls(factorise(covariance, design.rays, allowed), design)
+
+    def precision(self, a: Indices, b: Indices) -> Floats:
+        """The block P[a, b]."""
+        block = self.noise_precision[a][:, b].toarray()
+        if a is b:
+            block[np.diag_indices_from(block)] *= 1 + 1 / FLAG_VARIANCE_RATIO
+        return block - linear.product(self.gain[a], self.gain[b].T) if block.size else block
+
+    def condition(self, values_mtecu: Floats) -> Conditioned:
+        """On (slot, row) values, with NaN for flags."""
+        filled = np.nan_to_num(values_mtecu)
+        gaps = [self._gaps(np.flatnonzero(np.isnan(slot))) for slot in values_mtecu]
+        for values, pulls, gap in zip(filled, self._solve(filled)[1], gaps, strict=True):
+            whitened = np.einsum("ij,j", gap.whitener, pulls[gap.rows])
+            values[gap.rows] -= np.einsum("ji,j", gap.whitener, whitened)
+        return Conditioned(*self._solve(filled), filled, gaps)
+
+    def log_evidence(self, values_mtecu: Floats) -> float:
+        """The log density of the values' differences between stations, for independent noise."""
+        slots = self.condition(values_mtecu)
+        known = np.isfinite(values_mtecu)
+        offsets = sum(len(np.unique(self.design.offset[rows])) for rows in known)
+        determinant = len(known) * (
+            self._log_determinant - np.log(self.noise_precision.diagonal()).sum()
+        ) - 2 * sum(np.log(np.diag(gap.whitener)).sum() for gap in slots.gaps)
+        misfit = np.sum(slots.filled_mtecu * slots.pulls)
+        constant = (known.sum() - offsets) * np.log(2 * np.pi)
+        return -(misfit + determinant + constant - offsets * np.log(OFFSET_VARIANCE_MTECU2)) / 2
+
+    def differences(self, targets: Rays, reference: int, directions: int) -> tuple[Floats, Floats]:
+        """For a grid of targets, relative to a station: covariance with the pivots, and variance."""
+        covariance = self.prior.covariance
+        cross = covariance.matrix(self.prior.pivots, targets)
+        by_station = cross.reshape(len(cross), -1, directions)
+        by_station -= by_station[:, reference, None].copy()
+        partners = reference * directions + np.arange(len(targets)) % directions
+        own = covariance.pairs(targets, targets)
+        return cross, own + own[partners] - 2 * covariance.pairs(targets, targets[partners])
+
+    def predict(
+        self, weights: Floats, gaps: list[Gaps], cross: Floats, prior_variance: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """For targets with this covariance with the pivots, which is overwritten, return
+
+        the mean for each row of weights, the variance without flags, and what each gap adds to it.
+        """
+        features = linear.solve_lower(self.prior.pivot_factor, cross)
+        coefficients = linear.product(weights[:, self._offsets :].copy(), self._shrinker)
+        mean = linear.product(coefficients, features)
+        unseen = np.maximum(prior_variance - linear.column_squares(features), 0)
+        # No more large numbers cancel from here on, so single precision serves at twice the speed.
+        shrunk = linear.lower_times(self._shrinker.astype(np.float32), features.astype(np.float32))
+        added = np.zeros((len(gaps), cross.shape[1]))
+        flagged = np.unique(np.concatenate([[], *(gap.rows for gap in gaps)])).astype(np.intp)
+        if len(flagged):
+            gain = self.gain[flagged, self._offsets :].astype(np.float32)
+            influence = linear.product(gain, shrunk)
+            for variance, gap in zip(added, gaps, strict=True):
+                if len(gap.rows):
+                    lost = influence[np.searchsorted(flagged, gap.rows)]
+                    whitener = gap.whitener.astype(np.float32, copy=False)
+                    variance[:] = linear.column_squares(linear.lower_times(whitener, lost))
+        return mean, unseen + linear.column_squares(shrunk), added
+
+    def _solve(self, values: Floats) -> tuple[Floats, Floats]:
+        weights = linear.product(values, self.gain)
+        return weights, (self.noise_precision @ values.T).T - linear.product(weights, self.gain.T)
+
+    def _gaps(self, rows: Indices) -> Gaps:
+        if not len(rows):
+            return Gaps(rows, np.empty((0, 0)))
+        block = np.ascontiguousarray(self.precision(rows, rows))
+        return Gaps(rows, linear.invert_lower(linear.cholesky(block)))

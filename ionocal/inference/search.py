@@ -1,0 +1,200 @@
+"""From raw samples to a fitted family: first guess, outliers, noise, starts and kernel choice."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ionocal.errors import IonocalError
+from ionocal.inference import noise as noise_model
+from ionocal.inference import robust
+from ionocal.inference.family import Family, Physical, State, Values
+from ionocal.inference.likelihood import likelihood
+from ionocal.inference.optimise import Estimate, optimise
+from ionocal.inference.sample import Batch, Sample
+from ionocal.model import KERNELS, Noise, rounded
+from ionocal.physics.covariance import Covariance
+
+# Matrix entries in one evaluation of the likelihood, over all samples.
+_SEARCH_ENTRIES, _REFINE_ENTRIES = 700_000, 1_500_000
+_STARTS_BOTTOM_KM = (110.0, 400.0)
+_OPTIONAL_TERMS = ("station_mtecu", "station_10km_mtecu", "bulk_mtecu")
+_NEEDED_GAIN = 2.0
+_SMOOTH_KERNELS = ("eq", "m52", "m32")
+_WAVE_EVIDENCE, _TURBULENCE_EVIDENCE = 5.0, 0.0
+
+
+def first_guess(samples: Sequence[Sample], layer: str, fixed: Noise | None) -> State:
+    """A Kolmogorov layer whose scatter across facets matches that of the data."""
+    family = Physical("kolmogorov", layer)
+    values = {name: prior.centre for name, prior in family.priors.items()}
+    noise = fixed or noise_model.first_guess(samples)
+    sample = samples[0]
+    tec_mtecu = np.concatenate([each.tec_mtecu for each in samples])[:, sample.near]
+    by_station = robust.median(tec_mtecu, axis=2)
+    observed = robust.scatter(tec_mtecu - by_station, axis=(0, 2))
+    # With the priors' centres, remote stations scatter by about a quarter of the column.
+    values["column_mtecu"] = 4 * float(np.nanpercentile(np.r_[observed.ravel(), 0], 90)) + 0.1
+    values["station_mtecu"] = values["station_10km_mtecu"] = (
+        float(np.nanmax(np.r_[robust.scatter(by_station, axis=0).ravel(), 0])) / 4 + 0.1
+    )
+    return State({name: rounded(value) for name, value in values.items()}, noise, fixed is not None)
+
+
+def clean(
+    family: Family, samples: Sequence[Sample], state: State, rounds: int = 2
+) -> tuple[State, list[Sample]]:
+    """Learn the noise, and reject outliers, with the covariance held where it is."""
+    noise, cleaned = noise_model.learn(
+        [covariance_for(family, state, sample) for sample in samples],
+        samples,
+        state.noise,
+        rounds,
+        state.fixed_noise,
+    )
+    cleaned = [sample for sample in cleaned if sample.usable.any()]
+    if not cleaned:
+        raise IonocalError("every solution was rejected as an outlier")
+    return replace(state, noise=noise), cleaned
+
+
+def covariance_for(family: Family, state: State, sample: Sample) -> Covariance:
+    rays = sample.batch(state.noise).design.rays
+    return family.covariances(state.values, rays)(state.values)
+
+
+def subsets(samples: Sequence[Sample], noise: Noise, entries: int) -> list[Batch]:
+    return [sample.batch(noise, int(np.sqrt(entries / len(samples)))) for sample in samples]
+
+
+def _absorb(state: State, estimate: Estimate) -> State:
+    values = {name: rounded(value) for name, value in estimate.values.items()}
+    level_mtecu = rounded(state.noise.level_mtecu * values.pop("noise_scale"))
+    return replace(state, values=values, noise=replace(state.noise, level_mtecu=level_mtecu))
+
+
+def best_of_starts(
+    family: Family, cleaned: Sequence[Sample], state: State, starts: Sequence[Values]
+) -> State:
+    batches = subsets(cleaned, state.noise, _SEARCH_ENTRIES)
+    best = None
+    for start in starts:
+        estimate = optimise(
+            family,
+            batches,
+            state.values | start,
+            fit_noise=not state.fixed_noise,
+            precision=1.0,
+            to_beat=best.log_posterior if best else -np.inf,
+        )
+        if best is None or estimate.log_posterior > best.log_posterior:
+            best = estimate
+    return _absorb(state, best) if best else state
+
+
+def choose_physical(
+    samples: Sequence[Sample], kernel: str, layer: str, fixed: Noise | None
+) -> tuple[Physical, State, Values]:
+    """The FED kernel, with or without a second scale, that has the highest evidence."""
+    state, cleaned = clean(
+        Physical("kolmogorov", layer), samples, first_guess(samples, layer, fixed)
+    )
+    opener = Physical("m32" if kernel == "auto" else kernel, layer)
+    state = best_of_starts(opener, cleaned, state, [{"bottom_km": km} for km in _STARTS_BOTTOM_KM])
+    state, cleaned = clean(opener, samples, state)
+    batches = subsets(cleaned, state.noise, _SEARCH_ENTRIES)
+    estimates: dict[Physical, Estimate] = {}
+
+    def score(family: Physical) -> float:
+        return estimates[family].log_evidence - _WAVE_EVIDENCE * family.wave
+
+    def attempt(family: Physical, start: Values) -> None:
+        estimates[family] = optimise(
+            family,
+            batches,
+            start,
+            fit_noise=not state.fixed_noise,
+            precision=0.5,
+            to_beat=max((each.log_posterior for each in estimates.values()), default=-np.inf),
+        )
+
+    attempt(opener, state.values)
+    if kernel == "auto":
+        # Outwards in smoothness, each kernel starting from its neighbour.
+        middle = KERNELS.index(opener.kernel)
+        for ladder in (KERNELS[middle:], KERNELS[middle::-1]):
+            for previous, name in zip(ladder, ladder[1:], strict=False):
+                attempt(Physical(name, layer), estimates[Physical(previous, layer)].values)
+    # A large wave makes a rough medium look smoother, so the next rougher kernel gets a try too.
+    best = max(estimates, key=score)
+    for name in KERNELS[KERNELS.index(best.kernel) :] if kernel == "auto" else (kernel,):
+        values = estimates[Physical(name, layer)].values
+        start = values | {"wave_column_mtecu": values["column_mtecu"]}
+        attempt(family := Physical(name, layer, wave=True), start)
+        if name != best.kernel and family != max(estimates, key=score):
+            break
+    best = max(estimates, key=score)
+    evidence = {
+        family.name: estimate.log_evidence - estimates[best].log_evidence
+        for family, estimate in estimates.items()
+    }
+    state = _absorb(state, estimates[best])
+    if best.kernel in _SMOOTH_KERNELS:
+        best, state, evidence = _try_turbulence(best, cleaned, state, evidence)
+    return best, state, evidence
+
+
+def _try_turbulence(
+    smooth: Physical, cleaned: Sequence[Sample], state: State, evidence: Values
+) -> tuple[Physical, State, Values]:
+    """Faint fine structure hardly moves the mean, but it sets the errors on short baselines."""
+    batches = subsets(cleaned, state.noise, 2 * _REFINE_ENTRIES)
+    rough = replace(smooth, turbulence=True)
+    plain = optimise(smooth, batches, state.values, fit_noise=not state.fixed_noise)
+    mixed = optimise(rough, batches, plain.values, fit_noise=not state.fixed_noise)
+    gain = mixed.log_evidence - plain.log_evidence
+    evidence = {name: log - max(gain, 0) for name, log in (evidence | {rough.name: gain}).items()}
+    family, estimate = (rough, mixed) if gain > _TURBULENCE_EVIDENCE else (smooth, plain)
+    return family, _absorb(state, estimate), evidence
+
+
+def needless_terms(
+    family: Family, cleaned: Sequence[Sample], state: State, estimate: Estimate
+) -> list[str]:
+    """Optional terms that the data are as well off without; kept, they would only widen errors."""
+    batches = subsets(cleaned, state.noise, _REFINE_ENTRIES)
+    doubtful = [
+        name
+        for name in _OPTIONAL_TERMS
+        if name in state.values and estimate.sigmas[name] > 0.25 * state.values[name]
+    ]
+    needless: list[str] = []
+    whole = log_likelihood(family, batches, state.values) if doubtful else 0.0
+    for name in doubtful:
+        without = state.values | dict.fromkeys([*needless, name], 0.0)
+        if log_likelihood(family, batches, without) > whole - _NEEDED_GAIN:
+            needless.append(name)
+    return needless
+
+
+def log_likelihood(family: Family, batches: Sequence[Batch], values: Values) -> float:
+    return sum(
+        likelihood(family.covariances(values, batch.design.rays)(values), batch, 1.0).log_value
+        for batch in batches
+    )
+
+
+def refine(
+    family: Family, samples: Sequence[Sample], state: State
+) -> tuple[State, Estimate, list[Sample]]:
+    """Alternate between the noise and the covariance until the two agree."""
+    state, cleaned = clean(family, samples, state)
+    for _ in range(3):
+        before = state
+        batches = subsets(cleaned, state.noise, _REFINE_ENTRIES)
+        estimate = optimise(family, batches, state.values, fit_noise=not state.fixed_noise)
+        state, cleaned = clean(family, samples, _absorb(state, estimate))
+        shift = np.log(state.noise.level_mtecu / before.noise.level_mtecu)
+        if abs(shift) < 0.1:
+            break
+    return state, estimate, cleaned

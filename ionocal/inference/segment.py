@@ -1,0 +1,60 @@
+"""The fit of one time segment, as it is stored in a model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ionocal.inference.family import Physical, State, Values
+from ionocal.inference.optimise import Estimate
+from ionocal.inference.sample import Sample
+from ionocal.inference.search import needless_terms, refine
+from ionocal.inference.wind import find_flow
+from ionocal.model import Ionosphere, Segment, rounded
+
+_WINDS = ("wind_east_m_per_s", "wind_north_m_per_s")
+
+
+def fit_segment(
+    family: Physical,
+    samples: Sequence[Sample],
+    start: State,
+    span_mjd_s: tuple[float, float],
+    flow: bool,
+) -> Segment:
+    state, estimate, cleaned = refine(family, samples, start)
+    noise_sigma = estimate.sigmas["noise_scale"] * state.noise.level_mtecu
+    needless = needless_terms(family, cleaned, state, estimate)
+    if flow and (flowing := find_flow(family, cleaned, state)):
+        family, estimate = replace(family, flow=True), flowing
+    fields = family.fields(estimate.values | dict.fromkeys(needless, 0.0))
+    fields = {name: rounded(value) for name, value in fields.items()}
+    ionosphere = Ionosphere(family.kernel, family.layer, **fields)
+    sigmas = estimate.sigmas
+    unconstrained = tuple(
+        name
+        for name, prior_sigma in zip(estimate.field_names, estimate.field_prior_sigma, strict=True)
+        if name not in ("noise_scale", *needless)
+        and (
+            sigmas[name] >= 0.6 * prior_sigma
+            or (name not in _WINDS and sigmas[name] > 0.5 * getattr(ionosphere, name))
+        )
+    )
+    del sigmas["noise_scale"]
+    sigmas |= {"noise_mtecu": noise_sigma} | _polar_wind_sigmas(ionosphere, estimate)
+    sigmas = {name: rounded(sigma, 2) for name, sigma in sigmas.items() if name not in needless}
+    return Segment(*span_mjd_s, ionosphere, state.noise, sigmas, unconstrained)
+
+
+def _polar_wind_sigmas(ionosphere: Ionosphere, estimate: Estimate) -> Values:
+    if not ionosphere.flows:
+        return {}
+    places = [estimate.field_names.index(name) for name in _WINDS]
+    covariance = estimate.field_covariance[np.ix_(places, places)]
+    heading = np.radians(ionosphere.wind_heading_deg)
+    axes = np.array([[np.sin(heading), np.cos(heading)], [np.cos(heading), -np.sin(heading)]])
+    along, across = np.sqrt(np.diag(axes @ covariance @ axes.T))
+    return {
+        "wind_speed_m_per_s": float(along),
+        "wind_heading_deg": float(np.degrees(np.arctan2(across, ionosphere.wind_speed_m_per_s))),
+    }

@@ -1,0 +1,166 @@
+"""The fitted model: for each time segment, an ionosphere and the noise of the solutions."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ionocal.errors import InputError
+from ionocal.solutions import Directions, Floats, Indices, Stations
+
+KERNELS = ("eq", "m52", "m32", "m12", "kolmogorov")
+LAYERS = ("shell", "flat")
+NOISE_FLOOR_MTECU = 0.03
+
+
+def rounded(value: float, digits: int = 4) -> float:
+    """Fitted values are rounded, so that the last bits of the input cannot steer later choices."""
+    return float(f"{value:.{digits}g}")
+
+
+@dataclass(frozen=True)
+class Ionosphere:
+    """The prior of the free electron density (FED), and of the terms that go with it."""
+
+    kernel: str = "kolmogorov"
+    layer: str = "shell"
+    height_km: float = 300.0  # of the middle of the layer
+    thickness_km: float = 150.0
+    hpd_km: float = 30.0  # half-peak distance of the FED correlation
+    fed_sigma_per_m3: float = 3e9
+    wave_hpd_km: float = 100.0  # a second, smooth scale; absent while its sigma is zero
+    wave_sigma_per_m3: float = 0.0
+    turbulence_sigma_per_m3: float = 0.0  # a Kolmogorov share, which roughens a smooth kernel
+    bulk_mtecu: float = 0.0  # size of the mean vertical TEC, which tilts the screen in a shell
+    station_mtecu: float = 0.0  # station term: the part that is independent between stations
+    station_10km_mtecu: float = 0.0  # and the part that grows with baseline, at 10 km
+    wind_east_m_per_s: float = 0.0
+    wind_north_m_per_s: float = 0.0
+    timescale_s: float = 0.0  # zero: slots are independent
+    wave_timescale_s: float = 0.0
+    station_timescale_s: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, choices in (("kernel", KERNELS), ("layer", LAYERS)):
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name} is {getattr(self, name)!r}; use one of {choices}")
+        for name, value in vars(self).items():
+            if name in ("kernel", "layer"):
+                continue
+            least = -1e4 if name.startswith("wind") else 1e-3 if name.endswith("_km") else 0
+            most = 1e15 if name.endswith("per_m3") else 1e9
+            if isinstance(value, str | bool) or not least <= value <= most:
+                raise InputError(f"{name} is {value!r}; it must lie from {least:g} to {most:g}")
+        if self.bottom_km < 0:
+            raise InputError("the layer reaches below the ground; lower thickness_km")
+
+    @property
+    def bottom_km(self) -> float:
+        return self.height_km - self.thickness_km / 2
+
+    @property
+    def top_km(self) -> float:
+        return self.height_km + self.thickness_km / 2
+
+    @property
+    def flows(self) -> bool:
+        return self.timescale_s > 0
+
+    @property
+    def wind_speed_m_per_s(self) -> float:
+        return math.hypot(self.wind_east_m_per_s, self.wind_north_m_per_s)
+
+    @property
+    def wind_heading_deg(self) -> float:
+        """The azimuth that the ionosphere moves towards, from north through east."""
+        return math.degrees(math.atan2(self.wind_east_m_per_s, self.wind_north_m_per_s)) % 360
+
+    def drifting(self, wind: tuple[float, float] | None, timescale_s: float | None) -> Ionosphere:
+        """With another wind, as speed in m/s and heading in degrees, or another time scale."""
+        speed, heading_deg = wind or (self.wind_speed_m_per_s, self.wind_heading_deg)
+        timescale_s = timescale_s or self.timescale_s or 1000.0
+        return replace(
+            self,
+            wind_east_m_per_s=float(speed * np.sin(np.radians(heading_deg))),
+            wind_north_m_per_s=float(speed * np.cos(np.radians(heading_deg))),
+            timescale_s=timescale_s,
+            wave_timescale_s=timescale_s,
+            station_timescale_s=timescale_s,
+        )
+
+
+@dataclass(frozen=True)
+class Noise:
+    """sigma[station, facet] = level * station factor * facet factor. An absent factor is 1."""
+
+    level_mtecu: float
+    station_factors: dict[str, float] = field(default_factory=dict)
+    facet_factors: dict[str, float] = field(default_factory=dict)
+    facet_persistence: dict[str, float] = field(default_factory=dict)  # correlation between slots
+    bad_stations: tuple[str, ...] = ()
+    bad_facets: tuple[str, ...] = ()
+
+    def sigma_mtecu(self, stations: Stations, facets: Directions) -> Floats:
+        by_station = [self.station_factors.get(name, 1.0) for name in stations.names]
+        by_facet = [self.facet_factors.get(name, 1.0) for name in facets.names]
+        return np.maximum(self.level_mtecu * np.outer(by_station, by_facet), NOISE_FLOOR_MTECU)
+
+    def persistence(self, facets: Directions) -> Floats:
+        return np.array([self.facet_persistence.get(name, 0.0) for name in facets.names])
+
+
+@dataclass(frozen=True)
+class Segment:
+    start_mjd_s: float
+    end_mjd_s: float
+    ionosphere: Ionosphere
+    noise: Noise
+    uncertainties: dict[str, float] = field(default_factory=dict)  # one sigma, by parameter
+    unconstrained: tuple[str, ...] = ()  # parameters that mostly follow their prior
+
+
+@dataclass(frozen=True)
+class Model:
+    segments: tuple[Segment, ...]
+    log_evidence: dict[str, float] = field(default_factory=dict)  # of each candidate, minus best
+
+    def segment_indices(self, times_mjd_s: Floats) -> Indices:
+        """The segment that holds each time, or else the nearest one."""
+        ends = np.array([segment.end_mjd_s for segment in self.segments[:-1]])
+        starts = np.array([segment.start_mjd_s for segment in self.segments[1:]])
+        return np.searchsorted((ends + starts) / 2, times_mjd_s)
+
+    def at(self, time_mjd_s: float) -> Segment:
+        return self.segments[self.segment_indices(np.array([time_mjd_s]))[0]]
+
+    def with_noise(self, level_mtecu: float) -> Model:
+        """With one noise level for all stations and facets."""
+        if not 0 <= level_mtecu < 1e9:
+            raise InputError(f"the noise is {level_mtecu}; give a number of mTECU from 0")
+        segments = (
+            replace(
+                each,
+                noise=replace(
+                    each.noise, level_mtecu=level_mtecu, station_factors={}, facet_factors={}
+                ),
+            )
+            for each in self.segments
+        )
+        return replace(self, segments=tuple(segments))
+
+
+PRESETS = {
+    "dawn": Ionosphere("m32", "flat", 250.0, 100.0, 15.0, 6e9),
+    "dusk": Ionosphere("eq", "flat", 350.0, 200.0, 15.0, 3e9),
+    "turbulent": Ionosphere(
+        "kolmogorov", "shell", 300.0, 150.0, 10.0, 3e9, 70.0, 8e9, bulk_mtecu=1e4
+    ),
+}
+
+
+def preset_model(name: str) -> Model:
+    if name not in PRESETS:
+        raise InputError(f"there is no preset {name!r}; use one of {', '.join(PRESETS)}")
+    return Model((Segment(0.0, 0.0, PRESETS[name], Noise(1.0)),))

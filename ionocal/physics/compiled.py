@@ -1,0 +1,88 @@
+"""Numba set-up, and the elementary functions in a form that its loops can vectorise."""
+
+import math
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic, overload
+
+# Regrouping sums is left out of fast-math: it would cost small results their digits.
+_OPTIONS = {"nogil": True, "fastmath": {"contract", "nnan", "ninf", "nsz"}, "error_model": "numpy"}
+_SINC_SERIES = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7, -1, -1))
+
+inlined = numba.njit(inline="always", **_OPTIONS)
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use; cache beside the source, in the user's cache or in a private one."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the install nor the home directory is writable
+        folder = _private_cache()
+        numba.config.CACHE_DIR = str(folder or "")
+        return numba.njit(cache=folder is not None, **_OPTIONS)(function)
+
+
+def _private_cache() -> Path | None:
+    try:
+        folder = Path(tempfile.gettempdir(), f"ionocal-cache-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+    except OSError:
+        return None
+    # The cache holds code, so nobody else may be able to write to it.
+    status = folder.lstat()
+    return folder if status.st_uid == os.getuid() and not status.st_mode & 0o077 else None
+
+
+@intrinsic
+def _power_of_half(_context: Any, kind: Any) -> Any:
+    """2^-n for a whole number n held in a float, written straight into the exponent's bits."""
+    bias, fraction_bits = (127, 23) if kind.bitwidth == 32 else (1023, 52)
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        short, bits = ir.IntType(32), ir.IntType(kind.bitwidth)
+        exponent = builder.zext(builder.sub(short(bias), builder.fptosi(arguments[0], short)), bits)
+        return builder.bitcast(builder.shl(exponent, bits(fraction_bits)), arguments[0].type)
+
+    return kind(kind), generate
+
+
+def one_minus_exp(x: float) -> float:
+    """1 - exp(-x) for x >= 0. Compiled code gets the version below, in the precision of x."""
+    return -math.expm1(-x)
+
+
+@overload(one_minus_exp, inline="always", jit_options=_OPTIONS, strict=False)
+def _vectorisable_one_minus_exp(x: Any) -> Any:
+    kind, degree = (np.float32, 6) if x.bitwidth == 32 else (np.float64, 10)
+    series = tuple(kind(1 / math.factorial(n)) for n in range(degree, 0, -1))
+    most, half, one, log_two, per_log_two = map(kind, (40, 0.5, 1, math.log(2), 1 / math.log(2)))
+
+    def implementation(x: Any) -> Any:
+        capped = min(x, most)
+        halvings = np.floor(capped * per_log_two + half)
+        rest = halvings * log_two - capped
+        excess = series[0]
+        for coefficient in series[1:]:
+            excess = excess * rest + coefficient
+        power = _power_of_half(halvings)
+        return (one - power) - power * rest * excess
+
+    return implementation
+
+
+@inlined
+def sine(x: float) -> float:
+    """sin(x), to 1e-6."""
+    turns = x * (0.5 / math.pi)
+    x = (turns - np.floor(turns + 0.5)) * (2 * math.pi)
+    series = 0.0
+    for coefficient in _SINC_SERIES:
+        series = series * (x * x) + coefficient
+    return series * x

@@ -1,0 +1,128 @@
+"""Rays in the array's local frame (east, north, up; km), and their chords through the layer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ionocal.solutions import Floats, Indices, Mask
+
+# Lower than this the path through a flat layer diverges, and no array observes.
+HORIZON_SINE = float(np.sin(np.radians(2.0)))
+
+
+@dataclass(frozen=True)
+class Site:
+    """The frame at the array's centre. Up points away from the centre of the Earth."""
+
+    centre_itrf_km: Floats
+
+    @classmethod
+    def of(cls, itrf_km: Floats) -> Site:
+        """Centred on the most central station, which distant ones cannot pull underground."""
+        return cls(itrf_km[np.argmin(distances(itrf_km, itrf_km).sum(axis=1))])
+
+    @property
+    def earth_radius_km(self) -> float:
+        return float(np.linalg.norm(self.centre_itrf_km))
+
+    @property
+    def axes(self) -> Floats:
+        up = self.centre_itrf_km / self.earth_radius_km
+        longitude = np.arctan2(up[1], up[0])
+        east = np.array([-np.sin(longitude), np.cos(longitude), 0.0])
+        return np.array([east, np.cross(up, east), up])
+
+    def positions_km(self, itrf_km: Floats) -> Floats:
+        return (itrf_km - self.centre_itrf_km) @ self.axes.T
+
+
+@dataclass(frozen=True)
+class Rays:
+    """Straight geodesics, each from a station, in a direction, at a time."""
+
+    origin_km: Floats  # (n, 3)
+    direction: Floats  # (n, 3), unit vectors
+    time_s: Floats  # (n,), from any epoch
+    station: Indices  # (n,), whose station term each ray carries: a row of `stations_km`
+    stations_km: Floats
+    earth_radius_km: float = 6365.0
+
+    @classmethod
+    def grid(cls, stations_km: Floats, directions: Floats, earth_radius_km: float = 6365.0) -> Rays:
+        """From every station in every direction, the direction varying fastest."""
+        station = np.repeat(np.arange(len(stations_km)), len(directions))
+        direction = np.tile(directions, (len(stations_km), 1))
+        time_s = np.zeros(len(station))
+        return cls(stations_km[station], direction, time_s, station, stations_km, earth_radius_km)
+
+    def __len__(self) -> int:
+        return len(self.station)
+
+    def __getitem__(self, rows: Indices | Mask | slice) -> Rays:
+        return replace(
+            self,
+            origin_km=self.origin_km[rows],
+            direction=self.direction[rows],
+            time_s=self.time_s[rows],
+            station=self.station[rows],
+        )
+
+    def __add__(self, other: Rays) -> Rays:
+        return replace(
+            self,
+            origin_km=np.vstack([self.origin_km, other.origin_km]),
+            direction=np.vstack([self.direction, other.direction]),
+            time_s=np.concatenate([self.time_s, other.time_s]),
+            station=np.concatenate([self.station, other.station]),
+        )
+
+    def at(self, time_s: float) -> Rays:
+        return replace(self, time_s=np.full(len(self), time_s))
+
+    @property
+    def elevation_sine(self) -> Floats:
+        """Above the horizon of each ray's own station."""
+        up = self.origin_km + np.array([0, 0, self.earth_radius_km])
+        return np.sum(up * self.direction, axis=1) / np.linalg.norm(up, axis=1)
+
+    @property
+    def visible(self) -> Mask:
+        return self.elevation_sine > HORIZON_SINE
+
+    def reach(self, layer: str, height_km: float) -> tuple[Floats, Floats]:
+        """The distance along each ray to a height, and its derivative with respect to height."""
+        if layer == "flat":
+            secant = 1 / np.maximum(self.direction[:, 2], HORIZON_SINE)
+            return (height_km - self.origin_km[:, 2]) * secant, secant
+        origin = self.origin_km + np.array([0, 0, self.earth_radius_km])
+        radius = self.earth_radius_km + height_km
+        ahead = np.sum(origin * self.direction, axis=1)
+        root = np.sqrt(np.maximum(ahead**2 + radius**2 - np.sum(origin**2, axis=1), 1.0))
+        return root - ahead, radius / root
+
+    def chord_step(self, near: Floats, far: Floats) -> Floats:
+        """Midpoints, from the origins, and vectors of the stretches from `near` to `far`."""
+        return np.vstack([self.direction.T * (near + far) / 2, self.direction.T * (far - near)])
+
+    def chords_km(self, layer: str, bottom_km: float, top_km: float) -> Floats:
+        """(6, n): the midpoint and the end-to-end vector of each ray's path through the layer."""
+        chords = self.chord_step(self.reach(layer, bottom_km)[0], self.reach(layer, top_km)[0])
+        chords[:3] += self.origin_km.T
+        return chords
+
+
+def distances(a: Floats, b: Floats) -> Floats:
+    return np.sqrt(sum(np.subtract.outer(a[:, i], b[:, i]) ** 2 for i in range(a.shape[1])))
+
+
+def spread_out(points: Floats, count: int, first: int = 0) -> Indices:
+    """Up to `count` of the points, each as far as possible from those before it."""
+    chosen, gap = [first], np.full(len(points), np.inf)
+    while len(chosen) < count:
+        gap = np.minimum(gap, np.linalg.norm(points - points[chosen[-1]], axis=1))
+        if gap.max() == 0:
+            break
+        chosen.append(int(np.argmax(gap)))
+    return np.array(chosen)
