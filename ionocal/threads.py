@@ -1,9 +1,14 @@
-"""One cap on every thread pool, and a parallel loop for compiled code that releases the GIL."""
+"""One cap on every thread pool, and ways to share it among work that releases the GIL."""
 
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import cache
+from typing import Any, TypeVar
 
+_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
 _POOL_VARIABLES = (
     "IONOCAL_NUM_THREADS",
     "OMP_NUM_THREADS",
@@ -13,34 +18,60 @@ _POOL_VARIABLES = (
     "TF_NUM_INTRAOP_THREADS",
     "TF_NUM_INTEROP_THREADS",
 )
+_budget = threading.local()
+
+
+def _affinity() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def thread_count() -> int:
-    """The cap in force; without one, the CPUs that this process may run on."""
-    for variable in _POOL_VARIABLES[:2]:
-        if os.environ.get(variable, "").isdigit():
-            return max(1, int(os.environ[variable]))
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """How many threads the caller may use."""
+    if hasattr(_budget, "threads"):
+        return _budget.threads
+    caps = (os.environ.get(variable, "") for variable in _POOL_VARIABLES[:2])
+    return next((int(cap) for cap in caps if cap.isdigit() and int(cap)), _affinity())
 
 
 def limit_threads(jobs: int | None) -> None:
     """Cap the pools of libraries that are loaded already, and of those still to come."""
     from threadpoolctl import threadpool_limits
 
-    jobs = jobs or thread_count()
+    jobs = jobs or _affinity()
     os.environ.update(dict.fromkeys(_POOL_VARIABLES, str(jobs)))
     # Idle OpenBLAS threads spin for 0.1 s by default, on the cores that the ray integral needs.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     threadpool_limits(jobs)
 
 
-def in_parallel(work: Callable[[int, int], object], most: int) -> None:
-    """Call work(share, shares) once for each share, on at most `most` threads."""
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def concurrently(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], most: int | None = None
+) -> list[_Result]:
+    """Map over the items on at most `most` threads, which divide the caller's budget.
+
+    Whole tasks side by side beat threads inside BLAS, which wait for each other at every step.
+    """
+    items, budget = list(items), thread_count()
+    workers = min(len(items), budget, most or budget)
+    if workers <= 1:
+        return [work(item) for item in items]
+    each, outermost = budget // workers, not hasattr(_budget, "threads")
+    with _libraries().limit(limits=each, user_api="blas") if outermost else nullcontext():
+        pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_budget, "threads", each))
+        try:
+            return list(pool.map(work, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def in_shares(work: Callable[[int, int], object], most: int) -> None:
+    """Call work(share, shares) once for each share, with at most `most` of them."""
     shares = max(1, min(thread_count(), most))
-    if shares == 1:
-        work(0, 1)
-        return
-    with ThreadPoolExecutor(shares) as pool:
-        list(pool.map(work, range(shares), [shares] * shares))
+    concurrently(lambda share: work(share, shares), range(shares))

@@ -127,7 +127,7 @@ class Fitting:
     layer: str
     noise: str | None
     flow: bool = False
-    segment_minutes: float = 30.0
+    segment_minutes: float = 60.0
     trapezoid: int | None = None
 
     @property
@@ -187,7 +187,7 @@ fitting = _bundle(
     *_KERNEL_OPTIONS,
     click.option("--flow", is_flag=True, help="Find the wind, and use neighbouring slots."),
     click.option(
-        "--segment-minutes", type=POSITIVE, default=30.0, help="Longest time with one model."
+        "--segment-minutes", type=POSITIVE, default=60.0, help="Longest time with one model."
     ),
     click.option(
         "--trapezoid",

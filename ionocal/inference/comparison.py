@@ -165,7 +165,9 @@ def _score(
         rays = sample.scene.rays(targets, float(sample.times_mjd_s.mean()))
         slots = posterior.condition(seen.values_mtecu)
         cross, prior_variance = posterior.differences(rays, reference, len(targets))
-        mean, variance, added = posterior.predict(slots.weights, slots.gaps, cross, prior_variance)
+        mean, variance, added = posterior.predict(
+            posterior.weights(slots), slots.gaps, cross, prior_variance
+        )
         noise = (sample.sigma_mtecu(state.noise)[:, held] ** 2) * (not noise_free)
         means.append(mean)
         variances.append(variance + added + (noise + noise[reference]).ravel())

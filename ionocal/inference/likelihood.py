@@ -44,7 +44,7 @@ def likelihood(covariance: Covariance, batch: Batch, noise_scale: float) -> Like
         correction = precision[flagged]
         if flagged.any():
             ridge = np.diag(design.noise_mtecu[flagged] ** -2 / FLAG_VARIANCE_RATIO)
-            block = linear.cholesky(np.ascontiguousarray(correction[:, flagged] + ridge))
+            block = linear.cholesky(correction[:, flagged] + ridge)
             determinant += 2 * np.log(np.diag(block)).sum()
             correction = linear.solve_lower(block, correction)
             pulls[slot] -= np.einsum(

@@ -1,61 +1,126 @@
-"""Dense linear algebra on C-ordered arrays, without copies.
+"""Dense linear algebra on C-ordered arrays, in place and without the GIL.
 
-All of it goes through SciPy's BLAS: NumPy bundles a second one, whose threads would compete.
+SciPy's Python wrappers hold the GIL, so its BLAS and LAPACK are called through their Cython
+entry points. Fortran sees each array transposed: our lower triangles are its upper ones.
 """
 
-import numpy as np
-from scipy.linalg import blas, lapack
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
-from ionocal.solutions import Floats
+import numpy as np
+from numba.extending import get_cython_function_address
+from scipy.linalg import cython_blas, cython_lapack
+
+from ionocal.solutions import Floats, Indices
+
+
+@cache
+def _routine(name: str, arguments: int) -> Callable[..., None]:
+    module = cython_blas if name in cython_blas.__pyx_capi__ else cython_lapack
+    address = get_cython_function_address(module.__name__, name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+
+
+def _call(name: str, like: Floats, *arguments: Any) -> None:
+    """In the precision of `like`. Everything goes by reference, as Fortran wants."""
+    kinds = {str: "S1", int: np.intc, float: like.dtype}
+    held = [np.array(x, kinds[type(x)]) if type(x) in kinds else x for x in arguments]
+    if not all(x.flags.forc and x.dtype in (like.dtype, np.intc, "S1") for x in held):
+        raise TypeError(f"{name} needs contiguous arrays of one precision")
+    prefix = "s" if like.dtype == np.float32 else "d"
+    _routine(prefix + name, len(held))(*(x.ctypes.data for x in held))
+
+
+def _as_stored(a: Floats) -> tuple[Floats, bool]:
+    """A C-ordered array, and whether it holds the transpose of `a`."""
+    flipped = a.flags.f_contiguous and not a.flags.c_contiguous
+    return np.ascontiguousarray(a.T if flipped else a), flipped
 
 
 def product(a: Floats, b: Floats) -> Floats:
-    """a @ b, where either may be a transposed view."""
-    flip_a, flip_b = not a.flags.c_contiguous, not b.flags.c_contiguous
-    gemm = blas.get_blas_funcs("gemm", (a, b))
-    return gemm(1.0, b if flip_b else b.T, a if flip_a else a.T, trans_a=flip_b, trans_b=flip_a).T
+    (rows, inner), columns = a.shape, b.shape[1]
+    if inner != len(b):
+        raise ValueError(f"cannot multiply {a.shape} by {b.shape}")
+    out = np.zeros((rows, columns), a.dtype)
+    if out.size and inner:
+        (a, flip_a), (b, flip_b) = _as_stored(a), _as_stored(b)
+        shape = ("NT"[flip_b], "NT"[flip_a], columns, rows, inner)
+        _call("gemm", a, *shape, 1.0, b, b.shape[1], a, a.shape[1], 0.0, out, columns)
+    return out
 
 
 def gram(a: Floats) -> Floats:
     """The lower triangle of a @ a.T."""
-    if a.flags.c_contiguous:
-        return blas.dsyrk(1.0, a.T, trans=1).T
-    return blas.dsyrk(1.0, a).T
+    (size, inner), out = a.shape, np.zeros((len(a), len(a)))
+    a, flipped = _as_stored(a)
+    _call("syrk", a, "U", "TN"[flipped], size, inner, 1.0, a, a.shape[1], 0.0, out, size)
+    return out
+
+
+def _in_place(name: str, matrix: Floats, *flags: str) -> Floats:
+    matrix, failed = np.ascontiguousarray(matrix), np.zeros((), np.intc)
+    _call(name, matrix, "U", *flags, len(matrix), matrix, len(matrix), failed)
+    if failed or not np.isfinite(matrix[-1, -1]):
+        raise np.linalg.LinAlgError("a covariance matrix is not positive definite")
+    return matrix
 
 
 def cholesky(matrix: Floats) -> Floats:
-    """The lower factor, from the lower triangle, which it overwrites."""
-    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
-    if failed or not np.isfinite(factor[-1, -1]):
-        raise np.linalg.LinAlgError("a covariance matrix is not positive definite")
-    return factor.T
+    """The lower factor, from the lower triangle, which it may overwrite."""
+    return np.tril(_in_place("potrf", matrix))
+
+
+def pivoted_cholesky(matrix: Floats, tolerance: float) -> tuple[Floats, Indices]:
+    """The transposed factor (rank, size) of the reordered matrix, and the order. Overwrites."""
+    size, order = len(matrix), np.zeros(len(matrix), np.intc)
+    rank, status = np.zeros((), np.intc), np.zeros((), np.intc)
+    _call(
+        "pstrf", matrix, "L", size, matrix, size, order, rank, tolerance, np.empty(2 * size), status
+    )
+    return np.triu(matrix[:rank]), order.astype(np.intp) - 1
 
 
 def invert_lower(factor: Floats) -> Floats:
-    """Overwrites its argument."""
-    return lapack.dtrtri(factor.T, overwrite_c=True)[0].T
+    """May overwrite its argument."""
+    return _in_place("trtri", factor, "N")
 
 
 def inverse_from_cholesky(factor: Floats) -> Floats:
-    """Overwrites its argument."""
-    lower = lapack.dpotri(factor.T, overwrite_c=True)[0].T
+    """May overwrite its argument."""
+    lower = _in_place("potri", factor)
     return lower + np.tril(lower, -1).T
 
 
+def _triangular(name: str, side: str, transposed: str, lower: Floats, b: Floats) -> Floats:
+    lower, b = np.ascontiguousarray(lower), np.ascontiguousarray(b)
+    if lower.shape != (b.shape[side == "L"],) * 2:
+        raise ValueError(f"cannot combine {lower.shape} with {b.shape}")
+    if b.size:
+        flags = (side, "U", transposed, "N")
+        _call(name, b, *flags, b.shape[1], len(b), 1.0, lower, len(lower), b, b.shape[1])
+    return b
+
+
 def lower_times(lower: Floats, b: Floats) -> Floats:
-    """lower @ b. Overwrites b."""
-    trmm = blas.get_blas_funcs("trmm", (lower, b))
-    return trmm(1.0, lower.T, b.T, side=1, overwrite_b=True).T
+    """lower @ b. May overwrite b."""
+    return _triangular("trmm", "R", "N", lower, b)
 
 
 def times_lower_transposed(a: Floats, lower: Floats) -> Floats:
-    """a @ lower.T. Overwrites a."""
-    return blas.dtrmm(1.0, lower.T, a.T, trans_a=1, overwrite_b=True).T
+    """a @ lower.T. May overwrite a."""
+    return _triangular("trmm", "L", "T", lower, a)
 
 
 def solve_lower(lower: Floats, b: Floats) -> Floats:
-    """inverse(lower) @ b. Overwrites b."""
-    return blas.dtrsm(1.0, lower.T, b.T, side=1, overwrite_b=True).T
+    """inverse(lower) @ b. May overwrite b."""
+    return _triangular("trsm", "R", "N", lower, b)
+
+
+def divided_by_lower(a: Floats, lower: Floats) -> Floats:
+    """a @ inverse(lower). May overwrite a."""
+    return _triangular("trsm", "L", "N", lower, a)
 
 
 def column_squares(a: Floats) -> Floats:

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
-from ionocal.inference.linear import column_squares, product, solve_lower
+from ionocal.inference.linear import column_squares, pivoted_cholesky, product, solve_lower
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import Rays
 from ionocal.solutions import Floats, Indices
@@ -68,12 +67,11 @@ def _extend(
     scale = np.sqrt(tolerance[candidates])
     unexplained /= scale
     unexplained /= scale[:, None]
-    factor, order, rank, _ = lapack.dpstrf(unexplained.T, tol=1.0, lower=1, overwrite_a=True)
-    rank = min(rank, MOST_PIVOTS - len(pivots))
-    order = order - 1
+    factor, order = pivoted_cholesky(unexplained, 1.0)
+    rank = min(len(factor), MOST_PIVOTS - len(pivots))
     new = candidates[order[:rank]]
     added = np.zeros((rank, len(rays)))
-    added[:, candidates[order]] = np.triu(factor.T[:rank]) * scale[order]
+    added[:, candidates[order]] = factor[:rank] * scale[order]
     others = np.setdiff1d(np.arange(len(rays)), np.r_[candidates, pivots])
     if rank and len(others):
         own_factor, explained = np.ascontiguousarray(added[:, new].T), features[:, new].T

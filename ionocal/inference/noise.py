@@ -9,16 +9,18 @@ from dataclasses import replace
 import numpy as np
 
 from ionocal.inference import robust
-from ionocal.inference.outliers import reject
+from ionocal.inference.lowrank import LowRank
+from ionocal.inference.outliers import LENIENCY, reject
 from ionocal.inference.posterior import Posterior
 from ionocal.inference.sample import Sample
 from ionocal.model import NOISE_FLOOR_MTECU, Noise, rounded
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import distances
 from ionocal.solutions import Floats, Mask
+from ionocal.threads import concurrently
 
 _PRIOR_COUNT = 5.0  # each factor is drawn towards 1 as if by this many values
-_RANK_TOLERANCE = 0.1  # what the prior leaves out is counted as noise, so it biases nothing
+_RANK_TOLERANCE = 0.2  # what the prior leaves out is counted as noise, so it biases nothing
 _BAD_RATIO, _BAD_MTECU = 12.0, 20.0
 _LEAST_PERSISTENCE, _MOST_PERSISTENCE = 0.1, 0.95
 
@@ -47,23 +49,22 @@ def learn(
 ) -> tuple[Noise, list[Sample]]:
     """The noise that these priors imply, and the samples without their outliers."""
     batches = [sample.batch(noise) for sample in samples]
-    posteriors = [
-        Posterior.of(covariance, batch.design, _RANK_TOLERANCE)
-        for covariance, batch in zip(covariances, batches, strict=True)
-    ]
-    for round_ in range(rounds):
-        if round_:
-            posteriors = [
-                Posterior(old.prior, old.design.with_noise(sample.sigma_mtecu(noise)))
-                for old, sample in zip(posteriors, samples, strict=True)
-            ]
-        cleaned, statistics = [], []
-        for sample, batch, posterior in zip(samples, batches, posteriors, strict=True):
-            leniency = 2.5 if fixed else np.inf
-            rejected = reject(posterior, batch.values_mtecu, leniency)
-            kept = np.where(rejected, np.nan, batch.values_mtecu)
-            cleaned.append(replace(sample, tec_mtecu=batch.design.windows(kept)[:, 0]))
-            statistics.append(_statistics(posterior, kept))
+    priors: dict[int, LowRank] = {}
+
+    def examine(index: int) -> tuple[Sample, tuple[Floats, Floats]]:
+        sample, batch = samples[index], batches[index]
+        design = batch.design.with_noise(sample.sigma_mtecu(noise))
+        if index in priors:
+            posterior = Posterior(priors[index], design)
+        else:
+            posterior = Posterior.of(covariances[index], design, _RANK_TOLERANCE, for_targets=False)
+        priors[index] = posterior.prior
+        rejected = reject(posterior, batch.values_mtecu, LENIENCY if fixed else np.inf)
+        kept = np.where(rejected, np.nan, batch.values_mtecu)
+        return replace(sample, tec_mtecu=design.windows(kept)[:, 0]), _statistics(posterior, kept)
+
+    for _ in range(rounds):
+        cleaned, statistics = zip(*concurrently(examine, range(len(samples)), 2), strict=True)
         pulls, freedom = (np.concatenate(part) for part in zip(*statistics, strict=True))
         if fixed:
             break

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from ionocal.inference.family import NOISE_PRIOR, Family, Values
-from ionocal.inference.likelihood import likelihood
+from ionocal.inference.likelihood import Likelihood, likelihood
 from ionocal.inference.sample import Batch
 from ionocal.inference.tensorflow import gpflow, tf, tfp
 from ionocal.physics.covariance import Covariance
 from ionocal.solutions import Floats
+from ionocal.threads import concurrently
 
-_MOST_STEPS = 30
+_MOST_STEPS, _FAILED = 30, -1e30
 # Cubature rules are kept over steps shorter than this, so that the objective is smooth there.
 _RULE_REACH = 0.4
 _RULE_PARAMETERS = ("bottom_km", "thickness_km", "hpd_km", "wave_hpd_km")
@@ -27,6 +28,7 @@ class Estimate:
     field_names: list[str]
     field_covariance: Floats
     field_prior_sigma: Floats
+    disagreement: float  # in log likelihood, between the earlier and the later batches
 
     @property
     def sigmas(self) -> Values:
@@ -44,7 +46,8 @@ class _Objective:
         self.widths = np.array([prior.width for prior in self.priors.values()])
         self._known: dict[bytes, tuple[float, Floats, Floats]] = {}
         self._anchor = np.full(len(self.priors), np.inf)
-        self._builders: list[Callable[[Values], Covariance]] = []
+        self._builders: dict[int, Callable[[Values], Covariance]] = {}
+        self._parts: dict[bytes, list[tuple[Floats, Floats]]] = {}
 
     def values(self, point: Floats) -> Values:
         pairs = zip(self.priors.items(), point, strict=True)
@@ -72,24 +75,40 @@ class _Objective:
         slope = self(point)[1] - (point - self.centres) / self.widths**2
         return float(slope @ np.linalg.solve(self.curvature(point), slope) / 2)
 
+    def disagreement(self, point: Floats) -> float:
+        """What the earlier and the later batches would gain from parameters of their own."""
+        gain, prior = 0.0, np.diag(self.widths**-2)
+        parts = self._parts[point.tobytes()]
+        for half in filter(None, (parts[: len(parts) // 2], parts[len(parts) // 2 :])):
+            slope, information = (np.sum(each, axis=0) for each in zip(*half, strict=True))
+            gain += slope @ np.linalg.solve(information + prior, slope) / 2
+        return float(gain)
+
     def _evaluate(self, point: Floats) -> tuple[float, Floats, Floats]:
         values = self.values(point)
         moved = np.abs(point - self._anchor)[np.isin(list(self.priors), _RULE_PARAMETERS)]
-        if not self._builders or np.any(moved > _RULE_REACH):
-            self._anchor = point.copy()
-            self._builders = [self.family.covariances(values, b.design.rays) for b in self.batches]
-        total, gradient, information = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
-        for build, batch in zip(self._builders, self.batches, strict=True):
-            try:
-                part = likelihood(build(values), batch, values["noise_scale"])
-            except np.linalg.LinAlgError:  # the optimiser answers with a shorter step
-                return -1e30, 0 * gradient, 0 * information
-            jacobian = self.jacobian(point, part.names)
-            total += part.log_value
-            gradient += part.gradient @ jacobian
-            information += jacobian.T @ part.information @ jacobian
-        eigenvalues, vectors = np.linalg.eigh(information)
-        return total, gradient, vectors * np.maximum(eigenvalues, 0) @ vectors.T
+        if np.any(moved > _RULE_REACH):
+            self._anchor, self._builders = point.copy(), {}
+
+        def evaluate(index: int) -> Likelihood:
+            batch = self.batches[index]
+            if index not in self._builders:
+                self._builders[index] = self.family.covariances(values, batch.design.rays)
+            return likelihood(self._builders[index](values), batch, values["noise_scale"])
+
+        parts = self._parts[point.tobytes()] = []
+        try:
+            results = concurrently(evaluate, range(len(self.batches)))
+        except np.linalg.LinAlgError:  # the optimiser answers with a shorter step
+            return _FAILED, 0 * point, np.zeros((len(point),) * 2)
+        for result in results:
+            jacobian = self.jacobian(point, result.names)
+            eigenvalues, vectors = np.linalg.eigh(jacobian.T @ result.information @ jacobian)
+            parts.append(
+                (result.gradient @ jacobian, vectors * np.maximum(eigenvalues, 0) @ vectors.T)
+            )
+        gradient, information = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+        return sum(result.log_value for result in results), gradient, information
 
 
 def optimise(
@@ -132,6 +151,8 @@ def optimise(
             options={"maxiter": _MOST_STEPS, "initial_trust_radius": 1.5, "max_trust_radius": 3},
         )
         point, log_posterior = coordinates.numpy(), -float(loss())
+    if objective(point)[0] == _FAILED:
+        raise np.linalg.LinAlgError("the covariance is not positive definite at the start")
     curvature = objective.curvature(point)
     names = list(objective.fields(point))
     jacobian = objective.jacobian(point, names)
@@ -142,4 +163,5 @@ def optimise(
         names,
         jacobian @ np.linalg.solve(curvature, jacobian.T),
         np.linalg.norm(jacobian * objective.widths, axis=1),
+        objective.disagreement(point),
     )

@@ -7,12 +7,13 @@ from ionocal.inference.posterior import Conditioned, Posterior
 from ionocal.solutions import Floats, Mask
 
 THRESHOLD_SIGMA = 4.5
+LENIENCY = 2.5
 _ROUNDS = 25
 # A station or facet that has lost this share of a slot is not trusted for the rest of it.
 _HOPELESS_SHARE = 0.5
 
 
-def reject(posterior: Posterior, values_mtecu: Floats, leniency: float = 2.5) -> Mask:
+def reject(posterior: Posterior, values_mtecu: Floats, leniency: float = LENIENCY) -> Mask:
     """Outliers in the main frame of (slot, row) values, by their leave-one-out residuals.
 
     An outlier also spoils the residuals of its neighbours, so each round takes only each station's

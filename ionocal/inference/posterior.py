@@ -6,6 +6,7 @@ predict for them, which leaves the mean exact, and the variance gains a term of 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Gaps:
 class Conditioned:
     """Slots with their flags filled in."""
 
-    weights: Floats  # (slot, feature)
+    projections: Floats  # (slot, feature): Gᵀy
     pulls: Floats  # (slot, row): P y
     filled_mtecu: Floats  # (slot, row)
     gaps: list[Gaps]
@@ -69,22 +70,25 @@ class Posterior:
 
     @classmethod
     def of(
-        cls, covariance: Covariance, design: Design, tolerance: float | Floats = RANK_TOLERANCE
+        cls,
+        covariance: Covariance,
+        design: Design,
+        tolerance: float | Floats = RANK_TOLERANCE,
+        for_targets: bool = True,
     ) -> "Posterior":
         # Rounding does no harm while it is far below the field's own finest structure.
         roughness = roughness_mtecu2(covariance, design.rays)
         covariance = covariance.hurried(design.rays, _ROUNDING_SHARE * roughness)
         allowed = tolerance * design.noise_mtecu**2
-        # A smooth field is known far better than the noise, and needs few pivots anyway.
-        allowed = np.minimum(allowed, allowed / 12 + 2 * roughness)
+        if for_targets:  # a smooth field is known far better than the noise, and needs few pivots
+            allowed = np.minimum(allowed, allowed / 12 + 2 * roughness)
         return cls(factorise(covariance, design.rays, allowed), design)
 
     def precision(self, a: Indices, b: Indices) -> Floats:
         """The block P[a, b]."""
-        block = self.noise_precision[a][:, b].toarray()
-        if a is b:
-            block[np.diag_indices_from(block)] *= 1 + 1 / FLAG_VARIANCE_RATIO
-        return block - linear.product(self.gain[a], self.gain[b].T) if block.size else block
+        return self.noise_precision[a][:, b].toarray() - linear.product(
+            self.gain[a], self.gain[b].T
+        )
 
     def condition(self, values_mtecu: Floats) -> Conditioned:
         """On (slot, row) values, with NaN for flags."""
@@ -94,6 +98,11 @@ class Posterior:
             whitened = np.einsum("ij,j", gap.whitener, pulls[gap.rows])
             values[gap.rows] -= np.einsum("ji,j", gap.whitener, whitened)
         return Conditioned(*self._solve(filled), filled, gaps)
+
+    def weights(self, slots: Conditioned) -> Floats:
+        """(slot, pivot): a target's mean is these times its covariance with the pivots."""
+        coefficients = linear.product(slots.projections[:, self._offsets :], self._shrinker)
+        return linear.divided_by_lower(coefficients, self.prior.pivot_factor)
 
     def log_evidence(self, values_mtecu: Floats) -> float:
         """The log density of the values' differences between stations, for independent noise."""
@@ -124,17 +133,19 @@ class Posterior:
 
         the mean for each row of weights, the variance without flags, and what each gap adds to it.
         """
-        features = linear.solve_lower(self.prior.pivot_factor, cross)
-        coefficients = linear.product(weights[:, self._offsets :].copy(), self._shrinker)
-        mean = linear.product(coefficients, features)
-        unseen = np.maximum(prior_variance - linear.column_squares(features), 0)
-        # No more large numbers cancel from here on, so single precision serves at twice the speed.
-        shrunk = linear.lower_times(self._shrinker.astype(np.float32), features.astype(np.float32))
+        mean = linear.product(weights, cross)
+        pivot_factor, shrinker, gain = self._for_variances
+        features = linear.solve_lower(pivot_factor, cross.astype(pivot_factor.dtype, copy=False))
+        unseen = np.maximum(
+            prior_variance - np.einsum("ij,ij->j", features, features, dtype=float), 0
+        )
+        shrunk = linear.lower_times(shrinker, features.astype(np.float32, copy=False))
         added = np.zeros((len(gaps), cross.shape[1]))
         flagged = np.unique(np.concatenate([[], *(gap.rows for gap in gaps)])).astype(np.intp)
         if len(flagged):
-            gain = self.gain[flagged, self._offsets :].astype(np.float32)
-            influence = linear.product(gain, shrunk)
+            if len(flagged) > 0.85 * len(gain):  # cheaper than gathering nearly all rows
+                flagged = np.arange(len(gain))
+            influence = linear.product(gain if len(flagged) == len(gain) else gain[flagged], shrunk)
             for variance, gap in zip(added, gaps, strict=True):
                 if len(gap.rows):
                     lost = influence[np.searchsorted(flagged, gap.rows)]
@@ -142,12 +153,28 @@ class Posterior:
                     variance[:] = linear.column_squares(linear.lower_times(whitener, lost))
         return mean, unseen + linear.column_squares(shrunk), added
 
+    @cached_property
+    def _for_variances(self) -> tuple[Floats, Floats, Floats]:
+        """Single precision is twice as fast. It serves wherever no large numbers cancel, which for
+        a rough field includes the first step.
+        """
+        rough = any(scale.single for scale in self.prior.covariance.scales[:1])
+        return (
+            self.prior.pivot_factor.astype(np.float32 if rough else float, copy=False),
+            self._shrinker.astype(np.float32),
+            self.gain[:, self._offsets :].astype(np.float32),
+        )
+
     def _solve(self, values: Floats) -> tuple[Floats, Floats]:
-        weights = linear.product(values, self.gain)
-        return weights, (self.noise_precision @ values.T).T - linear.product(weights, self.gain.T)
+        projections = linear.product(values, self.gain)
+        explained = linear.product(projections, self.gain.T)
+        return projections, (self.noise_precision @ values.T).T - explained
 
     def _gaps(self, rows: Indices) -> Gaps:
         if not len(rows):
             return Gaps(rows, np.empty((0, 0)))
-        block = np.ascontiguousarray(self.precision(rows, rows))
-        return Gaps(rows, linear.invert_lower(linear.cholesky(block)))
+        noise = self.noise_precision[rows][:, rows].toarray()
+        noise[np.diag_indices_from(noise)] *= 1 + 1 / FLAG_VARIANCE_RATIO
+        return Gaps(
+            rows, linear.invert_lower(linear.cholesky(noise - linear.gram(self.gain[rows])))
+        )

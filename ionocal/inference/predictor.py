@@ -1,20 +1,20 @@
-"""Predictions for a stretch of slots from the posteriors at two times, its knots.
+"""Predictions for a stretch of slots from the posteriors at a few times, its knots.
 
-The geometry turns slowly. Each slot is solved with the geometry of both knots and the two answers
-are interpolated in time, which cancels the first-order error of a stale geometry. Stretches are
-split until the second-order error is estimated to be within the tolerance.
+The geometry turns slowly. Each slot is solved with the geometry of two knots and the answers are
+interpolated in time, which cancels the first-order error of a stale geometry. If the error that is
+left is estimated to pass the tolerance, a third knot is added, or the stretch is cut.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ionocal.inference.design import Design
 from ionocal.inference.outliers import reject
-from ionocal.inference.posterior import RANK_TOLERANCE, Conditioned, Posterior
+from ionocal.inference.posterior import RANK_TOLERANCE, Gaps, Posterior
 from ionocal.inference.sample import Sample, thin_stations
 from ionocal.inference.screening import repeats
 from ionocal.inference.validation import HeldOut, leave_one_facet_out
@@ -23,13 +23,16 @@ from ionocal.model import Segment
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.sky import fibonacci_spiral, field_centre, field_radius_rad
 from ionocal.solutions import Directions, Floats, Indices, Mask
+from ionocal.threads import concurrently
 
-INTERPOLATION_TOLERANCE_SIGMA = 0.06
+INTERPOLATION_TOLERANCE_SIGMA = 0.09
 # Second-order error over the difference between the knots, for each hour that a stretch lasts.
-_CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.16, "m12": 0.26, "kolmogorov": 0.26}
+_CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.15, "m12": 0.21, "kolmogorov": 0.21}
+_PARABOLA_GAIN = 0.6  # the error with a third knot, over that with two
 _NEIGHBOUR_STATIONS = 22
 _NEIGHBOUR_RANK_TOLERANCE = 0.5
-_PASS_ENTRIES = 8_000_000  # of the matrices for one pass over some of the targets
+_PASSES_AT_ONCE = 6
+_PASS_ENTRIES = 4_000_000  # of the matrices for one pass over some of the targets
 _GAP_ENTRIES = 25_000_000
 _VALIDATED_SLOTS = 2  # at each knot
 
@@ -38,9 +41,15 @@ _VALIDATED_SLOTS = 2  # at each knot
 class Knot:
     time_mjd_s: float
     posterior: Posterior
-    slots: Conditioned
     share: Floats  # of this knot in each slot's answer
-    own: Indices  # the slots that are nearer to it than to the other
+    own: Indices  # the slots that are nearest to it
+    weights: Floats = field(default_factory=lambda: np.empty((0, 0)))  # for all slots
+    gaps: list[Gaps] = field(default_factory=list)  # of its own slots
+
+    def conditioned(self, windows_mtecu: Floats) -> Knot:
+        slots = self.posterior.condition(self.posterior.design.rows(windows_mtecu))
+        gaps = [slots.gaps[slot] for slot in self.own]
+        return replace(self, weights=self.posterior.weights(slots), gaps=gaps)
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,19 @@ class Stretch:
     windows_mtecu: Floats  # (member, frame, station, facet), without outliers
     knots: list[Knot]
 
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        members: Indices,
+        times_mjd_s: Floats,
+        windows_mtecu: Floats,
+        posteriors: dict[float, Posterior],
+    ) -> Stretch:
+        knots = _knots(posteriors, times_mjd_s)
+        knots = concurrently(lambda knot: knot.conditioned(windows_mtecu), knots)
+        return cls(sample, members, times_mjd_s, windows_mtecu, knots)
+
     def predict(self, targets: Directions, reference: int) -> tuple[Floats, Floats]:
         """Mean and sigma (member, station, target), relative to the reference station."""
         scene = self.sample.scene
@@ -60,7 +82,8 @@ class Stretch:
         mean, sigma = np.empty(shape), np.empty(shape, np.float32)
         rows = max(len(knot.posterior.design) for knot in self.knots)
         passes = min(len(targets), -(-rows * shape[1] * shape[2] // _PASS_ENTRIES))
-        for part in np.array_split(np.arange(len(targets)), passes):
+
+        def fill(part: Indices) -> None:
             answers = [self._at(knot, targets.take(part), reference) for knot in self.knots]
             part_mean, log_variance, growth = 0.0, 0.0, np.ones(answers[0][0].shape)
             for knot, (knot_mean, variance, added) in zip(self.knots, answers, strict=True):
@@ -70,63 +93,105 @@ class Stretch:
                 growth[knot.own] += added / variance
             mean[..., part] = np.reshape(part_mean, (*shape[:2], -1))
             sigma[..., part] = np.sqrt(np.exp(log_variance) * growth).reshape(*shape[:2], -1)
+
+        concurrently(fill, np.array_split(np.arange(len(targets)), passes), _PASSES_AT_ONCE)
         sigma[:, reference] = 0
         return mean, sigma
 
-    def validate(self, reference: int) -> Iterator[tuple[Indices, HeldOut]]:
+    def validate(self, reference: int) -> list[HeldOut]:
         """For the members closest to each knot."""
-        for knot in self.knots:
+
+        def near(knot: Knot) -> HeldOut:
             distance_s = np.abs(self.times_mjd_s[knot.own] - knot.time_mjd_s)
             closest = knot.own[np.argsort(distance_s, kind="stable")[:_VALIDATED_SLOTS]]
             values = knot.posterior.design.rows(self.windows_mtecu[closest])
-            yield (
-                closest,
-                leave_one_facet_out(knot.posterior, values, self.sample.facets, reference),
-            )
+            return leave_one_facet_out(knot.posterior, values, self.sample.facets, reference)
 
-    def interpolation_error_sigma(self, kernel: str) -> float:
-        """Estimated from how much the knots disagree on targets spread over the field."""
-        if len(np.unique(self.times_mjd_s)) <= 2:
+        return concurrently(near, [knot for knot in self.knots[:2] if len(knot.own)])
+
+    def linear_error_sigma(self) -> float:
+        """Of a line through two knots, from how much they disagree on targets across the field."""
+        if len(np.unique(self.times_mjd_s)) <= 2 or len(self.knots) < 2:
             return 0.0
         radec_rad = self.sample.facets.radec_rad
         spiral = fibonacci_spiral(4, field_centre(radec_rad), field_radius_rad(radec_rad))
+        probes = Directions(("",) * len(spiral), spiral)
         central = int(np.argmin(np.linalg.norm(self.sample.scene.stations_km, axis=1)))
-        (first, variance, _), (second, _, _) = (
-            self._at(replace(knot, own=knot.own[:0]), Directions(("",) * 4, spiral), central)
-            for knot in self.knots
+        (first, variance, _), (second, _, _) = concurrently(
+            lambda knot: self._at(replace(knot, gaps=[]), probes, central), self.knots
         )
         disagreement = np.sqrt(np.mean((first - second) ** 2 / (variance + 1e-6)))
-        return float(disagreement * _CURVATURE_PER_HOUR[kernel] * np.ptp(self.times_mjd_s) / 3600)
+        scales = self.knots[0].posterior.prior.covariance.scales
+        curvature = max(_CURVATURE_PER_HOUR[scale.kernel] for scale in scales)
+        return float(disagreement * curvature * np.ptp(self.times_mjd_s) / 3600)
 
     def _at(self, knot: Knot, targets: Directions, reference: int) -> tuple[Floats, Floats, Floats]:
         rays = self.sample.scene.rays(targets, knot.time_mjd_s)
         cross, variance = knot.posterior.differences(rays, reference, len(targets))
-        gaps = [knot.slots.gaps[slot] for slot in knot.own]
-        return knot.posterior.predict(knot.slots.weights, gaps, cross, variance)
+        return knot.posterior.predict(knot.weights, knot.gaps, cross, variance)
 
 
 def stretches(
     sample: Sample, segment: Segment, pattern: Pattern, times_mjd_s: Floats
 ) -> Iterator[Stretch]:
-    """Condition the pattern's members, at these times, in as few stretches as accuracy allows."""
+    """Condition the pattern's members, at these times, on as few knots as accuracy allows."""
     pending = [np.arange(len(pattern.members))]
     while pending:
         part = pending.pop(0)
         piece = Pattern(pattern.offsets_s, pattern.members[part], pattern.slots[part])
-        times = times_mjd_s[piece.members]
-        windows = _windows(sample, piece)
-        usable = np.isfinite(windows).any(axis=0)
-        gap_entries = np.sum(np.sum(np.isnan(windows[:, usable]), axis=1) ** 2)
-        pieces = 2 if gap_entries > _GAP_ENTRIES else 1
-        if pieces == 1:
-            stretch = _condition(sample, segment, piece, times, windows)
-            error = stretch.interpolation_error_sigma(segment.ionosphere.kernel)
-            pieces = min(4, int(np.ceil(np.sqrt(error / INTERPOLATION_TOLERANCE_SIGMA))))
-            if pieces <= 1:
-                yield stretch
-            del stretch
-        if pieces > 1:
-            pending[:0] = np.array_split(part, min(pieces, len(part)))
+        outcome = _attempt(sample, segment, piece, times_mjd_s[piece.members])
+        if isinstance(outcome, int):
+            pending[:0] = np.array_split(part, min(outcome, len(part)))
+        else:
+            yield outcome
+        del outcome  # before the next is built
+
+
+def _attempt(sample: Sample, segment: Segment, pattern: Pattern, times: Floats) -> Stretch | int:
+    """The stretch, or else into how many pieces it must be cut."""
+    windows = _windows(sample, pattern)
+    usable = np.isfinite(windows).any(axis=0)
+    if np.sum(np.sum(np.isnan(windows[:, usable]), axis=1) ** 2) > _GAP_ENTRIES:
+        return 2
+
+    def factorised(time_mjd_s: float) -> Posterior:
+        frames = [sample.scene.rays(sample.facets, time_mjd_s, s) for s in pattern.offsets_s]
+        noise = sample.sigma_mtecu(segment.noise), segment.noise.persistence(sample.facets)
+        if not len(design := Design.of(frames, usable, *noise)):
+            raise np.linalg.LinAlgError("no calibrator is above the horizon")
+        rules = choose_rules(segment.ionosphere, design.rays)
+        tolerance = np.where(design.frame == 0, RANK_TOLERANCE, _NEIGHBOUR_RANK_TOLERANCE)
+        return Posterior.of(physical_covariance(segment.ionosphere, rules), design, tolerance)
+
+    def cleanse(knot: Knot) -> None:
+        design = knot.posterior.design
+        rejected = design.windows(reject(knot.posterior, design.rows(windows[knot.own])))
+        windows[knot.own, 0] = np.where(rejected[:, 0] == 1, np.nan, windows[knot.own, 0])
+
+    # The mean plus and minus one standard deviation are the two Gauss points of these times.
+    centre, spread = float(times.mean()), float(np.std(times - times[0]))
+    knot_times = [centre - spread, centre + spread] if spread > 1e-3 else [centre]
+    posteriors = dict(zip(knot_times, concurrently(factorised, knot_times), strict=True))
+    concurrently(cleanse, _knots(posteriors, times))
+    stretch = Stretch.of(sample, pattern.members, times, windows, posteriors)
+    excess = stretch.linear_error_sigma() / INTERPOLATION_TOLERANCE_SIGMA
+    if excess * _PARABOLA_GAIN > 1:
+        return int(np.clip(np.ceil(np.sqrt(excess * _PARABOLA_GAIN)), 2, 4))
+    if excess > 1:
+        posteriors[centre] = factorised(centre)
+        stretch = Stretch.of(sample, pattern.members, times, windows, posteriors)
+    return stretch
+
+
+def _knots(posteriors: dict[float, Posterior], times_mjd_s: Floats) -> list[Knot]:
+    """With Lagrange's weights."""
+    nearest = np.abs(np.subtract.outer(times_mjd_s, list(posteriors))).argmin(axis=1)
+    knots = []
+    for index, (time, posterior) in enumerate(posteriors.items()):
+        others = np.array([other for other in posteriors if other != time])
+        share = np.prod(np.subtract.outer(times_mjd_s, others) / (time - others), axis=1)
+        knots.append(Knot(time, posterior, share, np.flatnonzero(nearest == index)))
+    return knots
 
 
 def find_outliers(sample: Sample, segment: Segment) -> Mask:
@@ -153,39 +218,3 @@ def _windows(sample: Sample, pattern: Pattern) -> Floats:
         count = max(_NEIGHBOUR_STATIONS, int(live.sum()) // 4)
         windows[:, 1:, ~thin_stations(sample.scene.stations_km[: len(live)], live, count)] = np.nan
     return windows
-
-
-def _condition(
-    sample: Sample, segment: Segment, pattern: Pattern, times: Floats, windows: Floats
-) -> Stretch:
-    # The mean plus and minus one standard deviation are the two Gauss points of these times.
-    centre, spread = float(times.mean()), float(np.std(times - times[0]))
-    later = (times - centre + spread) / (2 * spread) if spread > 1e-3 else None
-    shares = {centre: np.ones(len(times))}
-    if later is not None:
-        shares = {centre - spread: 1 - later, centre + spread: later}
-    nearest = np.argmax(list(shares.values()), axis=0)
-    usable = np.isfinite(windows).any(axis=0)
-    frames = [
-        [sample.scene.rays(sample.facets, time, offset_s) for offset_s in pattern.offsets_s]
-        for time in shares
-    ]
-    sigma_mtecu = sample.sigma_mtecu(segment.noise)
-    posteriors = []
-    rejected = np.zeros(windows[:, 0].shape, bool)
-    for knot, rays in enumerate(frames):
-        design = Design.of(rays, usable, sigma_mtecu, segment.noise.persistence(sample.facets))
-        if not len(design):
-            raise np.linalg.LinAlgError("no calibrator is above the horizon")
-        rules = choose_rules(segment.ionosphere, design.rays)
-        tolerance = np.where(design.frame == 0, RANK_TOLERANCE, _NEIGHBOUR_RANK_TOLERANCE)
-        posterior = Posterior.of(physical_covariance(segment.ionosphere, rules), design, tolerance)
-        found = reject(posterior, design.rows(windows[nearest == knot]))
-        rejected[nearest == knot] = design.windows(found)[:, 0] == 1
-        posteriors.append(posterior)
-    windows[:, 0][rejected] = np.nan
-    knots = [
-        Knot(time, p, p.condition(p.design.rows(windows)), share, np.flatnonzero(nearest == knot))
-        for knot, ((time, share), p) in enumerate(zip(shares.items(), posteriors, strict=True))
-    ]
-    return Stretch(sample, pattern.members, times, windows, knots)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,12 +15,13 @@ from ionocal.inference.optimise import Estimate, optimise
 from ionocal.inference.sample import Batch, Sample
 from ionocal.model import KERNELS, Noise, rounded
 from ionocal.physics.covariance import Covariance
+from ionocal.threads import concurrently
 
 # Matrix entries in one evaluation of the likelihood, over all samples.
 _SEARCH_ENTRIES, _REFINE_ENTRIES = 700_000, 1_500_000
 _STARTS_BOTTOM_KM = (110.0, 400.0)
 _OPTIONAL_TERMS = ("station_mtecu", "station_10km_mtecu", "bulk_mtecu")
-_NEEDED_GAIN = 2.0
+_NEEDED_GAIN, _SETTLED = 2.0, 0.15
 _SMOOTH_KERNELS = ("eq", "m52", "m32")
 _WAVE_EVIDENCE, _TURBULENCE_EVIDENCE = 5.0, 0.0
 
@@ -123,7 +125,7 @@ def choose_physical(
         # Outwards in smoothness, each kernel starting from its neighbour.
         middle = KERNELS.index(opener.kernel)
         for ladder in (KERNELS[middle:], KERNELS[middle::-1]):
-            for previous, name in zip(ladder, ladder[1:], strict=False):
+            for previous, name in pairwise(ladder):
                 attempt(Physical(name, layer), estimates[Physical(previous, layer)].values)
     # A large wave makes a rough medium look smoother, so the next rougher kernel gets a try too.
     best = max(estimates, key=score)
@@ -178,10 +180,11 @@ def needless_terms(
 
 
 def log_likelihood(family: Family, batches: Sequence[Batch], values: Values) -> float:
-    return sum(
-        likelihood(family.covariances(values, batch.design.rays)(values), batch, 1.0).log_value
-        for batch in batches
-    )
+    def of(batch: Batch) -> float:
+        covariance = family.covariances(values, batch.design.rays)(values)
+        return likelihood(covariance, batch, 1.0).log_value
+
+    return sum(concurrently(of, batches))
 
 
 def refine(
@@ -193,8 +196,18 @@ def refine(
         before = state
         batches = subsets(cleaned, state.noise, _REFINE_ENTRIES)
         estimate = optimise(family, batches, state.values, fit_noise=not state.fixed_noise)
-        state, cleaned = clean(family, samples, _absorb(state, estimate))
-        shift = np.log(state.noise.level_mtecu / before.noise.level_mtecu)
-        if abs(shift) < 0.1:
+        state = _absorb(state, estimate)
+        if _change(before, state, ("column_mtecu", "sigma_mtecu", "hpd_km")) < _SETTLED:
+            # The noise that all stations gave is better than the subset's.
+            return replace(state, noise=before.noise), estimate, cleaned
+        state, cleaned = clean(family, samples, state)
+        if _change(before, state, ()) < _SETTLED:
             break
     return state, estimate, cleaned
+
+
+def _change(before: State, after: State, names: Sequence[str]) -> float:
+    """The largest change in the logarithm of the noise level or of a named parameter."""
+    pairs = [(before.values[name], after.values[name]) for name in names if name in after.values]
+    pairs.append((before.noise.level_mtecu + 1e-9, after.noise.level_mtecu + 1e-9))
+    return max(abs(np.log(new / old)) for old, new in pairs)

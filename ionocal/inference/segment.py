@@ -12,6 +12,7 @@ from ionocal.inference.search import needless_terms, refine
 from ionocal.inference.wind import find_flow
 from ionocal.model import Ionosphere, Segment, rounded
 
+_CHANGE_GAIN = 30.0  # a steady ionosphere gives about 5
 _WINDS = ("wind_east_m_per_s", "wind_north_m_per_s")
 
 
@@ -21,12 +22,15 @@ def fit_segment(
     start: State,
     span_mjd_s: tuple[float, float],
     flow: bool,
-) -> Segment:
+) -> tuple[Segment, bool]:
+    """The segment, and whether its earlier and later samples plainly need models of their own."""
     state, estimate, cleaned = refine(family, samples, start)
     noise_sigma = estimate.sigmas["noise_scale"] * state.noise.level_mtecu
     needless = needless_terms(family, cleaned, state, estimate)
+    disagreement = estimate.disagreement
     if flow and (flowing := find_flow(family, cleaned, state)):
         family, estimate = replace(family, flow=True), flowing
+        disagreement = max(disagreement, estimate.disagreement)
     fields = family.fields(estimate.values | dict.fromkeys(needless, 0.0))
     fields = {name: rounded(value) for name, value in fields.items()}
     ionosphere = Ionosphere(family.kernel, family.layer, **fields)
@@ -43,7 +47,8 @@ def fit_segment(
     del sigmas["noise_scale"]
     sigmas |= {"noise_mtecu": noise_sigma} | _polar_wind_sigmas(ionosphere, estimate)
     sigmas = {name: rounded(sigma, 2) for name, sigma in sigmas.items() if name not in needless}
-    return Segment(*span_mjd_s, ionosphere, state.noise, sigmas, unconstrained)
+    segment = Segment(*span_mjd_s, ionosphere, state.noise, sigmas, unconstrained)
+    return segment, disagreement > _CHANGE_GAIN
 
 
 def _polar_wind_sigmas(ionosphere: Ionosphere, estimate: Estimate) -> Values:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ionocal.inference import linear
+from ionocal.inference.design import FLAG_VARIANCE_RATIO
 from ionocal.inference.posterior import Posterior
 from ionocal.physics.sky import separations_rad
 from ionocal.solutions import Directions, Floats, Indices
@@ -81,17 +82,19 @@ def leave_one_facet_out(
             break
         # Other frames' copies of the facet are held out too, but only the main frame is scored.
         whole = posterior.precision(rows, rows)
+        ridge = design.noise_mtecu[rows] ** -2 / FLAG_VARIANCE_RATIO
         for slot, gap in enumerate(slots.gaps):
             known = np.isfinite(values_mtecu[slot, rows])
             main = design.frame[rows[known]] == 0
             if main.sum() < 2:
                 continue
             precision = whole[np.ix_(known, known)]
+            precision[np.diag_indices_from(precision)] += ridge[known]
             if len(gap.rows):
-                coupling = np.ascontiguousarray(posterior.precision(gap.rows, rows[known]))
+                coupling = posterior.precision(gap.rows, rows[known])
                 coupling = linear.lower_times(gap.whitener, coupling)
                 precision = precision - linear.product(coupling.T, coupling)
-            factor = linear.cholesky(np.ascontiguousarray(precision))
+            factor = linear.cholesky(precision)
             covariance = linear.inverse_from_cholesky(factor)
             residual = np.einsum("ij,j", covariance, slots.pulls[slot, rows[known]])[main]
             covariance = covariance[np.ix_(main, main)]

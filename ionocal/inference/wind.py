@@ -14,6 +14,7 @@ from ionocal.inference.sample import Batch, Sample
 from ionocal.inference.search import log_likelihood
 from ionocal.physics.covariance import Covariance
 from ionocal.solutions import Floats
+from ionocal.threads import concurrently
 
 _SEARCH_ROWS, _REFINE_ROWS = 240, 520
 _FASTEST_M_PER_S, _FINEST_M_PER_S, _RELATIVE_STEP = 450.0, 15.0, 0.28
@@ -33,7 +34,7 @@ def find_flow(family: Physical, cleaned: Sequence[Sample], state: State) -> Esti
     if not small:
         return None
     winds = _trial_winds()
-    gains = np.sum([_gains(family, state.values, batch, winds) for batch in small], axis=0)
+    gains = np.sum(concurrently(lambda batch: _gains(family, state.values, batch, winds), small), 0)
     if gains.max() <= 0:
         return None
     flowing = replace(family, flow=True)

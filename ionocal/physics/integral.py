@@ -10,7 +10,7 @@ import numpy as np
 from ionocal.physics.compiled import compiled, inlined, one_minus_exp
 from ionocal.physics.fed import TERMS_PER_PASS, Mixture
 from ionocal.solutions import Floats, Indices
-from ionocal.threads import in_parallel
+from ionocal.threads import in_shares
 
 _TILE = 128
 _NEGLIGIBLE_EXPONENT = 20.0
@@ -42,7 +42,7 @@ def mean_correlation(
     scaled = [(x * np.sqrt(fed.rate)).astype(kind, "C") for x in (a - centre, b - centre, *along)]
     rule = _rule(fed, nodes, thickness, kind)
     out = np.empty((1 + len(along[0]), a.shape[1], b.shape[1]))
-    in_parallel(
+    in_shares(
         lambda share, shares: _integrate(*scaled, *rule, symmetric, share, shares, out),
         most=out[0].size * len(nodes) // _NODE_PAIRS_PER_THREAD,
     )

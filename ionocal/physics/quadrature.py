@@ -5,6 +5,7 @@ height (s + t) / 2. The default rule crowds its lags around zero and spends few 
 """
 
 import math
+from bisect import bisect_left
 from functools import cache
 
 import numpy as np
@@ -20,7 +21,7 @@ TOLERANCE = 1e-3
 _PROBE_MARGIN = 0.35
 _MODE_MARGINS = {"eq": 10.0, "m52": 6.0, "m32": 12.0, "m12": 120.0, "kolmogorov": 120.0}
 _FAINTEST_SHARE = 0.03
-_LAG_COUNTS = (2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 18, 21, 24, 28, 33, 40, 48)
+_LAG_COUNTS = (3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 20, 25, 33, 48)
 _MOST_HEIGHTS = 64
 
 
@@ -94,7 +95,7 @@ def choose_rule(
         kernel, (0.5, 0.15, 0.04, 0.012)
     )
     crowdings = [math.asinh(max(length_hpd, 0.5) / width) for width in widths_hpd]
-    exact = covariance(lag_rule(80, crowdings[-1] + 1))
+    exact = covariance(lag_rule(64, crowdings[-1] + 1))
     eigenvalues, vectors = np.linalg.eigh(exact)
     floor = _FAINTEST_SHARE * np.abs(np.diag(exact)).min() + 1e-12  # below that is rounding
     whitener = vectors / np.sqrt(np.abs(eigenvalues) + floor)
@@ -105,10 +106,12 @@ def choose_rule(
         by_mode = np.abs(np.linalg.eigvalsh(whitener.T @ error @ whitener)).max()
         return float(max(overall / _PROBE_MARGIN, by_mode / _MODE_MARGINS[kernel]))
 
-    for lags in _LAG_COUNTS:
-        least, crowding = min((excess(lags, crowding), crowding) for crowding in crowdings)
-        if least <= tolerance:
-            break
+    @cache
+    def best(rung: int) -> tuple[float, float]:
+        return min((excess(_LAG_COUNTS[rung], crowding), crowding) for crowding in crowdings)
+
+    rung = bisect_left(range(len(_LAG_COUNTS) - 1), True, key=lambda i: best(i)[0] <= tolerance)
+    lags, crowding = _LAG_COUNTS[rung], best(rung)[1]
     feature_km = 0.55 * hpd_km if kernel == "eq" else min(0.9 * hpd_km, 4.5)
     feature_km *= (tolerance / TOLERANCE) ** 0.2
     sweep_km = distances(chords[3:].T, chords[3:].T).max() * hpd_km

@@ -13,7 +13,7 @@ from ionocal.physics.fed import mixture
 from ionocal.physics.geometry import Rays
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
 from ionocal.solutions import Floats, Indices
-from ionocal.threads import in_parallel
+from ionocal.threads import in_shares
 
 _WAVES, _LARGE_SCALE_WAVES = 8192, 1024
 _FINEST_KM = 0.02
@@ -54,7 +54,7 @@ class RandomIonosphere:
             self._renew(index, np.flatnonzero(deaths_s <= now_s), now_s)
         chords = drifting_chords_km(self.ionosphere, rays)
         waves, total = np.vstack(self.waves), np.zeros(len(rays))
-        in_parallel(
+        in_shares(
             lambda share, shares: _sum_waves(chords, waves, share, shares, total),
             len(rays) // _TILE,
         )

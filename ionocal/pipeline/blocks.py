@@ -122,7 +122,7 @@ def _record(block: Block, whole: Sample, stretch: Stretch, result: BlockResult) 
     result.outliers[members] = given & ~kept
     result.examined += int(given.sum())
     result.truncated |= any(knot.posterior.prior.truncated for knot in stretch.knots)
-    for _, held_out in stretch.validate(block.reference) if block.validate else ():
+    for held_out in stretch.validate(block.reference) if block.validate else ():
         for i, errors in enumerate(held_out.summary()):
             result.squares_mtecu2[i] += errors.squares_mtecu2
             result.histograms[i] += errors.histogram

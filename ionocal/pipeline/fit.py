@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 GIVEN_NOISE = "given"
 _SAMPLE_HALF_SPAN_S = 125.0  # sharing a geometry for this long adds under 1% to the error
 _SAMPLE_SLOTS = 8
-_POOLED_SAMPLES = 3
+_DIVISIBLE_S = 1500.0  # a longer segment is halved if the ionosphere changes within it
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class FitOptions:
     layer: str = "shell"
     flow: bool = False
     noise: float | str | None = None  # mTECU, or GIVEN_NOISE for the solutions' own sigmas
-    segment_minutes: float = 30.0
+    segment_minutes: float = 60.0
     trapezoid: int | None = None
 
     def __post_init__(self) -> None:
@@ -63,12 +63,12 @@ def fit_model(source: SlotSource, found: Survey, options: FitOptions, runner: Ru
 
     pilot = runner.map(_choose, [(load(pooled(plans)), options, fixed)])
     ((family, state, evidence),) = runner.tracked("Choosing the kernel", pilot, 1)
-    tasks = ((family, load(picks), state, _span(times[run]), options) for run, picks in plans)
+    tasks = ((family, load(picks), state, times[run], options) for run, picks in plans)
     segments = []
-    for segment, failure in runner.tracked("Fitting", runner.map(_fit, tasks), len(plans)):
-        segments.append(segment)
+    for fitted, failure in runner.tracked("Fitting", runner.map(_fit, tasks), len(plans)):
+        segments += fitted
         if failure:
-            start = iso(segment.start_mjd_s)
+            start = iso(fitted[0].start_mjd_s)
             log.warning("the fit from %s failed (%s), and the night's is used", start, failure)
     model = Model(tuple(segments), {name: round(value, 1) for name, value in evidence.items()})
     if options.flow and (still := [s for s in segments if not s.ionosphere.flows]):
@@ -85,11 +85,11 @@ def plan_samples(
     usable = np.flatnonzero(found.usable_slots)
     plans = []
     for run in (usable[part] for part in split(times[usable], 60 * segment_minutes)):
-        picks = [_around_middle(times, part) for part in np.array_split(run, 2) if len(part)]
-        if len(run) < 4 and np.ptp(times[run]) <= LONGEST_GAP_S:
-            picks = [run]
-        elif sum(map(len, picks)) < min(len(run), _SAMPLE_SLOTS) / 2 + 1:
-            picks = [_around_middle(times, part) for part in np.array_split(run, 4) if len(part)]
+        span_s = np.ptp(times[run])
+        count = 1 if len(run) < 4 and span_s <= LONGEST_GAP_S else 2
+        if span_s > _DIVISIBLE_S or cadence_s(times[run]) > _SAMPLE_HALF_SPAN_S:
+            count = 4
+        picks = [_around_middle(times, part) for part in np.array_split(run, count) if len(part)]
         middles = np.array([times[slots].mean() for slots in picks])
         risen = (scene.sky(source.directions, middles)[..., 2] > 2 * HORIZON_SINE).any(axis=1)
         if risen.any():
@@ -102,8 +102,7 @@ def plan_samples(
 def pooled(plans: Sequence[tuple[Indices, list[Indices]]]) -> list[Indices]:
     """Groups of slots that stand for the whole night."""
     picks = [slots for _, each in plans for slots in each]
-    count = _POOLED_SAMPLES if len(plans) > 2 else 2
-    count = min(len(picks), count if len(picks[0]) > 2 else 4)
+    count = min(len(picks), 2 if len(plans) == 1 and len(picks[0]) > 2 else 4)
     return [picks[int((i + 0.5) * len(picks) / count)] for i in range(count)]
 
 
@@ -117,10 +116,6 @@ def _around_middle(times_mjd_s: Floats, slots: Indices) -> Indices:
     return np.sort(slots[nearest[distance_s[nearest] <= reach_s]])
 
 
-def _span(times_mjd_s: Floats) -> tuple[float, float]:
-    return float(times_mjd_s[0]), float(times_mjd_s[-1])
-
-
 def _choose(task: tuple[list[Sample], FitOptions, Noise | None]) -> tuple[Physical, State, Values]:
     from ionocal.inference.search import choose_physical
 
@@ -132,18 +127,26 @@ def _choose(task: tuple[list[Sample], FitOptions, Noise | None]) -> tuple[Physic
 
 
 def _fit(
-    task: tuple[Physical, list[Sample], State, tuple[float, float], FitOptions],
-) -> tuple[Segment, str]:
+    task: tuple[Physical, list[Sample], State, Floats, FitOptions],
+) -> tuple[list[Segment], str]:
+    """The segments, and the cause if the fit failed."""
     from ionocal.inference.noise import summarised
     from ionocal.inference.segment import fit_segment
 
-    family, samples, state, span, options = task
+    family, samples, state, times_mjd_s, options = task
     if options.trapezoid:
         family = replace(family, rule=trapezoid_rule(options.trapezoid))
+    span = float(times_mjd_s[0]), float(times_mjd_s[-1])
     try:
-        segment, failure = fit_segment(family, samples, state, span, options.flow), ""
+        segment, changing = fit_segment(family, samples, state, span, options.flow)
     except (np.linalg.LinAlgError, IonocalError) as error:
         segment, failure = Segment(*span, family.ionosphere(state.values), state.noise), str(error)
+    else:
+        failure = ""
+        if changing and len(samples) == 4 and span[1] - span[0] > _DIVISIBLE_S:
+            halves = zip((samples[:2], samples[2:]), np.array_split(times_mjd_s, 2), strict=True)
+            first, second = (_fit((family, some, state, times, options)) for some, times in halves)
+            return first[0] + second[0], first[1] or second[1]
     if options.noise == GIVEN_NOISE:
         segment = replace(segment, noise=summarised(segment.noise, samples[0]))
-    return segment, failure
+    return [segment], failure

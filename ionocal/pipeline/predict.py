@@ -25,7 +25,7 @@ from ionocal.prediction import Axes, Prediction
 from ionocal.solutions import Directions, Floats, Indices, Mask, SlotSource, Stations
 
 log = logging.getLogger(__name__)
-_BLOCK_S, _BLOCK_SLOTS = 1800.0, 240
+_BLOCK_S, _BLOCK_SLOTS = 3600.0, 240
 _BLOCK_VALUES = 3_000_000
 _FAR_FIELD_RADII = 1.5
 

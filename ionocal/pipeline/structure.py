@@ -60,7 +60,7 @@ def of_data(source: SlotSource, found: Survey, model: Model, frequency_hz: float
     so the variance across facets is given too: it survives that.
     """
     scene = Scene.of(source.stations)
-    picks = [slots for _, each in plan_samples(source, found, 30) for slots in each]
+    picks = [slots for _, each in plan_samples(source, found, 60) for slots in each]
     baselines_km = distances(scene.stations_km, scene.stations_km)
     upper = np.triu_indices(len(baselines_km), 1)
     bins = np.searchsorted(_BIN_EDGES_KM, baselines_km[upper])

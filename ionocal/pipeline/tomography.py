@@ -72,8 +72,7 @@ def density(knot: Knot, points_km: Floats) -> tuple[Floats, Floats]:
     means, variances = [], []
     for part in np.array_split(points_km, len(points_km) // _POINTS_PER_PASS + 1):
         cross = np.sum([scale.with_density(prior.pivots, part) for scale in scales], axis=0) / unit
-        slots = knot.slots
-        mean, variance, added = knot.posterior.predict(slots.weights, slots.gaps, cross, np.ones(1))
+        mean, variance, added = knot.posterior.predict(knot.weights, knot.gaps, cross, np.ones(1))
         means.append(mean[0])
         variances.append(variance + added[0])
     return unit * np.concatenate(means), unit * np.sqrt(np.concatenate(variances))
