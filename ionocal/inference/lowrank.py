@@ -10,7 +10,7 @@ from ionocal.physics.geometry import Rays
 from ionocal.solutions import Floats, Indices
 
 MOST_PIVOTS = 6000
-_CANDIDATES = 3000
+_CANDIDATES = 5600
 
 
 @dataclass(frozen=True)

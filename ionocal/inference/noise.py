@@ -11,7 +11,7 @@ import numpy as np
 from ionocal.inference import robust
 from ionocal.inference.lowrank import LowRank
 from ionocal.inference.outliers import LENIENCY, reject
-from ionocal.inference.posterior import Posterior
+from ionocal.inference.posterior import COARSE_RANK_TOLERANCE, Posterior
 from ionocal.inference.sample import Sample
 from ionocal.model import NOISE_FLOOR_MTECU, Noise, rounded
 from ionocal.physics.covariance import Covariance
@@ -20,7 +20,6 @@ from ionocal.solutions import Floats, Mask
 from ionocal.threads import concurrently
 
 _PRIOR_COUNT = 5.0  # each factor is drawn towards 1 as if by this many values
-_RANK_TOLERANCE = 0.2  # what the prior leaves out is counted as noise, so it biases nothing
 _BAD_RATIO, _BAD_MTECU = 12.0, 20.0
 _LEAST_PERSISTENCE, _MOST_PERSISTENCE = 0.1, 0.95
 
@@ -57,7 +56,9 @@ def learn(
         if index in priors:
             posterior = Posterior(priors[index], design)
         else:
-            posterior = Posterior.of(covariances[index], design, _RANK_TOLERANCE, for_targets=False)
+            posterior = Posterior.of(
+                covariances[index], design, COARSE_RANK_TOLERANCE, for_targets=False
+            )
         priors[index] = posterior.prior
         rejected = reject(posterior, batch.values_mtecu, LENIENCY if fixed else np.inf)
         kept = np.where(rejected, np.nan, batch.values_mtecu)

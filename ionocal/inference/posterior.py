@@ -19,7 +19,11 @@ from ionocal.solutions import Floats, Indices
 
 # The prior variance that the low-rank prior may treat as noise, as a fraction of the noise's.
 RANK_TOLERANCE = 0.015
+COARSE_RANK_TOLERANCE = (
+    0.2  # enough for residuals: what is left out is counted, so it biases nothing
+)
 _ROUNDING_SHARE = 0.1
+_MOST_DENSE_ROWS = 6000
 
 
 @dataclass(frozen=True)
@@ -62,10 +66,12 @@ class Posterior:
         inverse = linear.invert_lower(factor)
         self.gain = linear.times_lower_transposed(weighted, inverse)  # G
         self._offsets = offsets.shape[1]
+        self._dense: Floats | None = None
         self._shrinker = np.ascontiguousarray(inverse[self._offsets :, self._offsets :])
+        self.flag_precision = self.noise_precision.diagonal() / FLAG_VARIANCE_RATIO
         self.precision_diagonal = np.maximum(
             self.noise_precision.diagonal() - linear.column_squares(self.gain.T),
-            self.noise_precision.diagonal() / FLAG_VARIANCE_RATIO,
+            self.flag_precision,
         )
 
     @classmethod
@@ -86,12 +92,18 @@ class Posterior:
 
     def precision(self, a: Indices, b: Indices) -> Floats:
         """The block P[a, b]."""
+        if self._dense is not None:
+            return self._dense[np.ix_(a, b)]
         return self.noise_precision[a][:, b].toarray() - linear.product(
             self.gain[a], self.gain[b].T
         )
 
     def condition(self, values_mtecu: Floats) -> Conditioned:
         """On (slot, row) values, with NaN for flags."""
+        flags, size = np.isnan(values_mtecu).sum(axis=1), len(self.design)
+        if self._dense is None and size <= _MOST_DENSE_ROWS and 20 * np.sum(flags**2) > size**2:
+            explained = linear.gram(self.gain)  # once, in place of a small block for every slot
+            self._dense = self.noise_precision.toarray() - explained - np.tril(explained, -1).T
         filled = np.nan_to_num(values_mtecu)
         gaps = [self._gaps(np.flatnonzero(np.isnan(slot))) for slot in values_mtecu]
         for values, pulls, gap in zip(filled, self._solve(filled)[1], gaps, strict=True):
@@ -173,8 +185,6 @@ class Posterior:
     def _gaps(self, rows: Indices) -> Gaps:
         if not len(rows):
             return Gaps(rows, np.empty((0, 0)))
-        noise = self.noise_precision[rows][:, rows].toarray()
-        noise[np.diag_indices_from(noise)] *= 1 + 1 / FLAG_VARIANCE_RATIO
-        return Gaps(
-            rows, linear.invert_lower(linear.cholesky(noise - linear.gram(self.gain[rows])))
-        )
+        block = self.precision(rows, rows)
+        block[np.diag_indices_from(block)] += self.flag_precision[rows]
+        return Gaps(rows, linear.invert_lower(linear.cholesky(block)))

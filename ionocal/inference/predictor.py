@@ -7,20 +7,20 @@ left is estimated to pass the tolerance, a third knot is added, or the stretch i
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ionocal.inference.design import Design
 from ionocal.inference.outliers import reject
-from ionocal.inference.posterior import RANK_TOLERANCE, Gaps, Posterior
+from ionocal.inference.posterior import COARSE_RANK_TOLERANCE, RANK_TOLERANCE, Gaps, Posterior
 from ionocal.inference.sample import Sample, thin_stations
 from ionocal.inference.screening import repeats
 from ionocal.inference.validation import HeldOut, leave_one_facet_out
 from ionocal.inference.windows import Pattern
 from ionocal.model import Segment
-from ionocal.physics.covariance import choose_rules, physical_covariance
+from ionocal.physics.covariance import Covariance, choose_rules, physical_covariance
 from ionocal.physics.sky import fibonacci_spiral, field_centre, field_radius_rad
 from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.threads import concurrently
@@ -29,8 +29,8 @@ INTERPOLATION_TOLERANCE_SIGMA = 0.09
 # Second-order error over the difference between the knots, for each hour that a stretch lasts.
 _CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.15, "m12": 0.21, "kolmogorov": 0.21}
 _PARABOLA_GAIN = 0.6  # the error with a third knot, over that with two
-_NEIGHBOUR_STATIONS = 22
-_NEIGHBOUR_RANK_TOLERANCE = 0.5
+_NEIGHBOUR_STATIONS = 27
+_NEIGHBOUR_RANK_TOLERANCE = 0.1
 _PASSES_AT_ONCE = 6
 _PASS_ENTRIES = 4_000_000  # of the matrices for one pass over some of the targets
 _GAP_ENTRIES = 25_000_000
@@ -155,13 +155,9 @@ def _attempt(sample: Sample, segment: Segment, pattern: Pattern, times: Floats) 
         return 2
 
     def factorised(time_mjd_s: float) -> Posterior:
-        frames = [sample.scene.rays(sample.facets, time_mjd_s, s) for s in pattern.offsets_s]
-        noise = sample.sigma_mtecu(segment.noise), segment.noise.persistence(sample.facets)
-        if not len(design := Design.of(frames, usable, *noise)):
-            raise np.linalg.LinAlgError("no calibrator is above the horizon")
-        rules = choose_rules(segment.ionosphere, design.rays)
+        covariance, design = _prior(sample, segment, usable, time_mjd_s, pattern.offsets_s)
         tolerance = np.where(design.frame == 0, RANK_TOLERANCE, _NEIGHBOUR_RANK_TOLERANCE)
-        return Posterior.of(physical_covariance(segment.ionosphere, rules), design, tolerance)
+        return Posterior.of(covariance, design, tolerance)
 
     def cleanse(knot: Knot) -> None:
         design = knot.posterior.design
@@ -194,15 +190,32 @@ def _knots(posteriors: dict[float, Posterior], times_mjd_s: Floats) -> list[Knot
     return knots
 
 
+def _prior(
+    sample: Sample, segment: Segment, usable: Mask, time_mjd_s: float, offsets_s: Sequence[float]
+) -> tuple[Covariance, Design]:
+    frames = [sample.scene.rays(sample.facets, time_mjd_s, offset_s) for offset_s in offsets_s]
+    noise = sample.sigma_mtecu(segment.noise), segment.noise.persistence(sample.facets)
+    if not len(design := Design.of(frames, usable, *noise)):
+        raise np.linalg.LinAlgError("no calibrator is above the horizon")
+    rules = choose_rules(segment.ionosphere, design.rays)
+    return physical_covariance(segment.ionosphere, rules), design
+
+
 def find_outliers(sample: Sample, segment: Segment) -> Mask:
-    """In every slot, judged by that slot alone."""
-    live = np.flatnonzero(np.isfinite(sample.tec_mtecu).any(axis=(1, 2)))
+    """In every slot, judged by that slot alone and with a coarse prior."""
     outliers = np.zeros(sample.tec_mtecu.shape, bool)
-    if len(live):
-        alone = Pattern((0.0,), live, live[:, None])
-        for stretch in stretches(sample, segment, alone, sample.times_mjd_s):
-            outliers[stretch.members] = np.isnan(stretch.windows_mtecu[:, 0])
-    return outliers & np.isfinite(sample.tec_mtecu)
+
+    def examine(slots: Indices) -> None:
+        values, time_mjd_s = sample.tec_mtecu[slots], float(sample.times_mjd_s[slots].mean())
+        covariance, design = _prior(
+            sample, segment, np.isfinite(values).any(0)[None], time_mjd_s, [0]
+        )
+        posterior = Posterior.of(covariance, design, COARSE_RANK_TOLERANCE, for_targets=False)
+        outliers[slots] = design.windows(reject(posterior, design.rows(values)))[:, 0] == 1
+
+    live = np.flatnonzero(np.isfinite(sample.tec_mtecu).any(axis=(1, 2)))
+    concurrently(examine, filter(len, np.array_split(live, 2)))
+    return outliers
 
 
 def _windows(sample: Sample, pattern: Pattern) -> Floats:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ionocal.inference import linear
-from ionocal.inference.design import FLAG_VARIANCE_RATIO
 from ionocal.inference.posterior import Posterior
 from ionocal.physics.sky import separations_rad
 from ionocal.solutions import Directions, Floats, Indices
@@ -82,14 +81,13 @@ def leave_one_facet_out(
             break
         # Other frames' copies of the facet are held out too, but only the main frame is scored.
         whole = posterior.precision(rows, rows)
-        ridge = design.noise_mtecu[rows] ** -2 / FLAG_VARIANCE_RATIO
         for slot, gap in enumerate(slots.gaps):
             known = np.isfinite(values_mtecu[slot, rows])
             main = design.frame[rows[known]] == 0
             if main.sum() < 2:
                 continue
             precision = whole[np.ix_(known, known)]
-            precision[np.diag_indices_from(precision)] += ridge[known]
+            precision[np.diag_indices_from(precision)] += posterior.flag_precision[rows[known]]
             if len(gap.rows):
                 coupling = posterior.precision(gap.rows, rows[known])
                 coupling = linear.lower_times(gap.whitener, coupling)

@@ -46,9 +46,12 @@ def find_flow(family: Physical, cleaned: Sequence[Sample], state: State) -> Esti
     large = pairs(_REFINE_ROWS)
     start = max(tried, key=lambda estimate: estimate.log_posterior).values
     estimate = optimise(flowing, large, start, fit_noise=False)
-    still = estimate.values | state.values | {"timescale_s": 0.0, "wave_timescale_s": 0.0}
-    gain = log_likelihood(flowing, large, estimate.values) - log_likelihood(flowing, large, still)
-    return estimate if gain > _LEAST_GAIN else None
+    unshared = {"timescale_s": 0.0, "wave_timescale_s": 0.0}
+    rivals = (estimate.values | unshared, estimate.values | state.values | unshared)
+    still = max(log_likelihood(flowing, large, values) for values in rivals)
+    return (
+        estimate if log_likelihood(flowing, large, estimate.values) > still + _LEAST_GAIN else None
+    )
 
 
 def _trial_winds() -> Floats:

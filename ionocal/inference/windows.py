@@ -9,7 +9,7 @@ from ionocal.solutions import Floats, Indices
 # Slots much closer together than this see the same ionosphere through the same noise.
 STRIDE_S = 28.0
 LONGEST_GAP_S = 300.0
-_NEIGHBOURS_EACH_SIDE = 2
+_REACH_STRIDES = 2.5
 _OFFSET_STEP_S = 0.25
 
 
@@ -34,7 +34,7 @@ def stride_s(cadence: float) -> float:
 
 def reach_s(cadence: float) -> float:
     """No slot further than this from a predicted time is used for it."""
-    return max(LONGEST_GAP_S, (_NEIGHBOURS_EACH_SIDE + 1) * stride_s(cadence))
+    return max(LONGEST_GAP_S, (_REACH_STRIDES + 1) * stride_s(cadence))
 
 
 def patterns(wanted_s: Floats, available_s: Floats, cadence: float, flow: bool) -> list[Pattern]:
@@ -72,13 +72,11 @@ def _window(time_s: float, available_s: Floats, cadence: float, flow: bool) -> d
     if not covered and not (len(before) and len(after) and after[0] - before[-1] <= LONGEST_GAP_S):
         return {}
     stride = stride_s(cadence)
-    reach = (_NEIGHBOURS_EACH_SIDE + 0.75) * stride if covered else LONGEST_GAP_S
+    reach = _REACH_STRIDES * stride if covered else LONGEST_GAP_S
     chosen = [nearest]
     for side in (-1, 1):
-        last = nearest
-        for _ in range(_NEIGHBOURS_EACH_SIDE):
-            ahead = side * (offsets - offsets[last])
-            ahead[(ahead < 0.95 * stride) | (np.abs(offsets) > reach)] = np.inf
-            if np.isfinite(ahead.min()):
-                chosen.append(last := int(np.argmin(ahead)))
+        ahead = side * (offsets - offsets[nearest])
+        ahead[(ahead < 0.95 * stride) | (np.abs(offsets) > reach)] = np.inf
+        if np.isfinite(ahead.min()):
+            chosen.append(int(np.argmin(ahead)))
     return {float(np.round(offsets[i] / _OFFSET_STEP_S) * _OFFSET_STEP_S): i for i in chosen}
