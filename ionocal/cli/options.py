@@ -126,6 +126,7 @@ class Fitting:
     kernel: str
     layer: str
     noise: str | None
+    single_scale: bool
     flow: bool = False
     segment_minutes: float = 60.0
     trapezoid: int | None = None
@@ -144,7 +145,13 @@ class Fitting:
 
         noise = GIVEN_NOISE if self.noise_table else float(self.noise) if self.noise else None
         return FitOptions(
-            self.kernel, self.layer, self.flow, noise, self.segment_minutes, self.trapezoid
+            self.kernel,
+            self.layer,
+            self.flow,
+            noise,
+            self.segment_minutes,
+            self.trapezoid,
+            self.single_scale,
         )
 
     def stored(self, path: Path | None) -> Model | None:
@@ -154,7 +161,7 @@ class Fitting:
         if path is None:
             return None
         found, context = read_model(path), click.get_current_context()
-        for name in ("kernel", "layer", "segment_minutes", "trapezoid"):
+        for name in ("kernel", "layer", "single_scale", "segment_minutes", "trapezoid"):
             if context.get_parameter_source(name) is ParameterSource.COMMANDLINE:
                 flag = name.replace("_", "-")
                 raise InputError(f"--{flag} has no effect with --model; give it to ionocal fit")
@@ -176,6 +183,7 @@ _KERNEL_OPTIONS = (
         help="Of the electron density; auto chooses by evidence.",
     ),
     click.option("--layer", type=click.Choice(["shell", "flat"]), default="shell"),
+    click.option("--single-scale", is_flag=True, help="One FED kernel, as in the paper."),
     click.option(
         "--noise", metavar="MTECU|TABLE", help="Fix the noise, or take it from a table or `weight`."
     ),

@@ -48,6 +48,7 @@ def compare(
     kernel: str,
     layer: str,
     fixed: Noise | None,
+    single_scale: bool,
     reference: int,
     may_be_truth: bool,
     rng: np.random.Generator,
@@ -55,13 +56,16 @@ def compare(
 ) -> Comparison:
     """`joint` holds the observed facets, and those marked as `held`."""
     observed = [sample.without(held) for sample in joint]
+    flags = [np.isnan(sample.tec_mtecu) for sample in joint]
+    shared: list[Sample] = []
     fitted: dict[str, tuple[Family, State]] = {}
-    physical, state, _ = search.choose_physical(observed, kernel, layer, fixed)
-    first = search.first_guess(observed, layer, fixed)
+    physical, state, _ = search.choose_physical(observed, kernel, layer, fixed, single_scale)
     for name in tracked(("physical", *COMPETITORS), 1 + len(COMPETITORS)):
         family: Family = physical if name == "physical" else Competitor(name)
-        start = state if name == "physical" else _competitor_start(family, observed, first)
+        start = state if name == "physical" else _competitor_start(family, shared, state)
         final, estimate, cleaned = search.refine(family, observed, start)
+        shared = shared or cleaned
+        flags = _also_flagged(flags, cleaned, ~held)
         needless = search.needless_terms(family, cleaned, final, estimate)
         fitted[name] = family, replace(final, values=final.values | dict.fromkeys(needless, 0.0))
 
@@ -71,12 +75,11 @@ def compare(
     noisy = list(joint)
     if noise_free:
         noisy = [_with_noise(sample, held, level_mtecu, reference, rng) for sample in joint]
-    # All models are judged on the same values: those that none of them rejects.
-    flags = [np.isnan(sample.tec_mtecu) for sample in noisy]
-    for name, (family, state) in fitted.items():
-        relearned, cleaned = search.clean(family, noisy, state, rounds=3)
-        flags = [old | np.isnan(new.tec_mtecu) for old, new in zip(flags, cleaned, strict=True)]
+    for name, (family, state) in () if noise_free else fitted.items():
+        relearned, cleaned = search.clean(family, joint, state, rounds=3)
+        flags = _also_flagged(flags, cleaned, held)
         fitted[name] = family, _with_held_noise(state, relearned.noise, joint[0], held)
+    # All models are judged on the same values: those that none of them rejects.
     noisy = [sample.without(flag) for sample, flag in zip(noisy, flags, strict=True)]
     truths = joint if noise_free else noisy
     truth = np.concatenate([each.tec_mtecu for each in truths])[..., held]
@@ -104,18 +107,26 @@ def compare(
     )
 
 
-def _competitor_start(family: Family, observed: Sequence[Sample], first: State) -> State:
-    values = {name: first.values.get(name, prior.centre) for name, prior in family.priors.items()}
-    values["sigma_mtecu"] = first.values["column_mtecu"] / 2
-    state, cleaned = search.clean(family, observed, replace(first, values=values))
-    return search.best_of_starts(family, cleaned, state, STARTS)
+def _also_flagged(flags: Sequence[Mask], cleaned: Sequence[Sample], facets: Mask) -> list[Mask]:
+    return [
+        old | (np.isnan(new.tec_mtecu) & facets) for old, new in zip(flags, cleaned, strict=True)
+    ]
+
+
+def _competitor_start(family: Family, cleaned: Sequence[Sample], physical: State) -> State:
+    """With the physical fit's noise, outliers and station terms as a head start."""
+    values = {
+        name: physical.values.get(name, prior.centre) for name, prior in family.priors.items()
+    }
+    values["sigma_mtecu"] = physical.values["column_mtecu"] / 2
+    return search.best_of_starts(family, cleaned, replace(physical, values=values), STARTS)
 
 
 def _is_noise_free(joint: Sequence[Sample], held: Mask, fitted: tuple[Family, State]) -> bool:
     family, state = fitted
     alone = [sample.without(~held) for sample in joint]
     start = State(state.values, noise_model.first_guess(alone))
-    learned = search.clean(family, alone, start, rounds=6)[0].noise
+    learned = search.clean(family, alone, start, rounds=3)[0].noise
     return learned.level_mtecu < _NOISE_FREE_RATIO * state.noise.level_mtecu
 
 

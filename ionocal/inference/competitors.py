@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ionocal.inference.design import Design
 from ionocal.inference.family import STATION_PRIORS, Prior, Values
 from ionocal.inference.tensorflow import gpflow, tf
 from ionocal.physics.covariance import Covariance, Gradients, StationTerm
-from ionocal.physics.geometry import Rays
+from ionocal.physics.geometry import Rays, distances
 from ionocal.solutions import Floats, Indices
 
 COMPETITORS = {"eq": "SquaredExponential", "m12": "Matern12", "m32": "Matern32", "m52": "Matern52"}
@@ -39,10 +40,12 @@ class _Factor:
     @classmethod
     def of(cls, kernel: str, a: Floats, b: Floats, scale: float) -> "_Factor":
         (a, rows), (b, columns) = (np.unique(x, axis=0, return_inverse=True) for x in (a, b))
-        a, b, length = a - a[0], b - a[0], tf.constant(scale, tf.float64)
-        with tf.autodiff.ForwardAccumulator(length, tf.ones_like(length)) as forward:
-            value = _kernel(kernel).K(a / length, b / length)
-        return cls(value.numpy(), forward.jvp(value).numpy(), rows.ravel(), columns.ravel())
+        squared = tf.constant((distances(a, b) / scale) ** 2)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(squared)
+            value = _kernel(kernel).K_r2(squared)
+        slope = tape.gradient(value, squared) * squared * (-2 / scale)
+        return cls(value.numpy(), slope.numpy(), rows.ravel(), columns.ravel())
 
     def expand(self, small: Floats) -> Floats:
         return small.take(self.columns, axis=1).take(self.rows, axis=0)
@@ -95,7 +98,7 @@ class Competitor:
     def fields(self, values: Values) -> Values:
         return {name: values[name] for name in self.priors}
 
-    def covariances(self, values: Values, rays: Rays) -> Callable[[Values], Covariance]:
+    def covariances(self, values: Values, design: Design) -> Callable[[Values], Covariance]:
         return lambda values: Covariance(
             [
                 _ProductTerm(self.name, values),

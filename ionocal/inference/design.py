@@ -11,12 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from ionocal.physics.geometry import Rays
+from ionocal.physics.quadrature import TOLERANCE
 from ionocal.solutions import Floats, Indices, Mask
 
 # Each facet has an arbitrary offset in each slot. Values are centred first, so this is ample.
 OFFSET_VARIANCE_MTECU2 = 1e7
 # A flagged value is one whose noise variance is this many times larger.
 FLAG_VARIANCE_RATIO = 1e9
+_QUIET_MTECU = 0.5
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,12 @@ class Design:
     def offset(self) -> Indices:
         """Which arbitrary offset each row carries."""
         return np.unique(self.frame * self.shape[2] + self.facet, return_inverse=True)[1]
+
+    @property
+    def cubature_tolerance(self) -> float:
+        """Very quiet solutions resolve faint modes, which need a finer rule."""
+        quietness = np.median(self.noise_mtecu) / _QUIET_MTECU
+        return TOLERANCE * float(np.clip(quietness**2, 0.05, 1))
 
     def with_noise(self, sigma_mtecu: Floats) -> Design:
         return replace(self, noise_mtecu=sigma_mtecu[self.station, self.facet])

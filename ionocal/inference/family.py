@@ -8,7 +8,7 @@ import numpy as np
 
 from ionocal.model import Ionosphere, Noise
 from ionocal.physics.covariance import Covariance, choose_rules, physical_covariance
-from ionocal.physics.geometry import Rays
+from ionocal.inference.design import Design
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
 from ionocal.solutions import Floats
 
@@ -77,8 +77,8 @@ class Family(Protocol):
     def fields(self, values: Values) -> Values:
         """The parameters that the covariance has gradients for, from the free ones."""
 
-    def covariances(self, values: Values, rays: Rays) -> Callable[[Values], Covariance]:
-        """A smooth function, accurate near these values and for rays like these."""
+    def covariances(self, values: Values, design: Design) -> Callable[[Values], Covariance]:
+        """A smooth function, accurate near these values and for this design."""
 
 
 @dataclass(frozen=True)
@@ -122,9 +122,9 @@ class Physical:
     def ionosphere(self, values: Values) -> Ionosphere:
         return Ionosphere(self.kernel, self.layer, **self.fields(values))
 
-    def covariances(self, values: Values, rays: Rays) -> Callable[[Values], Covariance]:
+    def covariances(self, values: Values, design: Design) -> Callable[[Values], Covariance]:
         if self.rule is None:
-            rules = choose_rules(self.ionosphere(values), rays)
+            rules = choose_rules(self.ionosphere(values), design.rays, design.cubature_tolerance)
         else:
             rules = [self.rule] * (1 + self.wave + self.turbulence)
         return lambda values: physical_covariance(self.ionosphere(values), rules)

@@ -10,6 +10,8 @@ from ionocal.inference.sample import Batch
 from ionocal.physics.covariance import Covariance
 from ionocal.solutions import Floats
 
+_JITTERS = (1e-7, 1e-6, 1e-5, 1e-4)  # shares of the mean variance
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -19,9 +21,19 @@ class Likelihood:
     information: Floats  # the average of the observed and the expected information
 
 
-def add_offsets(matrix: Floats, design: Design) -> Floats:
-    offset = design.offset
-    return np.add(matrix, OFFSET_VARIANCE_MTECU2, out=matrix, where=offset[:, None] == offset)
+def dense_factor(matrix: Floats, design: Design) -> Floats:
+    """The Cholesky factor of a covariance with the offsets added.
+
+    Cubature errors can outweigh a very small noise; the least jitter that helps then makes up.
+    """
+    offset, size = design.offset, np.diag(matrix).mean()
+    offsets = OFFSET_VARIANCE_MTECU2 * (offset[:, None] == offset)
+    for jitter in _JITTERS:
+        try:
+            return linear.cholesky(matrix + offsets)
+        except np.linalg.LinAlgError:
+            offsets[np.diag_indices_from(offsets)] += jitter * size
+    return linear.cholesky(matrix + offsets)
 
 
 def likelihood(covariance: Covariance, batch: Batch, noise_scale: float) -> Likelihood:
@@ -32,7 +44,7 @@ def likelihood(covariance: Covariance, batch: Batch, noise_scale: float) -> Like
     matrix, parts = covariance.gradients(design.rays, design.rays)
     noise = design.noise_covariance().toarray()
     parts["noise_scale"] = 2 * noise_scale * noise
-    factor = linear.cholesky(add_offsets(matrix + noise_scale**2 * noise, design))
+    factor = dense_factor(matrix + noise_scale**2 * noise, design)
     slots = len(batch.values_mtecu)
     determinant = 2 * slots * np.log(np.diag(factor)).sum()
     precision = linear.inverse_from_cholesky(factor)

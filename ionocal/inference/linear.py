@@ -69,7 +69,19 @@ def _in_place(name: str, matrix: Floats, *flags: str) -> Floats:
 
 def cholesky(matrix: Floats) -> Floats:
     """The lower factor, from the lower triangle, which it may overwrite."""
-    return np.tril(_in_place("potrf", matrix))
+    factor = _in_place("potrf", matrix)
+    _call(
+        "laset",
+        factor,
+        "L",
+        len(factor) - 1,
+        len(factor) - 1,
+        0.0,
+        0.0,
+        factor.ravel()[1:],
+        len(factor),
+    )
+    return factor
 
 
 def pivoted_cholesky(matrix: Floats, tolerance: float) -> tuple[Floats, Indices]:

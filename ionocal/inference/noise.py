@@ -20,7 +20,7 @@ from ionocal.solutions import Floats, Mask
 from ionocal.threads import concurrently
 
 _PRIOR_COUNT = 5.0  # each factor is drawn towards 1 as if by this many values
-_BAD_RATIO, _BAD_MTECU = 12.0, 20.0
+_BAD_RATIO, _BAD_MTECU, _DEAD_RATIO = 12.0, 20.0, 4.0
 _LEAST_PERSISTENCE, _MOST_PERSISTENCE = 0.1, 0.95
 
 
@@ -138,15 +138,17 @@ def _with_bad_ones(noise: Noise, samples: Sequence[Sample], cleaned: Sequence[Sa
     usable = np.any([each.usable for each in cleaned], axis=0)
     sigma = np.where(usable, noise.sigma_mtecu(sample.stations, sample.facets), np.nan)
 
-    def bad(axis: int, names: Sequence[str], among: Mask) -> tuple[str, ...]:
+    def bad(axis: int, names: Sequence[str], among: Mask, zero: Mask | bool) -> tuple[str, ...]:
         level = robust.median(sigma, axis).ravel()
         limit = np.fmax(_BAD_RATIO * robust.median(level), _BAD_MTECU)
+        # A station at zero that disagrees with the rest is dead, not the reference.
+        limit = np.where(zero, _DEAD_RATIO * robust.median(level), limit)
         return tuple(names[i] for i in np.flatnonzero(among & (level > limit)))
 
     return replace(
         noise,
-        bad_stations=bad(1, sample.stations.names, sample.near),
-        bad_facets=bad(0, sample.facets.names, usable.any(axis=0)),
+        bad_stations=bad(1, sample.stations.names, sample.near, sample.zero),
+        bad_facets=bad(0, sample.facets.names, usable.any(axis=0), False),
     )
 
 

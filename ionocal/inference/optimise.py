@@ -43,7 +43,7 @@ class _Objective:
         self.family, self.batches = family, batches
         self.priors = dict(family.priors) | (NOISE_PRIOR if fit_noise else {})
         self.centres = np.array([prior.coordinate(prior.centre) for prior in self.priors.values()])
-        self.widths = np.array([prior.width for prior in self.priors.values()])
+        self.widths = np.array([prior.width for prior in self.priors.values()], float)
         self._known: dict[bytes, tuple[float, Floats, Floats]] = {}
         self._anchor = np.full(len(self.priors), np.inf)
         self._builders: dict[int, Callable[[Values], Covariance]] = {}
@@ -93,7 +93,7 @@ class _Objective:
         def evaluate(index: int) -> Likelihood:
             batch = self.batches[index]
             if index not in self._builders:
-                self._builders[index] = self.family.covariances(values, batch.design.rays)
+                self._builders[index] = self.family.covariances(values, batch.design)
             return likelihood(self._builders[index](values), batch, values["noise_scale"])
 
         parts = self._parts[point.tobytes()] = []
@@ -127,13 +127,12 @@ def optimise(
         np.array(first), prior=tfp.distributions.Normal(objective.centres, objective.widths)
     )
 
-    @tf.custom_gradient
-    def log_likelihood(point: Any) -> Any:
-        value, gradient, _ = objective(point.numpy())
-        return tf.constant(value, tf.float64), lambda upstream: upstream * gradient
-
     def loss() -> Any:
-        return -log_likelihood(tf.convert_to_tensor(coordinates)) - coordinates.log_prior_density()
+        """The likelihood enters as its tangent plane, which has the right value and gradient."""
+        point = coordinates.numpy()
+        value, gradient, _ = objective(point)
+        log_likelihood = value + tf.reduce_sum((coordinates - point) * gradient)
+        return -log_likelihood - coordinates.log_prior_density()
 
     def stop_when_done(point: Floats) -> None:
         gain = objective.gain_left(point)

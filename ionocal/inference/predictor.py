@@ -197,7 +197,7 @@ def _prior(
     noise = sample.sigma_mtecu(segment.noise), segment.noise.persistence(sample.facets)
     if not len(design := Design.of(frames, usable, *noise)):
         raise np.linalg.LinAlgError("no calibrator is above the horizon")
-    rules = choose_rules(segment.ionosphere, design.rays)
+    rules = choose_rules(segment.ionosphere, design.rays, design.cubature_tolerance)
     return physical_covariance(segment.ionosphere, rules), design
 
 

@@ -36,6 +36,7 @@ class Sample:
     times_mjd_s: Floats
     tec_mtecu: Floats
     given_sigma_mtecu: Floats | None  # (station, facet)
+    zero: Mask  # the stations that the input has at zero throughout
 
     @classmethod
     def of(cls, solutions: Solutions, scene: Scene) -> Sample:
@@ -48,6 +49,7 @@ class Sample:
             solutions.times_mjd_s,
             screened.tec_mtecu,
             sigma_mtecu,
+            screened.zero.all(axis=0),
         )
 
     @property

@@ -19,6 +19,7 @@ class Screened:
     tec_mtecu: Floats  # centred; dead stations, and all but one of a tied group, are flagged
     dead: Mask  # (time, station)
     owner: Indices  # (time, station): the station that stands for each one
+    zero: Mask  # (time, station): a reference, if the input has one
 
     @property
     def typical_owner(self) -> Indices:
@@ -30,7 +31,8 @@ class Screened:
 def screen(tec_mtecu: Floats, stations_km: Floats) -> Screened:
     """Stations that are equal in every facet are tied if they form a compact, complete cluster.
 
-    If not, they are dead stations left at zero, perhaps with the reference among them.
+    If not, they are dead stations left at zero. Nothing tells the reference from those but that
+    solvers take the first usable station, so only one that leads the axis is spared.
     """
     tec_mtecu = tec_mtecu.astype(float)
     separation_km = distances(stations_km, stations_km)
@@ -48,20 +50,22 @@ def screen(tec_mtecu: Floats, stations_km: Floats) -> Screened:
                 slot[group] = np.nan
                 slot[slot_owner[group[0]]] = shared
             else:
-                misfits = np.array([_misfit(slot, i, group, separation_km) for i in group])
                 slot_dead[group] = True
-                slot_dead[group[np.argmax(misfits <= 2 * misfits.min())]] = False
+                leading = group[np.cumsum(live)[group] == np.arange(1, len(group) + 1)]
+                if len(leading):
+                    misfits = np.array([_misfit(slot, i, group, separation_km) for i in leading])
+                    slot_dead[leading[np.argmax(misfits <= 2 * misfits.min())]] = False
         slot[slot_dead] = np.nan
-        for station in np.flatnonzero(is_zero(slot)):
+        for station in np.flatnonzero(_is_zero(slot)):
             if _misfit(slot, station, np.array([station]), separation_km) > 4:
                 slot_dead[slot_owner == station] = True
         slot[slot_dead] = np.nan
     # One value alone in a facet is no difference.
     tec_mtecu = np.where(np.isfinite(tec_mtecu).sum(axis=1, keepdims=True) > 1, tec_mtecu, np.nan)
-    return Screened(robust.centred(tec_mtecu), dead, owner)
+    return Screened(robust.centred(tec_mtecu), dead, owner, _is_zero(tec_mtecu))
 
 
-def is_zero(tec_mtecu: Floats) -> Mask:
+def _is_zero(tec_mtecu: Floats) -> Mask:
     """Stations that have values, all of them zero."""
     return np.isfinite(tec_mtecu).any(axis=-1) & ~(np.abs(tec_mtecu) > SAME_MTECU).any(axis=-1)
 

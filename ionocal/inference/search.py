@@ -18,6 +18,7 @@ from ionocal.physics.covariance import Covariance
 from ionocal.threads import concurrently
 
 # Matrix entries in one evaluation of the likelihood, over all samples.
+_START_ENTRIES = 120_000  # for each sample
 _SEARCH_ENTRIES, _REFINE_ENTRIES = 700_000, 1_500_000
 _STARTS_BOTTOM_KM = (110.0, 400.0)
 _OPTIONAL_TERMS = ("station_mtecu", "station_10km_mtecu", "bulk_mtecu")
@@ -61,8 +62,7 @@ def clean(
 
 
 def covariance_for(family: Family, state: State, sample: Sample) -> Covariance:
-    rays = sample.batch(state.noise).design.rays
-    return family.covariances(state.values, rays)(state.values)
+    return family.covariances(state.values, sample.batch(state.noise).design)(state.values)
 
 
 def subsets(samples: Sequence[Sample], noise: Noise, entries: int) -> list[Batch]:
@@ -78,7 +78,7 @@ def _absorb(state: State, estimate: Estimate) -> State:
 def best_of_starts(
     family: Family, cleaned: Sequence[Sample], state: State, starts: Sequence[Values]
 ) -> State:
-    batches = subsets(cleaned, state.noise, _SEARCH_ENTRIES)
+    batches = subsets(cleaned, state.noise, _START_ENTRIES * len(cleaned))
     best = None
     for start in starts:
         estimate = optimise(
@@ -95,7 +95,7 @@ def best_of_starts(
 
 
 def choose_physical(
-    samples: Sequence[Sample], kernel: str, layer: str, fixed: Noise | None
+    samples: Sequence[Sample], kernel: str, layer: str, fixed: Noise | None, single_scale: bool
 ) -> tuple[Physical, State, Values]:
     """The FED kernel, with or without a second scale, that has the highest evidence."""
     state, cleaned = clean(
@@ -129,7 +129,8 @@ def choose_physical(
                 attempt(Physical(name, layer), estimates[Physical(previous, layer)].values)
     # A large wave makes a rough medium look smoother, so the next rougher kernel gets a try too.
     best = max(estimates, key=score)
-    for name in KERNELS[KERNELS.index(best.kernel) :] if kernel == "auto" else (kernel,):
+    rougher = KERNELS[KERNELS.index(best.kernel) :] if kernel == "auto" else (kernel,)
+    for name in () if single_scale else rougher:
         values = estimates[Physical(name, layer)].values
         start = values | {"wave_column_mtecu": values["column_mtecu"]}
         attempt(family := Physical(name, layer, wave=True), start)
@@ -141,7 +142,7 @@ def choose_physical(
         for family, estimate in estimates.items()
     }
     state = _absorb(state, estimates[best])
-    if best.kernel in _SMOOTH_KERNELS:
+    if best.kernel in _SMOOTH_KERNELS and not single_scale:
         best, state, evidence = _try_turbulence(best, cleaned, state, evidence)
     return best, state, evidence
 
@@ -181,7 +182,7 @@ def needless_terms(
 
 def log_likelihood(family: Family, batches: Sequence[Batch], values: Values) -> float:
     def of(batch: Batch) -> float:
-        covariance = family.covariances(values, batch.design.rays)(values)
+        covariance = family.covariances(values, batch.design)(values)
         return likelihood(covariance, batch, 1.0).log_value
 
     return sum(concurrently(of, batches))

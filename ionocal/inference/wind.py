@@ -7,7 +7,7 @@ import numpy as np
 
 from ionocal.inference import linear
 from ionocal.inference.family import Physical, State, Values
-from ionocal.inference.likelihood import add_offsets
+from ionocal.inference.likelihood import dense_factor
 from ionocal.inference.optimise import Estimate, optimise
 from ionocal.inference.posterior import Posterior
 from ionocal.inference.sample import Batch, Sample
@@ -67,7 +67,7 @@ def _trial_winds() -> Floats:
 
 def _gains(family: Physical, values: Values, batch: Batch, winds: Floats) -> Floats:
     """(wind, correlation): how much better the lagged covariance predicts each second slot."""
-    covariance = family.covariances(values, batch.design.rays)(values)
+    covariance = family.covariances(values, batch.design)(values)
     frames = [_whitened(covariance, batch, frame) for frame in (0, 1)]
     (whiten_a, white_a), (whiten_b, white_b) = frames
     rays_a, rays_b = (batch.design.rays[batch.design.frame == frame] for frame in (0, 1))
@@ -94,7 +94,7 @@ def _whitened(covariance: Covariance, batch: Batch, frame: int) -> tuple[Floats,
     rows = batch.design.frame == frame
     design = batch.design[rows]
     matrix = covariance.matrix(design.rays, design.rays) + np.diag(design.noise_mtecu**2)
-    whitener = linear.invert_lower(linear.cholesky(add_offsets(matrix, design)))
+    whitener = linear.invert_lower(dense_factor(matrix, design))
     filled = Posterior.of(covariance, design).condition(batch.values_mtecu[:, rows]).filled_mtecu
     return whitener, linear.lower_times(whitener, np.ascontiguousarray(filled.T))
 

@@ -57,6 +57,7 @@ def compare_models(
         kernel=options.kernel,
         layer=options.layer,
         fixed=fixed_noise(options.noise),
+        single_scale=options.single_scale,
         reference=reference,
         may_be_truth=truth is not None,
         rng=rng,

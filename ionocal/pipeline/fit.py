@@ -34,6 +34,7 @@ class FitOptions:
     noise: float | str | None = None  # mTECU, or GIVEN_NOISE for the solutions' own sigmas
     segment_minutes: float = 60.0
     trapezoid: int | None = None
+    single_scale: bool = False
 
     def __post_init__(self) -> None:
         if self.kernel not in ("auto", *KERNELS) or self.layer not in LAYERS:
@@ -121,7 +122,7 @@ def _choose(task: tuple[list[Sample], FitOptions, Noise | None]) -> tuple[Physic
 
     samples, options, fixed = task
     try:
-        return choose_physical(samples, options.kernel, options.layer, fixed)
+        return choose_physical(samples, options.kernel, options.layer, fixed, options.single_scale)
     except np.linalg.LinAlgError as error:
         raise IonocalError(f"the fit failed: {error}; try --noise, or another --kernel") from error
 

@@ -11,7 +11,7 @@ import numpy as np
 from ionocal.errors import InputError
 from ionocal.inference.lowrank import MOST_PIVOTS
 from ionocal.inference.sample import REMOTE_LIMIT_KM, pool_sigma
-from ionocal.inference.screening import is_zero, repeats, screen
+from ionocal.inference.screening import repeats, screen
 from ionocal.inference.windows import cadence_s
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import Scene
@@ -138,8 +138,7 @@ def survey(source: SlotSource) -> Survey:
         live = np.take_along_axis(known.any(axis=2), screened.owner, axis=1)
         tied = screened.owner != np.arange(stations)
         tied[np.nonzero(tied)[0], screened.owner[tied]] = True
-        zero = is_zero(part.tec_mtecu) & known.any(axis=2)
-        by_station += np.sum([live, screened.dead, tied, zero], axis=1)
+        by_station += np.sum([live, screened.dead, tied, screened.zero], axis=1)
         repeated = repeats(screened.tec_mtecu[1:], screened.tec_mtecu[:-1])[:, 0]
         by_facet += [known.any(axis=1).sum(axis=0), repeated.sum(axis=0)]
         usable[slots] = known.any(axis=(1, 2))

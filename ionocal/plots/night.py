@@ -79,8 +79,10 @@ def series(night: Night, stations: Indices, start: str) -> Figure:
             panel.plot(minutes, mean, linewidth=1, label="mean")
             panel.plot(minutes[~rejected], values[~rejected], "k.", markersize=3, label="solutions")
             low, high = panel.set_ylim(panel.get_ylim())
-            edge = np.clip(values[rejected], low, high)
-            panel.plot(minutes[rejected], edge, "rx", clip_on=False, label="rejected (clipped)")
+            edge = np.clip(
+                values[rejected], *(np.array([[0.97, 0.03], [0.03, 0.97]]) @ [low, high])
+            )
+            panel.plot(minutes[rejected], edge, "rx", label="rejected (clipped)")
             name = canvas.literal(prediction.axes.directions.names[facet])
             panel.set_title(f"{night.station_title(station)}, {name}", fontsize=10)
         row[0].set_ylabel("ΔTEC (mTECU)")
