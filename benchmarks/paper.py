@@ -1,6 +1,6 @@
 """The experiment of Albert et al. 2020: dawn and dusk, 10 to 50 directions, 11 noise levels.
 
-Usage: paper.py [RESULTS.jsonl]. Each finished condition is appended, so a rerun resumes.
+Usage: python -m benchmarks.paper [RESULTS.jsonl]. A rerun resumes from that file.
 """
 
 import json

@@ -8,7 +8,8 @@ from contextlib import nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _POOL_VARIABLES = (
     "IONOCAL_NUM_THREADS",
     "OMP_NUM_THREADS",

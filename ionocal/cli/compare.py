@@ -54,7 +54,7 @@ def command(
     keys = ("name", "lpo", "lph", "lpo_per_datum", "lph_per_datum", "lpo_ratio", "lph_ratio")
     step.show(
         tables.table(
-            f"Log probabilities; ratios are physical ({result['physical_kernel']}) over each, per datum",
+            f"Ratios are per datum, of the physical kernel ({result['physical_kernel']}) over each",
             ["model", "LPO", "LPH", "LPO per datum", "LPH per datum", "LPO ratio", "LPH ratio"],
             ([model[key] for key in keys] for model in result["models"]),
         )

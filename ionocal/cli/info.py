@@ -20,7 +20,7 @@ def command(step: Step, reading: options.Reading) -> dict[str, Any]:
         ("Read", f"{facts['soltab']} ({facts['type']}; axes {','.join(facts['axes'])})"),
         (
             "Slots",
-            f"{facts['slots']} of {facts['cadence_s']:.4g} s, {facts['start']} to {facts['end']} UTC",
+            f"{facts['slots']} of {facts['cadence_s']:.4g} s, {facts['start']} to {facts['end']}",
         ),
         ("Stations", f"{facts['stations']}, up to {facts['longest_baseline_km']:.1f} km apart"),
         (

@@ -59,7 +59,10 @@ def _bundle(kind: Any, name: str, *options: Decorator) -> Decorator:
             record = kind(**{f.name: given.pop(f.name) for f in fields(kind) if f.name in given})
             return function(*arguments, **given, **{name: record})
 
-        return functools.reduce(lambda inner, option: option(inner), reversed(options), bundled)
+        decorated: Callable[..., Any] = bundled
+        for option in reversed(options):
+            decorated = option(decorated)
+        return decorated
 
     return decorate
 

@@ -70,9 +70,11 @@ def read_stations(source: str | Path) -> Stations:
 def format_directions(directions: Directions) -> str:
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
+    quoted = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
     table.writerow(["name", "ra", "dec"])
     for name, (ra, dec) in zip(directions.names, np.degrees(directions.radec_rad), strict=True):
-        table.writerow([name, f"{ra:.9f}", f"{dec:.9f}"])
+        # Unquoted, a leading # would make the row a comment.
+        (quoted if name.startswith("#") else table).writerow([name, f"{ra:.9f}", f"{dec:.9f}"])
     return text.getvalue()
 
 

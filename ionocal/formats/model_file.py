@@ -41,7 +41,7 @@ def read_model(path: Path) -> Model:
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError, InputError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(
-            f"{path}: is damaged or not a model file ({cause}); correct it, or run ionocal fit again"
+            f"{path}: is damaged or not a model file ({cause}); correct it, or fit again"
         ) from error
     if model is None:
         raise InputError(

@@ -1,6 +1,5 @@
 """Output that appears whole or not at all."""
 
-import errno
 import os
 import shutil
 import uuid
@@ -57,7 +56,7 @@ def replacing(path: Path, folder: Path | None = None) -> Iterator[Path]:
             os.fsync(written.fileno())
         temporary.replace(path)
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno in errno.errorcode else str(error)
+        cause = os.strerror(error.errno) if error.errno else str(error)
         raise WriteError(
             f"{path}: cannot be written ({cause}); check the disk and quota"
         ) from error

@@ -48,7 +48,7 @@ def parse_skymodel(path: Path, text: str) -> Directions:
         table = np.reshape(members, (-1, 3))
         weights = np.minimum(table[:, 2], 1e30)
         places.append(stated.get(name) or to_radec(weights @ unit_vectors(table[:, :2])))
-    return Directions(tuple(sources), np.reshape(places, (-1, 2)))
+    return Directions(tuple(sources), np.array(places).reshape(-1, 2))
 
 
 def _fields(line: str) -> list[str]:

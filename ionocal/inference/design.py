@@ -91,7 +91,7 @@ class Design:
         """(slot, row) from an array of windows."""
         return windows.reshape(len(windows), -1)[:, self.cells]
 
-    def windows(self, rows: Floats) -> Floats:
+    def windows(self, rows: Floats | Mask) -> Floats:
         """The reverse of `rows`, with NaN in the cells that are not rows."""
         windows = np.full((len(rows), int(np.prod(self.shape))), np.nan)
         windows[:, self.cells] = rows
@@ -110,7 +110,7 @@ class Design:
         return sparse.csr_array(own - weighted @ damping @ weighted.T)
 
     def _own_variance(self) -> Floats:
-        return (1 - self.persistence) * self.noise_mtecu**2
+        return (1 - self.persistence) * np.square(self.noise_mtecu)
 
     def _shared_noise(self) -> sparse.csr_array:
         per_frame = self.shape[1] * self.shape[2]

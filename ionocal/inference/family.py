@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
+from ionocal.inference.design import Design
 from ionocal.model import Ionosphere, Noise
 from ionocal.physics.covariance import Covariance, choose_rules, physical_covariance
-from ionocal.inference.design import Design
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
 from ionocal.solutions import Floats
 

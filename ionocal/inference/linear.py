@@ -25,7 +25,7 @@ def _routine(name: str, arguments: int) -> Callable[..., None]:
 
 def _call(name: str, like: Floats, *arguments: Any) -> None:
     """In the precision of `like`. Everything goes by reference, as Fortran wants."""
-    kinds = {str: "S1", int: np.intc, float: like.dtype}
+    kinds: dict[type, Any] = {str: "S1", int: np.intc, float: like.dtype}
     held = [np.array(x, kinds[type(x)]) if type(x) in kinds else x for x in arguments]
     if not all(x.flags.forc and x.dtype in (like.dtype, np.intc, "S1") for x in held):
         raise TypeError(f"{name} needs contiguous arrays of one precision")

@@ -125,10 +125,10 @@ def _polish(spectra: Floats, basis: Floats, grid: Floats, trials: Floats) -> Flo
 def absorb_phase(
     tec_mtecu: Floats, phase_rad: Floats, frequency_hz: float
 ) -> tuple[Floats, Floats]:
-    """Merge a TEC-and-phase solve, shaped (time, station, direction), into TEC and a station phase.
+    """Merge a TEC-and-phase solve into TEC and a station phase.
 
     The two trade off in the solve, and only their sum at the band's centre is well measured. So
-    the phase is moved into the TEC, but for what clearly is common to a station's directions.
+    the phase moves into the TEC, but for what clearly is common to a station's directions.
     """
     known = np.isfinite(tec_mtecu + phase_rad)
     count = np.maximum(known.sum(axis=2), 1)

@@ -19,9 +19,7 @@ from ionocal.solutions import Floats, Indices
 
 # The prior variance that the low-rank prior may treat as noise, as a fraction of the noise's.
 RANK_TOLERANCE = 0.015
-COARSE_RANK_TOLERANCE = (
-    0.2  # enough for residuals: what is left out is counted, so it biases nothing
-)
+COARSE_RANK_TOLERANCE = 0.2  # enough for residuals, which it leaves unbiased
 _ROUNDING_SHARE = 0.1
 _MOST_DENSE_ROWS = 6000
 
@@ -129,7 +127,7 @@ class Posterior:
         return -(misfit + determinant + constant - offsets * np.log(OFFSET_VARIANCE_MTECU2)) / 2
 
     def differences(self, targets: Rays, reference: int, directions: int) -> tuple[Floats, Floats]:
-        """For a grid of targets, relative to a station: covariance with the pivots, and variance."""
+        """For a grid of targets less a reference: covariance with the pivots, and variance."""
         covariance = self.prior.covariance
         cross = covariance.matrix(self.prior.pivots, targets)
         by_station = cross.reshape(len(cross), -1, directions)

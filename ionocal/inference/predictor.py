@@ -85,14 +85,14 @@ class Stretch:
 
         def fill(part: Indices) -> None:
             answers = [self._at(knot, targets.take(part), reference) for knot in self.knots]
-            part_mean, log_variance, growth = 0.0, 0.0, np.ones(answers[0][0].shape)
+            part_mean, log_variance, growth = np.zeros((3, *answers[0][0].shape))
             for knot, (knot_mean, variance, added) in zip(self.knots, answers, strict=True):
                 variance = np.maximum(variance, 1e-12)
                 part_mean += knot.share[:, None] * knot_mean
                 log_variance += knot.share[:, None] * np.log(variance)
                 growth[knot.own] += added / variance
-            mean[..., part] = np.reshape(part_mean, (*shape[:2], -1))
-            sigma[..., part] = np.sqrt(np.exp(log_variance) * growth).reshape(*shape[:2], -1)
+            mean[..., part] = part_mean.reshape(*shape[:2], -1)
+            sigma[..., part] = np.sqrt(np.exp(log_variance) * (1 + growth)).reshape(*shape[:2], -1)
 
         concurrently(fill, np.array_split(np.arange(len(targets)), passes), _PASSES_AT_ONCE)
         sigma[:, reference] = 0

@@ -5,7 +5,7 @@ import os
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -13,7 +13,11 @@ from llvmlite import ir
 from numba.extending import intrinsic, overload
 
 # Regrouping sums is left out of fast-math: it would cost small results their digits.
-_OPTIONS = {"nogil": True, "fastmath": {"contract", "nnan", "ninf", "nsz"}, "error_model": "numpy"}
+_OPTIONS: Any = {
+    "nogil": True,
+    "fastmath": {"contract", "nnan", "ninf", "nsz"},
+    "error_model": "numpy",
+}
 _SINC_SERIES = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7, -1, -1))
 
 inlined = numba.njit(inline="always", **_OPTIONS)
@@ -25,7 +29,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the install nor the home directory is writable
         folder = _private_cache()
-        numba.config.CACHE_DIR = str(folder or "")
+        vars(numba.config)["CACHE_DIR"] = str(folder or "")
         return numba.njit(cache=folder is not None, **_OPTIONS)(function)
 
 
@@ -40,7 +44,7 @@ def _private_cache() -> Path | None:
     return folder if status.st_uid == os.getuid() and not status.st_mode & 0o077 else None
 
 
-@intrinsic
+@cast(Any, intrinsic)
 def _power_of_half(_context: Any, kind: Any) -> Any:
     """2^-n for a whole number n held in a float, written straight into the exponent's bits."""
     bias, fraction_bits = (127, 23) if kind.bitwidth == 32 else (1023, 52)
@@ -60,7 +64,8 @@ def one_minus_exp(x: float) -> float:
 
 @overload(one_minus_exp, inline="always", jit_options=_OPTIONS, strict=False)
 def _vectorisable_one_minus_exp(x: Any) -> Any:
-    kind, degree = (np.float32, 6) if x.bitwidth == 32 else (np.float64, 10)
+    kind: Any = np.float32 if x.bitwidth == 32 else np.float64
+    degree = 6 if x.bitwidth == 32 else 10
     series = tuple(kind(1 / math.factorial(n)) for n in range(degree, 0, -1))
     most, half, one, log_two, per_log_two = map(kind, (40, 0.5, 1, math.log(2), 1 / math.log(2)))
 

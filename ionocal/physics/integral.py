@@ -69,7 +69,8 @@ def _rule(
     terms = np.maximum(1, np.sum(least_exponent < _NEGLIGIBLE_EXPONENT, axis=1))
     if len(fed.weights) > 1:
         terms += -terms % TERMS_PER_PASS
-    rounded, weights = nodes.astype(kind, "C"), fed.weights.astype(kind)
+    rounded: Floats = nodes.astype(kind, "C")
+    weights: Floats = fed.weights.astype(kind)
     return (
         rounded,
         terms,

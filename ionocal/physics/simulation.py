@@ -4,6 +4,8 @@ Each wave drifts with the wind, and is replaced after an exponentially distribut
 gives exactly the model's covariance in space and time, and shares no cubature with the kernel.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ionocal.model import Ionosphere
@@ -35,7 +37,7 @@ class RandomIonosphere:
     ) -> None:
         self.ionosphere, self.rng = ionosphere, rng
         self.times_s, self.pointings, self.field_radius_rad = times_s, pointings, field_radius_rad
-        self.scales = [
+        self.scales: list[tuple[Any, ...]] = [
             (kernel, *(getattr(ionosphere, name) for name in names))
             for kernel, names in fed_scales(ionosphere)
         ]

@@ -96,9 +96,7 @@ def _joined(observed: Solutions, truth: SlotSource) -> Solutions:
     slots: Indices = np.abs(truth.times_mjd_s - observed.times_mjd_s[:, None]).argmin(axis=1)
     missing = set(observed.stations.names) - set(truth.stations.names)
     if missing or np.abs(truth.times_mjd_s[slots] - observed.times_mjd_s).max() > 0.5:
-        raise InputError(
-            "--truth: its stations or times are not the solutions'; give their own truth"
-        )
+        raise InputError("--truth: has other stations or times than the solutions; give theirs")
     stations = [truth.stations.names.index(name) for name in observed.stations.names]
     values = truth.read(slots).tec_mtecu[:, stations]
     held = replace(

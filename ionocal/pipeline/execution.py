@@ -12,7 +12,8 @@ from ionocal import __version__
 from ionocal.errors import InputError, IonocalError
 
 log = logging.getLogger(__name__)
-_Task, _Result = TypeVar("_Task"), TypeVar("_Result")
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
 Progress = Callable[[str, int, int], None]  # what is being done, how many are done, and of how many
 _CONNECT_TIMEOUT_S = 5
 

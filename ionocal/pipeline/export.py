@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -91,7 +92,7 @@ def write_phases(
             others = {name: table.read(slots)[:, :1, 0] for name, table in source.others.items()}
             if max_sigma_mtecu is not None:
                 tec_mtecu[~(others[SIGMA] * MTECU_PER_TECU <= max_sigma_mtecu)] = np.nan
-            phase_rad = RAD_HZ_PER_MTECU * tec_mtecu / band_hz + others.get("phase000", 0)
+            phase_rad: Any = RAD_HZ_PER_MTECU * tec_mtecu / band_hz + others.get("phase000", 0)
             phase_rad += 2 * np.pi * band_hz * others.get("clock000", 0)
             tables["phase000"].write(slots, wrap(phase_rad))
             flagged += int(np.isnan(tec_mtecu).sum())

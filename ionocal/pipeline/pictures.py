@@ -45,7 +45,7 @@ def plot_night(
     prediction, _ = collect(request, model, runner)
     solutions = source.read(np.arange(len(source.times_mjd_s)))
     observed = Sample.of(solutions, request.scene).tec_mtecu
-    # Each facet's arbitrary offset is matched to the prediction, so the reference's noise is not shown.
+    # Each facet's offset is matched to the prediction, so the reference's noise is not shown.
     observed = observed - robust.median(observed - prediction.mean_mtecu, axis=1)
     noise = np.array(
         [each.noise.sigma_mtecu(source.stations, source.directions) for each in model.segments]

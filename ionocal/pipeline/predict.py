@@ -115,12 +115,10 @@ def grid_directions(calibrators: Directions, side: int) -> Directions:
 
 
 def _new_stations(known: Stations, listed: Stations) -> Stations:
+    places_km = dict(zip(known.names, known.itrf_km, strict=True))
     for name, position_km in zip(listed.names, listed.itrf_km, strict=True):
-        if name in known.names:
-            if np.linalg.norm(position_km - known.itrf_km[known.names.index(name)]) > 0.01:
-                raise InputError(
-                    f"--antennas: {name!r} is in the solutions at another position; rename it"
-                )
+        if np.linalg.norm(position_km - places_km.get(name, position_km)) > 0.01:
+            raise InputError(f"--antennas: {name!r} is in the solutions elsewhere; rename it")
     return listed.take(np.flatnonzero(~np.isin(listed.names, known.names)))
 
 
@@ -215,12 +213,12 @@ def _check_model(request: Request, model: Model) -> None:
             "the model was fitted to another time, from %s; check the leave-one-out figures",
             iso(first.start_mjd_s),
         )
-    if not np.isin(request.axes.times_mjd_s, times).all():
-        if not all(segment.ionosphere.flows for segment in model.segments):
-            log.warning(
-                "where the model has no flow, other times take their own slot's prediction, and "
-                "gaps stay flagged; see --flow"
-            )
+    flowing = all(segment.ionosphere.flows for segment in model.segments)
+    if not flowing and not np.isin(request.axes.times_mjd_s, times).all():
+        log.warning(
+            "where the model has no flow, other times take their own slot's prediction, and "
+            "gaps stay flagged; see --flow"
+        )
 
 
 def _plan(request: Request, model: Model) -> list[tuple[Segment, Indices, Indices]]:

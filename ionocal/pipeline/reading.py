@@ -147,9 +147,9 @@ def _check_table(table: SolTab, phase_model: str) -> None:
     if len(band_hz) < needed or phases.wrap_contrast_rad(band_hz) < phases.LEAST_WRAP_CONTRAST_RAD:
         raise InputError(
             f"{where} holds phases in {len(band_hz)} channel(s) over "
-            f"{np.ptp(band_hz) / 1e6 if len(band_hz) else 0:.2f} MHz: the band is too narrow to tell "
-            f"one wrap of TEC from the next; solve in at least {needed} channels across 5% of the "
-            "frequency or more"
+            f"{np.ptp(band_hz) / 1e6 if len(band_hz) else 0:.2f} MHz: the band is too narrow to "
+            f"tell one wrap of TEC from the next; solve in at least {needed} channels across 5% of "
+            "the frequency or more"
         )
 
 

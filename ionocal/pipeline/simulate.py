@@ -178,7 +178,7 @@ class _Solver:
             tec_mtecu = tec_mtecu - tec_mtecu[:, : self.facets].mean(axis=1, keepdims=True)
         tec_mtecu = tec_mtecu + self.clocks_mtecu
         truth = tec_mtecu - tec_mtecu[0]
-        values = (tec_mtecu if effects.unreferenced else truth)[:, : self.facets].copy()
+        values: Floats = (tec_mtecu if effects.unreferenced else truth)[:, : self.facets].copy()
         errors = rng.standard_normal(values.shape) * sigma_mtecu * self.noise_factors
         errors += (
             _WRAP_MTECU
@@ -236,5 +236,5 @@ def simulate_to_files(setup: Setup, path: Path, attributes: dict[str, str], runn
                 format_directions(held.directions)
             )
         for slot, arrays in enumerate(slots):
-            for table, values in zip(tables, arrays, strict=False):
-                table.write(np.array([slot]), values[None])
+            for index, table in enumerate(tables):
+                table.write(np.array([slot]), arrays[index][None])

@@ -67,7 +67,7 @@ def of_data(source: SlotSource, found: Survey, model: Model, frequency_hz: float
     sums = np.zeros((2 + len(_CURVES), len(_BIN_EDGES_KM) + 1))
     for slots in picks[:: -(-len(picks) // _MOST_SAMPLES)]:
         weight, curves = _pair_statistics(Sample.of(source.read(slots), scene), model)
-        for total, values in zip(sums, [1, baselines_km, *curves], strict=True):
+        for total, values in zip(sums, [np.ones(1), baselines_km, *curves], strict=True):
             total += np.bincount(bins, (weight * values)[upper], len(total))
     baseline_km, *curves = sums[1:, sums[0] > 0] / sums[0, sums[0] > 0]
     curves = [each * rad_per_mtecu(frequency_hz) ** 2 for each in curves]

@@ -74,8 +74,8 @@ def check_layout(source: SlotSource, where: str | Path) -> None:
     stations, facets = len(source.stations), len(source.directions)
     if facets < LEAST_FACETS or stations < LEAST_STATIONS:
         raise InputError(
-            f"{where}: has too few facets or stations ({facets} and {stations}); solve for at least "
-            f"{LEAST_FACETS} directions and {LEAST_STATIONS} stations"
+            f"{where}: has too few facets or stations ({facets} and {stations}); solve for at "
+            f"least {LEAST_FACETS} directions and {LEAST_STATIONS} stations"
         )
     if facets > MOST_FACETS:
         raise InputError(

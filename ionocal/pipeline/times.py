@@ -50,8 +50,8 @@ def select_slots(path: Path, times_mjd_s: Floats, time_range: str | None) -> Ind
             latest = parse_time(end) if end.strip() else np.inf
         except ValueError as error:
             raise InputError(
-                f"--time-range {time_range!r}: give slot numbers as FIRST:STOP, or START,END as ISO "
-                "times or MJD seconds"
+                f"--time-range {time_range!r}: give slot numbers as FIRST:STOP, or START,END as "
+                "ISO times or MJD seconds"
             ) from error
         slots = slots[(times_mjd_s >= earliest - 0.5) & (times_mjd_s <= latest + 0.5)]
     if not len(slots):

@@ -9,7 +9,7 @@ from ionocal.formats.fits import Tomogram
 from ionocal.inference.predictor import Knot, stretches
 from ionocal.inference.sample import Sample
 from ionocal.inference.windows import cadence_s, patterns, reach_s
-from ionocal.model import Model, Segment
+from ionocal.model import Model
 from ionocal.physics.scene import Scene
 from ionocal.pipeline.execution import Runner
 from ionocal.solutions import Floats, SlotSource
@@ -49,13 +49,14 @@ def tomogram(
             up = np.sqrt((radius_km + height) ** 2 - east**2 - north**2) - radius_km
         inside = (height >= layer.bottom_km - 1e-6) & (height <= layer.top_km + 1e-6)
         points_km = np.stack([east, north, up], axis=-1)[inside]
-        knot = condition_slot(source, model.at(times[index]), times[index])
+        knot = condition_slot(source, model, float(times[index]))
         mean[index, inside], sigma[index, inside] = density(knot, points_km)
     centre_km = scene.site.centre_itrf_km
     return Tomogram(times, east_km, north_km, height_km, mean, sigma, layers[0].layer, centre_km)
 
 
-def condition_slot(source: SlotSource, segment: Segment, time_mjd_s: float) -> Knot:
+def condition_slot(source: SlotSource, model: Model, time_mjd_s: float) -> Knot:
+    segment = model.at(time_mjd_s)
     cadence, flows = cadence_s(source.times_mjd_s), segment.ionosphere.flows
     near = np.flatnonzero(np.abs(source.times_mjd_s - time_mjd_s) <= flows * reach_s(cadence))
     sample = Sample.of(source.read(near), Scene.of(source.stations))

@@ -1,0 +1,37 @@
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test lint sample-data clean
+
+demo: $(VENV)/.installed
+	mkdir -p demo
+	$(BIN)/ionocal predict sample_data/night.h5 --directions sample_data/night.targets.csv \
+		-o demo/prediction.h5 --plot demo --overwrite
+
+test: lint
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: $(VENV)/.installed-for-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+sample-data: $(VENV)/.installed
+	$(BIN)/ionocal simulate -o sample_data/night.h5 --preset turbulent --thin 0.5 \
+		--calibrators 20 --held-out 10 --slots 12 --wind 90 110 --noise-spread 3 \
+		--remove-station-mean --flags 0.02 --jumps 0.01 --dead-stations 1 --seed 1 --overwrite
+
+$(BIN)/python:
+	python=$$(sh tools/find-python.sh) && "$$python" -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e .
+	touch $@
+
+$(VENV)/.installed-for-tests: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e '.[test]'
+	touch $@ $(VENV)/.installed
+
+clean:
+	rm -rf $(VENV) demo build benchmarks/work *.egg-info

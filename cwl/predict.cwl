@@ -1,0 +1,31 @@
+cwlVersion: v1.2
+class: CommandLineTool
+label: ionocal predict
+baseCommand: [ionocal, predict, --json]
+requirements:
+  ResourceRequirement:
+    coresMin: $(inputs.jobs)
+    ramMin: 4000
+stdout: summary.json
+
+inputs:
+  solutions: {type: File, inputBinding: {position: 1}}
+  output_name: {type: string, default: prediction.h5, inputBinding: {prefix: --output}}
+  soltab: {type: "string?", inputBinding: {prefix: --soltab}}
+  unit: {type: "string?", inputBinding: {prefix: --unit}}
+  time_range: {type: "string?", inputBinding: {prefix: --time-range}}
+  phase_model: {type: "string?", inputBinding: {prefix: --phase-model}}
+  kernel: {type: "string?", inputBinding: {prefix: --kernel}}
+  layer: {type: "string?", inputBinding: {prefix: --layer}}
+  noise: {type: "string?", inputBinding: {prefix: --noise}}
+  flow: {type: "boolean?", inputBinding: {prefix: --flow}}
+  jobs: {type: int, default: 1, inputBinding: {prefix: --jobs}}
+  model: {type: "File?", inputBinding: {prefix: --model}}
+  directions: {type: "File?", inputBinding: {prefix: --directions}}
+  grid: {type: "int?", inputBinding: {prefix: --grid}}
+  antennas: {type: "File?", inputBinding: {prefix: --antennas}}
+  ref_ant: {type: "string?", inputBinding: {prefix: --ref-ant}}
+
+outputs:
+  prediction: {type: File, outputBinding: {glob: $(inputs.output_name)}}
+  summary: stdout

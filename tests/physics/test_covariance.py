@@ -1,0 +1,181 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import integrate, optimize, special
+
+from ionocal.model import KERNELS, LAYERS, PRESETS, Ionosphere
+from ionocal.physics import sky
+from ionocal.physics.covariance import choose_rules, physical_covariance
+from ionocal.physics.fed import SMOOTHNESS, mixture
+from ionocal.physics.geometry import Rays
+from ionocal.physics.quadrature import lag_rule, trapezoid_rule
+from ionocal.physics.scene import Scene
+from ionocal.physics.structure import structure_mtecu2
+from tests.helpers import SMALL_ARRAY
+
+SCENE = Scene.of(SMALL_ARRAY)
+
+
+def closed_form(kernel):
+    """Of distance in half-peak distances."""
+
+    def unscaled(x):
+        nu, x = SMOOTHNESS.get(kernel), np.maximum(x, 1e-12)
+        return (
+            2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x) if nu else np.exp(-x * x)
+        )
+
+    half = optimize.brentq(lambda x: unscaled(x) - 0.5, 1e-3, 10)
+    return lambda distance: unscaled(distance * half)
+
+
+def field(zenith_deg, count=4):
+    centre = np.radians([40, 90 - zenith_deg])
+    return SCENE.grid(sky.unit_vectors(sky.fibonacci_spiral(count, centre, np.radians(2))))
+
+
+def covariance_of(ionosphere, rays):
+    return physical_covariance(ionosphere, choose_rules(ionosphere, rays))
+
+
+def differenced(matrix, directions=4):
+    blocks = matrix.reshape(-1, directions, len(matrix) // directions, directions)
+    blocks = blocks - blocks[:1]
+    return (blocks - blocks[:, :, :1]).reshape(matrix.shape)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_mixture_is_the_closed_form(kernel):
+    distance = np.geomspace(0.02, 8, 50)
+    np.testing.assert_allclose(
+        1 - mixture(kernel)(distance), 1 - closed_form(kernel)(distance), 1e-3
+    )
+
+
+@pytest.mark.parametrize(("kernel", "layer"), list(zip(KERNELS, LAYERS * 3, strict=False)))
+def test_entries_match_adaptive_quadrature(kernel, layer):
+    model, rays = Ionosphere(kernel, layer, 300, 100, 20, 1e10), field(50)
+    correlation = closed_form(kernel)
+
+    def limits(i):
+        def height(s):
+            point = rays.origin_km[i] + s * rays.direction[i]
+            radius = rays.earth_radius_km
+            return (
+                point[2]
+                if layer == "flat"
+                else np.linalg.norm(point + np.array([0, 0, radius])) - radius
+            )
+
+        return [optimize.brentq(lambda s, km=km: height(s) - km, 0, 3000) for km in (250, 350)]
+
+    def integrand(t, s, i, j):
+        gap = rays.origin_km[i] + s * rays.direction[i] - rays.origin_km[j] - t * rays.direction[j]
+        return correlation(np.sqrt(gap @ gap) / 20)
+
+    matrix = covariance_of(model, rays).matrix(rays, rays)
+    for i, j in ((0, 7), (2, 41), (45, 62)):
+        exact = integrate.dblquad(integrand, *limits(i), *limits(j), (i, j), epsrel=1e-5)[0]
+        assert matrix[i, j] == pytest.approx(exact, rel=1e-3, abs=1e-4 * matrix[0, 0])
+
+
+@settings(max_examples=40)
+@given(
+    st.sampled_from(KERNELS),
+    st.sampled_from(LAYERS),
+    st.floats(1, 350),
+    st.floats(3, 200),
+    st.floats(0, 60),
+)
+def test_the_rule_meets_its_tolerance_and_stays_definite(kernel, layer, thickness, hpd, zenith):
+    model, rays = Ionosphere(kernel, layer, 300, thickness, hpd), field(zenith)
+    exact = differenced(physical_covariance(model, [lag_rule(80, 7, 14)]).matrix(rays, rays))
+    matrix = differenced(covariance_of(model, rays).matrix(rays, rays))
+    assert np.linalg.norm(matrix - exact) <= 1e-3 * np.linalg.norm(exact)
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    assert eigenvalues[0] > -1e-7 * eigenvalues[-1]
+
+
+def test_the_trapezoid_rule_is_scipys():
+    model, rays = PRESETS["dusk"], field(0, 1)[:1]
+    rays = replace(rays, direction=np.array([[0, 0, 1.0]]))
+    s = np.linspace(0, 200, 8)
+    exact = integrate.trapezoid(
+        integrate.trapezoid(closed_form("eq")(np.abs(s - s[:, None]) / 15), s), s
+    )
+    value = physical_covariance(model, [trapezoid_rule(7)]).matrix(rays, rays)
+    assert value.item() == pytest.approx(0.3**2 * exact)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_gradients_match_finite_differences(layer):
+    model = Ionosphere(
+        "m32", layer, 300, 120, 15, 4e9, 70, 5e9, 1e9, 1e4, 2, 3, 60, -40, 200, 500, 300
+    )
+    rays = field(40, 2) + field(41, 2).at(30.0)
+    rules = choose_rules(model, rays)
+    matrix, gradients = physical_covariance(model, rules).gradients(rays, rays)
+    np.testing.assert_allclose(
+        matrix, physical_covariance(model, rules).matrix(rays, rays[:]), 1e-9, 1e-9
+    )
+    assert len(gradients) == 14 + (layer == "shell")
+    for name, gradient in gradients.items():
+        step = 1e-4 * getattr(model, name)
+        up, down = (
+            physical_covariance(replace(model, **{name: getattr(model, name) + d}), rules).matrix(
+                rays, rays
+            )
+            for d in (step, -step)
+        )
+        np.testing.assert_allclose(
+            gradient, (up - down) / (2 * step), atol=1e-5 * np.abs(gradient).max(), err_msg=name
+        )
+
+
+def test_pairs_single_precision_and_threads_agree_with_the_matrix(monkeypatch):
+    rays = field(30, 30)
+    covariance = covariance_of(PRESETS["turbulent"], rays)
+    matrix = covariance.matrix(rays, rays)
+    np.testing.assert_allclose(covariance.pairs(rays, rays[::-1]), np.diag(matrix[:, ::-1]), 1e-8)
+    hurried = covariance.hurried(rays, np.inf).matrix(rays, rays)
+    assert 0 < np.abs(hurried - matrix).max() < 3e-7 * matrix.max()
+    monkeypatch.setenv("IONOCAL_NUM_THREADS", "3")
+    np.testing.assert_array_equal(covariance.matrix(rays, rays), matrix)
+
+
+@pytest.mark.parametrize("preset", ["dawn", "dusk"])
+def test_appendix_b(preset):
+    model = PRESETS[preset]
+    correlation, b, sigma = (
+        closed_form(model.kernel),
+        model.thickness_km,
+        model.fed_sigma_per_m3 * 1e-10,
+    )
+
+    def double_integral(d):
+        along = lambda lag: 2 * (b - lag) * correlation(np.hypot(d, lag) / model.hpd_km)  # noqa: E731
+        return sigma**2 * integrate.quad(along, 0, b, epsrel=1e-10)[0]
+
+    baselines = np.array([1e-4, 0.3, 3, 30, 3000])
+    variance, plateau = structure_mtecu2(model, baselines)
+    exact = [2 * (double_integral(0) - double_integral(d)) for d in baselines]
+    np.testing.assert_allclose(variance, exact, rtol=1e-3, atol=1e-6)
+    assert variance[0] < 1e-6
+    assert variance[-1] == pytest.approx(plateau, rel=1e-6)
+    assert plateau <= 2 * sigma**2 * b**2
+    assert np.all(structure_mtecu2(replace(model, thickness_km=1.5 * b), baselines)[0] > variance)
+
+
+def test_a_shell_tilts_the_screen():
+    """About 100 mTECU over 50 km, for 10 TECU at a zenith angle of 45 degrees."""
+    model = Ionosphere(fed_sigma_per_m3=0, bulk_mtecu=1e4)
+    rays = Rays.grid(
+        np.array([[0, 0, 0], [50, 0, -(50**2) / 2 / 6365]]), np.array([[1, 0, 1]]) / 2**0.5
+    )
+    radius = 6365 / (6365 + 300)
+    mapping = 1 / np.sqrt(1 - (radius * np.sin(np.pi / 4 - np.array([0, 50 / 6365]))) ** 2)
+    tilt = np.sqrt(covariance_of(model, rays).matrix(rays, rays)[1, 1])
+    assert tilt == pytest.approx(1e4 * (mapping[0] - mapping[1]), rel=0.01)
