@@ -44,7 +44,7 @@ def rms(values):
 
 
 def dense_posterior(solutions, segment, targets, slot, neighbours=(), time_mjd_s=None):
-    """A textbook GP on differences to each facet's first station: mean and sigma, from station 0."""
+    """A textbook GP on differences between stations: mean and sigma, relative to the first."""
     scene, times = Scene.of(solutions.stations), solutions.times_mjd_s
     time_mjd_s, frames = time_mjd_s or times[slot], [slot, *neighbours]
     grids = [scene.rays(solutions.directions, time_mjd_s, times[i] - time_mjd_s) for i in frames]

@@ -76,7 +76,9 @@ class DTECKernel(gpflow.kernels.Kernel):
             return call(parameters, False)[0], gradient
 
         sigma_per_m3 = self.fed_sigma_1e9_per_m3 * _DENSITY_UNIT_PER_M3
-        return evaluate(tf.stack([self.height_km, self.thickness_km, self.hpd_km, sigma_per_m3]))
+        # tf.stack alone would cut GPflow's parameters off from their gradients.
+        parameters = (self.height_km, self.thickness_km, self.hpd_km, sigma_per_m3)
+        return evaluate(tf.stack([tf.convert_to_tensor(each) for each in parameters]))
 
     def _covariance(self, parameters: Floats, rays: Rays) -> Covariance:
         height_km, thickness_km, hpd_km, sigma = np.maximum(parameters, 1e-3).tolist()

@@ -71,7 +71,7 @@ def _unit(gains: Floats) -> Floats:
 def _fit(
     gains: Floats, per_mtecu: Floats, per_other: Floats | None = None
 ) -> tuple[Floats, Floats, Floats]:
-    """The best of a grid's peaks, each polished by least squares: TEC, its sigma, the other term."""
+    """TEC, its sigma and the other term, from a grid's peaks polished by least squares."""
     basis = np.array([per_mtecu] if per_other is None else [per_mtecu, per_other])
     scale = np.abs(basis).max(axis=1)
     basis = basis / scale[:, None]

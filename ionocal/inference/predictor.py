@@ -25,7 +25,7 @@ from ionocal.physics.sky import fibonacci_spiral, field_centre, field_radius_rad
 from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.threads import concurrently
 
-INTERPOLATION_TOLERANCE_SIGMA = 0.09
+_MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.09, 0.03
 # Second-order error over the difference between the knots, for each hour that a stretch lasts.
 _CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.15, "m12": 0.21, "kolmogorov": 0.21}
 _PARABOLA_GAIN = 0.6  # the error with a third knot, over that with two
@@ -43,13 +43,12 @@ class Knot:
     posterior: Posterior
     share: Floats  # of this knot in each slot's answer
     own: Indices  # the slots that are nearest to it
-    weights: Floats = field(default_factory=lambda: np.empty((0, 0)))  # for all slots
-    gaps: list[Gaps] = field(default_factory=list)  # of its own slots
+    weights: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    gaps: list[Gaps] = field(default_factory=list)
 
     def conditioned(self, windows_mtecu: Floats) -> Knot:
         slots = self.posterior.condition(self.posterior.design.rows(windows_mtecu))
-        gaps = [slots.gaps[slot] for slot in self.own]
-        return replace(self, weights=self.posterior.weights(slots), gaps=gaps)
+        return replace(self, weights=self.posterior.weights(slots), gaps=slots.gaps)
 
 
 @dataclass(frozen=True)
@@ -84,15 +83,13 @@ class Stretch:
         passes = min(len(targets), -(-rows * shape[1] * shape[2] // _PASS_ENTRIES))
 
         def fill(part: Indices) -> None:
-            answers = [self._at(knot, targets.take(part), reference) for knot in self.knots]
-            part_mean, log_variance, growth = np.zeros((3, *answers[0][0].shape))
-            for knot, (knot_mean, variance, added) in zip(self.knots, answers, strict=True):
-                variance = np.maximum(variance, 1e-12)
+            part_mean, log_variance = np.zeros((2, shape[0], shape[1] * len(part)))
+            for knot in self.knots:
+                knot_mean, variance, added = self._at(knot, targets.take(part), reference)
                 part_mean += knot.share[:, None] * knot_mean
-                log_variance += knot.share[:, None] * np.log(variance)
-                growth[knot.own] += added / variance
+                log_variance += knot.share[:, None] * np.log(np.maximum(variance + added, 1e-12))
             mean[..., part] = part_mean.reshape(*shape[:2], -1)
-            sigma[..., part] = np.sqrt(np.exp(log_variance) * (1 + growth)).reshape(*shape[:2], -1)
+            sigma[..., part] = np.exp(log_variance / 2).reshape(*shape[:2], -1)
 
         concurrently(fill, np.array_split(np.arange(len(targets)), passes), _PASSES_AT_ONCE)
         sigma[:, reference] = 0
@@ -109,21 +106,23 @@ class Stretch:
 
         return concurrently(near, [knot for knot in self.knots[:2] if len(knot.own)])
 
-    def linear_error_sigma(self) -> float:
-        """Of a line through two knots, from how much they disagree on targets across the field."""
+    def linear_excess(self) -> float:
+        """The error of a line through two knots over the tolerance, from how far they disagree."""
         if len(np.unique(self.times_mjd_s)) <= 2 or len(self.knots) < 2:
             return 0.0
         radec_rad = self.sample.facets.radec_rad
         spiral = fibonacci_spiral(4, field_centre(radec_rad), field_radius_rad(radec_rad))
         probes = Directions(("",) * len(spiral), spiral)
         central = int(np.argmin(np.linalg.norm(self.sample.scene.stations_km, axis=1)))
-        (first, variance, _), (second, _, _) = concurrently(
+        (first, variance, _), (second, other_variance, _) = concurrently(
             lambda knot: self._at(replace(knot, gaps=[]), probes, central), self.knots
         )
         disagreement = np.sqrt(np.mean((first - second) ** 2 / (variance + 1e-6)))
         scales = self.knots[0].posterior.prior.covariance.scales
         curvature = max(_CURVATURE_PER_HOUR[scale.kernel] for scale in scales)
-        return float(disagreement * curvature * np.ptp(self.times_mjd_s) / 3600)
+        sigma_change = np.abs(np.log((variance + 1e-6) / (other_variance + 1e-6))).max() / 2
+        excess = max(disagreement / _MEAN_TOLERANCE_SIGMA, sigma_change / _SIGMA_TOLERANCE)
+        return float(excess * curvature * np.ptp(self.times_mjd_s) / 3600)
 
     def _at(self, knot: Knot, targets: Directions, reference: int) -> tuple[Floats, Floats, Floats]:
         rays = self.sample.scene.rays(targets, knot.time_mjd_s)
@@ -170,7 +169,7 @@ def _attempt(sample: Sample, segment: Segment, pattern: Pattern, times: Floats) 
     posteriors = dict(zip(knot_times, concurrently(factorised, knot_times), strict=True))
     concurrently(cleanse, _knots(posteriors, times))
     stretch = Stretch.of(sample, pattern.members, times, windows, posteriors)
-    excess = stretch.linear_error_sigma() / INTERPOLATION_TOLERANCE_SIGMA
+    excess = stretch.linear_excess()
     if excess * _PARABOLA_GAIN > 1:
         return int(np.clip(np.ceil(np.sqrt(excess * _PARABOLA_GAIN)), 2, 4))
     if excess > 1:

@@ -9,6 +9,7 @@ import numpy as np
 from ionocal.inference import robust
 from ionocal.inference.design import Design
 from ionocal.inference.screening import repeats, screen
+from ionocal.inference.windows import cadence_s
 from ionocal.model import NOISE_FLOOR_MTECU, Noise
 from ionocal.physics.geometry import spread_out
 from ionocal.physics.scene import Scene
@@ -87,7 +88,7 @@ class Sample:
         lags_s = np.diff(self.times_mjd_s)
         if not lags_s.any():
             return None
-        lag_s = float(np.sort(lags_s[lags_s > 0])[(np.count_nonzero(lags_s) - 1) // 2])
+        lag_s = cadence_s(self.times_mjd_s)
         first = np.flatnonzero(np.abs(lags_s - lag_s) < 0.02 * lag_s)
         windows = self.tec_mtecu[np.column_stack([first, first + 1])]
         windows[:, 1] = np.where(repeats(windows[:, 0], windows[:, 1]), np.nan, windows[:, 1])

@@ -24,7 +24,7 @@ class Pattern:
 
 def cadence_s(times_mjd_s: Floats) -> float:
     steps = np.diff(times_mjd_s)
-    return float(np.median(steps[steps > 0])) if steps.any() else 0.0
+    return float(np.quantile(steps[steps > 0], 0.5, method="lower")) if steps.any() else 0.0
 
 
 def stride_s(cadence: float) -> float:

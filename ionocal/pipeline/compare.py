@@ -86,7 +86,7 @@ def _held_out(found: Survey, count: int | None, rng: np.random.Generator) -> Mas
     count = count or max(1, len(live) // 4)
     if len(live) - count < LEAST_FACETS:
         raise InputError(
-            f"holding out {count} of {len(live)} facets leaves too few; at least {LEAST_FACETS} must "
+            f"holding out {count} of {len(live)} facets leaves too few; {LEAST_FACETS} must "
             "stay, so lower --hold-out or give --truth"
         )
     return np.isin(np.arange(len(found.facet_slots)), rng.choice(live, count, replace=False))

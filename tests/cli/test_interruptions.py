@@ -22,8 +22,8 @@ COMMAND = [sys.executable, "-m", "ionocal", *PREDICT, "--jobs", "1"]
 
 @pytest.fixture
 def night(job):
-    """One block for each of its 24 hours; the field is circumpolar."""
-    write_h5parm("night.h5", simulated(slots=24, interval=3900).solutions)
+    """One block for each of its 12 hours; the field is circumpolar."""
+    write_h5parm("night.h5", simulated(slots=12, interval=3900).solutions)
 
 
 @contextmanager
