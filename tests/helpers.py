@@ -15,6 +15,16 @@ from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.scene import Scene
 from ionocal.pipeline.simulate import Effects, Setup, simulate_in_memory
 
+PREDICT = (
+    "predict",
+    "in.h5",
+    "--model",
+    "model.json",
+    "--directions",
+    "targets.csv",
+    "-o",
+    "out.h5",
+)
 HBA = read_stations("lofar-hba")
 SMALL_ARRAY = HBA.take(np.array([0, 1, 2, 4, 7, 18, 24, 33, 40, 44, 48, 49, 52, 53, 56, 59]))
 

@@ -11,20 +11,10 @@ import numpy as np
 from losoto.h5parm import h5parm
 
 from ionocal.physics.sky import field_centre
-from tests.helpers import summary, table
+from tests.helpers import PREDICT, summary, table
 from tests.measurement_set import column, dp3, make_measurement_set
 
 ROOT = Path(__file__).parents[1]
-PREDICT = (
-    "predict",
-    "in.h5",
-    "--model",
-    "model.json",
-    "--directions",
-    "targets.csv",
-    "-o",
-    "out.h5",
-)
 
 
 def test_dp3_turns_the_visibilities_by_our_tec_and_by_our_phases(job):

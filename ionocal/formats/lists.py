@@ -117,8 +117,6 @@ def _parse_station_table(path: Path, text: str) -> Stations:
         try:
             metres.append([parse_number(row.cells[axis]) for axis in "xyz"])
         except ValueError as error:
-            raise InputError(
-                f"{path}: line {row.line}: {error}; write metres, without thousands separators"
-            ) from error
+            raise InputError(f"{path}: line {row.line}: {error}; write metres") from error
     stations = Stations(tuple(row.cells["name"] for row in rows), np.reshape(metres, (-1, 3)) / 1e3)
     return h5parm.on_earth(path, stations, "give geocentric x, y and z in metres")

@@ -5,10 +5,12 @@ import csv
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 from ionocal.errors import InputError
 
+RoleOf = Callable[[str], str | None]  # from a column's heading
 MOST_BYTES = 500_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,6 +21,10 @@ _MARKS = (
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _SPACES = dict.fromkeys(map(ord, "\u00a0\u202f\u2009\u3000"), " ")
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?\d{1,3}([ ,.'])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?", re.ASCII)
+_UNIT = re.compile(
+    r"[\[(]?(deg|degrees?|°|rad|radians?|h|hours?|h:?m:?s|d:?m:?s|m|metres|meters)[\])]?"
+)
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 
 
@@ -50,8 +56,11 @@ def plain_signs(text: str) -> str:
 
 
 def parse_number(text: str) -> float:
-    """With a decimal point or comma."""
-    if not _NUMBER.fullmatch(plain := plain_signs(text)):
+    """With a decimal point or comma, and with thousands separators where those are unambiguous."""
+    plain = plain_signs(text)
+    if (grouped := _GROUPED.fullmatch(plain)) and not _NUMBER.fullmatch(plain):
+        plain = plain.replace(grouped[1], "")
+    if not _NUMBER.fullmatch(plain):
         raise ValueError(f"{text[:60]!r} is not a number")
     return float(plain.replace(",", "."))
 
@@ -63,7 +72,7 @@ class Row:
 
 
 def read_table(
-    path: Path, text: str, roles: Sequence[str], role_of: Callable[[str], str | None]
+    path: Path, text: str, roles: Sequence[str], role_of: RoleOf
 ) -> tuple[dict[str, str], list[Row]]:
     """The heading and the rows of a delimited table, with only the columns that have a role.
 
@@ -81,6 +90,9 @@ def read_table(
         cells = _split(line, separator)
         if not any(cells) or line.lstrip().startswith("#") or cells == header:
             continue
+        if not rows and _are_units(cells, header, role_of):
+            header = [f"{title} {unit}" for title, unit in zip_longest(header, cells, fillvalue="")]
+            continue
         filled = max(i for i, cell in enumerate(cells) if cell) + 1
         if filled > len(header) or len(cells) <= max(columns.values()):
             raise InputError(
@@ -92,7 +104,7 @@ def read_table(
 
 
 def _find_header(
-    path: Path, lines: list[str], roles: Sequence[str], role_of: Callable[[str], str | None]
+    path: Path, lines: list[str], roles: Sequence[str], role_of: RoleOf
 ) -> tuple[str, int, list[str]]:
     for number, line in enumerate(lines[:1000], 1):
         for separator in _SEPARATORS:
@@ -117,16 +129,22 @@ def _is_data(line: str) -> bool:
     return bool(line.strip(' \t,;|"')) and not line.lstrip().startswith("#")
 
 
-def _lines_up(
-    line: str, separator: str, header: Sequence[str], role_of: Callable[[str], str | None]
-) -> bool:
+def _coordinates(cells: list[str], header: Sequence[str], role_of: RoleOf) -> list[str]:
+    pairs = zip(cells, header, strict=False)
+    return [cell for cell, title in pairs if role_of(title) not in (None, "name")]
+
+
+def _are_units(cells: list[str], header: Sequence[str], role_of: RoleOf) -> bool:
+    found = _coordinates(cells, header, role_of)
+    return bool(found) and all(_UNIT.fullmatch(cell.lower()) for cell in found)
+
+
+def _lines_up(line: str, separator: str, header: Sequence[str], role_of: RoleOf) -> bool:
     cells = _split(line, separator)
-    values = [
-        cell
-        for cell, title in zip(cells, header, strict=False)
-        if role_of(title) not in (None, "name")
-    ]
-    return any(re.match(r"[+-]?[.,]?\d", plain_signs(cell)) for cell in values)
+    return _are_units(cells, header, role_of) or any(
+        re.match(r"[+-]?[.,]?\d", plain_signs(cell))
+        for cell in _coordinates(cells, header, role_of)
+    )
 
 
 def _split(line: str, separator: str) -> list[str]:

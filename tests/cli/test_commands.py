@@ -14,6 +14,7 @@ from ionocal.physics.scene import Scene
 from ionocal.solutions import Directions
 from tests.helpers import (
     HBA,
+    PREDICT,
     changed,
     invoke,
     model_of,
@@ -22,17 +23,6 @@ from tests.helpers import (
     summary,
     table,
     write_h5parm,
-)
-
-PREDICT = (
-    "predict",
-    "in.h5",
-    "--model",
-    "model.json",
-    "--directions",
-    "targets.csv",
-    "-o",
-    "out.h5",
 )
 
 

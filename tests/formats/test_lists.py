@@ -1,5 +1,6 @@
 import contextlib
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,6 +22,7 @@ SAME = {
     "tabs": "# name\tRAJ2000\tDEJ2000\rCyg A\t23:30:00\t-00:30:00\r007\t01 01 00\t+45 07 30\r",
     "symbols": "name|ra|dec\nCyg A|23h30m00s|-0°30'00\"\n007|15d15m|45.07.30.0\n",
     "hours": "name,ra_hours,dec\nCyg A,23.5,-.5\n007,1.0166666666667,45.125\n",
+    "units row": "name,ra,dec\n,h,deg\nCyg A,23.5,-.5\n007,1.0166666666667,45.125\n",
     "no header": '"Cyg A" 352.5 -0.5\n007   15.25  45.125\n',
     "regions": "fk5\npolygon(352,-1 353,-1, 353,0) # text=x\npoint(1,1)\npoint(352.5,-0.5) # text={Cyg A}\ncircle(1:01:00,45:07:30,5\") # text='007'",
     "sky model": "FORMAT = Name, Type, Patch, Ra, Dec, I='1', SpectralIndex='[]'\n , , Cyg A, -0:30:00, -00.30.00\ns, POINT, Cyg A, 1:0:0, 1.0.0, 2, [1, 2]\n007, POINT, , 15.25deg, 45d07m30s\n",
@@ -70,6 +72,13 @@ def test_a_bare_polygon_is_its_centroid_and_a_bare_patch_its_flux_weighted_mean(
         )
 
 
+def test_station_coordinates_with_thousands_separators(tmp_path):
+    (tmp_path / "list").write_text("Station;X (m);Y;Z\nA;3.826.896,5;460 979,25;5,064,657\n")
+    np.testing.assert_allclose(
+        read_stations(tmp_path / "list").itrf_km * 1e3, [[3826896.5, 460979.25, 5064657]]
+    )
+
+
 NAMES = st.text(
     st.characters(min_codepoint=32, max_codepoint=126, exclude_characters="'"),
     min_size=1,
@@ -117,8 +126,6 @@ def test_damaged_text_is_refused_or_read_as_valid(tmp_path, text, data):
 
 
 def test_a_model_file_of_format_1_still_reads():
-    from pathlib import Path
-
     (segment,) = ionocal.read_model(Path(__file__).with_name("model-format-1.json")).segments
     assert (segment.ionosphere.height_km, segment.ionosphere.wind_east_m_per_s) == (300, 80)
     assert (segment.noise.facet_factors, segment.noise.bad_stations) == ({"[a]": 2}, ("RS106HBA",))
