@@ -29,6 +29,7 @@ class Estimate:
     field_covariance: Floats
     field_prior_sigma: Floats
     disagreement: float  # in log likelihood, between the earlier and the later batches
+    value_count: float
 
     @property
     def sigmas(self) -> Values:
@@ -163,4 +164,5 @@ def optimise(
         jacobian @ np.linalg.solve(curvature, jacobian.T),
         np.linalg.norm(jacobian * objective.widths, axis=1),
         objective.disagreement(point),
+        sum(batch.weight * np.isfinite(batch.values_mtecu).sum() for batch in batches),
     )

@@ -18,7 +18,7 @@ from ionocal.physics.geometry import Rays
 from ionocal.solutions import Floats, Indices
 
 # The prior variance that the low-rank prior may treat as noise, as a fraction of the noise's.
-RANK_TOLERANCE = 0.015
+RANK_TOLERANCE = 0.025
 COARSE_RANK_TOLERANCE = 0.2  # enough for residuals, which it leaves unbiased
 _ROUNDING_SHARE = 0.1
 _MOST_DENSE_ROWS = 6000
@@ -36,7 +36,6 @@ class Gaps:
 class Conditioned:
     """Slots with their flags filled in."""
 
-    projections: Floats  # (slot, feature): Gᵀy
     pulls: Floats  # (slot, row): P y
     filled_mtecu: Floats  # (slot, row)
     gaps: list[Gaps]
@@ -85,7 +84,7 @@ class Posterior:
         covariance = covariance.hurried(design.rays, _ROUNDING_SHARE * roughness)
         allowed = tolerance * design.noise_mtecu**2
         if for_targets:  # a smooth field is known far better than the noise, and needs few pivots
-            allowed = np.minimum(allowed, allowed / 12 + 2 * roughness)
+            allowed = np.minimum(allowed, allowed / 20 + 2 * roughness)
         return cls(factorise(covariance, design.rays, allowed), design)
 
     def precision(self, a: Indices, b: Indices) -> Floats:
@@ -104,14 +103,15 @@ class Posterior:
             self._dense = self.noise_precision.toarray() - explained - np.tril(explained, -1).T
         filled = np.nan_to_num(values_mtecu)
         gaps = [self._gaps(np.flatnonzero(np.isnan(slot))) for slot in values_mtecu]
-        for values, pulls, gap in zip(filled, self._solve(filled)[1], gaps, strict=True):
+        for values, pulls, gap in zip(filled, self._pulls(filled), gaps, strict=True):
             whitened = np.einsum("ij,j", gap.whitener, pulls[gap.rows])
             values[gap.rows] -= np.einsum("ji,j", gap.whitener, whitened)
-        return Conditioned(*self._solve(filled), filled, gaps)
+        return Conditioned(self._pulls(filled), filled, gaps)
 
     def weights(self, slots: Conditioned) -> Floats:
         """(slot, pivot): a target's mean is these times its covariance with the pivots."""
-        coefficients = linear.product(slots.projections[:, self._offsets :], self._shrinker)
+        projections = linear.product(slots.filled_mtecu, self.gain)[:, self._offsets :]
+        coefficients = linear.product(projections, self._shrinker)
         return linear.divided_by_lower(coefficients, self.prior.pivot_factor)
 
     def log_evidence(self, values_mtecu: Floats) -> float:
@@ -175,10 +175,11 @@ class Posterior:
             self.gain[:, self._offsets :].astype(np.float32),
         )
 
-    def _solve(self, values: Floats) -> tuple[Floats, Floats]:
-        projections = linear.product(values, self.gain)
-        explained = linear.product(projections, self.gain.T)
-        return projections, (self.noise_precision @ values.T).T - explained
+    def _pulls(self, values: Floats) -> Floats:
+        if self._dense is not None:
+            return linear.product(values, self._dense)
+        explained = linear.product(linear.product(values, self.gain), self.gain.T)
+        return (self.noise_precision @ values.T).T - explained
 
     def _gaps(self, rows: Indices) -> Gaps:
         if not len(rows):

@@ -37,7 +37,7 @@ class Sample:
     times_mjd_s: Floats
     tec_mtecu: Floats
     given_sigma_mtecu: Floats | None  # (station, facet)
-    zero: Mask  # the stations that the input has at zero throughout
+    zero: Mask  # stations that are either an unusual reference or dead
 
     @classmethod
     def of(cls, solutions: Solutions, scene: Scene) -> Sample:
@@ -50,7 +50,7 @@ class Sample:
             solutions.times_mjd_s,
             screened.tec_mtecu,
             sigma_mtecu,
-            screened.zero.all(axis=0),
+            screened.doubtful_reference,
         )
 
     @property

@@ -22,6 +22,13 @@ class Screened:
     zero: Mask  # (time, station): a reference, if the input has one
 
     @property
+    def doubtful_reference(self) -> Mask:
+        """Stations at zero throughout, but for the first usable one and those of a tied group."""
+        live = np.isfinite(self.tec_mtecu).any(axis=(0, 2))
+        alone = np.bincount(self.typical_owner, minlength=len(live)) == 1
+        return self.zero.all(axis=0) & alone & (np.cumsum(live) > 1)
+
+    @property
     def typical_owner(self) -> Indices:
         live = np.isfinite(self.tec_mtecu).any(axis=(1, 2))
         owner = self.owner[live] if live.any() else self.owner

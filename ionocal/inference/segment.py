@@ -12,7 +12,9 @@ from ionocal.inference.search import needless_terms, refine
 from ionocal.inference.wind import find_flow
 from ionocal.model import Ionosphere, Segment, rounded
 
-_CHANGE_GAIN = 30.0  # a steady ionosphere gives about 5
+# Neighbouring slots are not independent, so a change must be large as well as significant: for
+# each value, as much as a fifth more noise in one half than in the other.
+_CHANGE_GAIN, _CHANGE_GAIN_PER_VALUE = 30.0, 0.008
 _WINDS = ("wind_east_m_per_s", "wind_north_m_per_s")
 
 
@@ -27,10 +29,10 @@ def fit_segment(
     state, estimate, cleaned = refine(family, samples, start)
     noise_sigma = estimate.sigmas["noise_scale"] * state.noise.level_mtecu
     needless = needless_terms(family, cleaned, state, estimate)
-    disagreement = estimate.disagreement
+    changing = _is_changing(estimate)
     if flow and (flowing := find_flow(family, cleaned, state)):
         family, estimate = replace(family, flow=True), flowing
-        disagreement = max(disagreement, estimate.disagreement)
+        changing = changing or _is_changing(estimate)
     fields = family.fields(estimate.values | dict.fromkeys(needless, 0.0))
     fields = {name: rounded(value) for name, value in fields.items()}
     ionosphere = Ionosphere(family.kernel, family.layer, **fields)
@@ -48,7 +50,11 @@ def fit_segment(
     sigmas |= {"noise_mtecu": noise_sigma} | _polar_wind_sigmas(ionosphere, estimate)
     sigmas = {name: rounded(sigma, 2) for name, sigma in sigmas.items() if name not in needless}
     segment = Segment(*span_mjd_s, ionosphere, state.noise, sigmas, unconstrained)
-    return segment, disagreement > _CHANGE_GAIN
+    return segment, changing
+
+
+def _is_changing(estimate: Estimate) -> bool:
+    return estimate.disagreement > max(_CHANGE_GAIN, _CHANGE_GAIN_PER_VALUE * estimate.value_count)
 
 
 def _polar_wind_sigmas(ionosphere: Ionosphere, estimate: Estimate) -> Values:

@@ -12,7 +12,7 @@ from ionocal.physics.fed import TERMS_PER_PASS, Mixture
 from ionocal.solutions import Floats, Indices
 from ionocal.threads import in_shares
 
-_TILE = 128
+_TILE, _LANES = 384, 128
 _NEGLIGIBLE_EXPONENT = 20.0
 _NODE_PAIRS_PER_THREAD = 1_000_000
 
@@ -80,17 +80,18 @@ def _rule(
 
 
 @inlined
-def _mix(deficit: Floats, weights: Floats, terms: int, mixed: Floats) -> None:
+def _mix(deficit: Floats, weights: Floats, terms: int, mixed: Floats, count: int) -> None:
     """The weighted sum of the terms' deficits. Four terms a pass keep the chain in registers."""
     if terms == 1:
-        for j in range(_TILE):
+        for j in range(count):
             mixed[j] = weights[0] * deficit[j]
         return
     two = deficit.dtype.type(2)
-    mixed[:] = 0
+    for j in range(count):
+        mixed[j] = 0
     for m in range(0, terms, TERMS_PER_PASS):
         w0, w1, w2, w3 = weights[m], weights[m + 1], weights[m + 2], weights[m + 3]
-        for j in range(_TILE):
+        for j in range(count):
             d0 = deficit[j]
             d1 = d0 * (two - d0)
             d2 = d1 * (two - d1)
@@ -129,32 +130,37 @@ def _integrate(
             for j in range(width):
                 tile[row, j] = b[row, start + j]
         for i in range((start if symmetric else 0) + share, a.shape[1], shares):
+            needed = min(width, i + 1 - start) if symmetric else width
+            count = (
+                (needed + _LANES - 1) // _LANES * _LANES
+            )  # whole vectors, with no slow remainder
             value[:] = whole
-            gradient[:] = 0.0
+            if len(along_a):
+                gradient[:] = 0.0
             for node in range(len(nodes)):
                 s, t, w = nodes[node, 0], nodes[node, 1], nodes[node, 2]
                 x, y, z = a[0, i] + s * a[3, i], a[1, i] + s * a[4, i], a[2, i] + s * a[5, i]
-                for j in range(_TILE):
+                for j in range(count):
                     dx = x - tile[0, j] - t * tile[3, j]
                     dy = y - tile[1, j] - t * tile[4, j]
                     dz = z - tile[2, j] - t * tile[5, j]
                     deficit[j] = one_minus_exp(dx * dx + dy * dy + dz * dz)
                 if len(along_a):
-                    for j in range(_TILE):
+                    for j in range(count):
                         spare[j] = deficit[j]
-                    _mix(spare, slopes, terms[node], mixed)
+                    _mix(spare, slopes, terms[node], mixed, count)
                     steepest = slope_sums[terms[node] - 1]
                     for axis in range(3):
                         point = a[axis, i] + s * a[3 + axis, i]
                         middle, vector = tile[axis], tile[3 + axis]
                         g0, g1, g2 = gradient[axis], gradient[3 + axis], gradient[6 + axis]
-                        for j in range(_TILE):
+                        for j in range(count):
                             pull = w * (mixed[j] - steepest) * (point - middle[j] - t * vector[j])
                             g0[j] += pull
                             g1[j] += s * pull
                             g2[j] += t * pull
-                _mix(deficit, weights, terms[node], mixed)
-                for j in range(_TILE):
+                _mix(deficit, weights, terms[node], mixed, count)
+                for j in range(count):
                     value[j] -= w * mixed[j]
             result = out[0, i, start : start + width]
             for j in range(width):
@@ -190,7 +196,7 @@ def _integrate_pairs(
                     deficit[j] += (a0[j] - b0[j] + s * a1[j] - t * b1[j]) ** 2
             for j in range(_TILE):
                 deficit[j] = one_minus_exp(deficit[j])
-            _mix(deficit, weights, terms[node], mixed)
+            _mix(deficit, weights, terms[node], mixed, _TILE)
             for j in range(len(value)):
                 value[j] -= w * mixed[j]
 

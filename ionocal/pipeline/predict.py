@@ -41,6 +41,7 @@ class Request:
     reference: int
     fill_stations: bool = False
     noise: float | str | None = None
+    other_times: bool = False
 
     @property
     def input_axes(self) -> Axes:
@@ -84,7 +85,9 @@ def make_request(
         raise InputError("the requested times all lie outside the solutions; check --times")
     _warn_about_targets(source, axes, scene)
     chosen = choose_reference(stations, found, reference)
-    return Request(source, found, axes, scene, chosen, fill_stations, noise)
+    return Request(
+        source, found, axes, scene, chosen, fill_stations, noise, times_mjd_s is not None
+    )
 
 
 def choose_reference(stations: Stations, found: Survey, name: str | None) -> int:
@@ -265,6 +268,13 @@ def _piece(
 ) -> Piece:
     served = result.nearest >= 0
     nearest = inputs[result.nearest[served]]
+    if not (request.other_times or request.fill_stations):
+        # Flow could bridge a slot without solutions, but its visibilities are probably bad.
+        bridged = served.copy()
+        bridged[served] = (
+            request.source.times_mjd_s[nearest] != request.axes.times_mjd_s[slots[served]]
+        )
+        result.mean_mtecu[bridged] = result.sigma_mtecu[bridged] = np.nan
     terms = {name: np.zeros(result.mean_mtecu.shape[:2]) for name in request.survey.station_terms}
     if terms and served.any():
         solutions = request.source.read(nearest)

@@ -107,3 +107,9 @@ def test_it_finds_the_wind_and_gains_by_it(wind):
 def test_independent_slots_show_no_flow():
     solutions = simulated(slots=8).solutions
     assert not ionocal.fit(solutions, kernel="m32", flow=True).segments[0].ionosphere.flows
+
+
+def test_a_dead_remote_station_is_not_taken_for_the_reference():
+    solutions = simulated(slots=8, unreferenced=True, remove_station_mean=True).solutions
+    model = ionocal.fit(changed(solutions, (slice(None), 11), 0), kernel="m32")
+    assert model.segments[0].noise.bad_stations == (solutions.stations.names[11],)

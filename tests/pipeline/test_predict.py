@@ -77,3 +77,9 @@ def test_it_warns_when_the_model_does_not_help(hpd_km, warned, caplog):
     model = model_of(replace(MODEL.segments[0].ionosphere, hpd_km=hpd_km), 100 if warned else 1)
     ionocal.predict(simulated().solutions, model)
     assert ("did not help" in caplog.text) == warned
+
+
+def test_flow_does_not_quietly_fill_a_slot_without_solutions():
+    model = model_of(MODEL.segments[0].ionosphere.drifting((50, 0), 600))
+    prediction = ionocal.predict(changed(simulated().solutions, 1, np.nan), model)
+    assert list(np.isfinite(prediction.mean_mtecu).mean(axis=(1, 2))) == [1, 0, 1, 1]
