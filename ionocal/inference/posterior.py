@@ -5,7 +5,7 @@ One factorisation serves every slot. A slot's flagged rows F are filled with wha
 predict for them, which leaves the mean exact, and the variance gains a term of rank |F|.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -86,6 +86,10 @@ class Posterior:
         if for_targets:  # a smooth field is known far better than the noise, and needs few pivots
             allowed = np.minimum(allowed, allowed / 20 + 2 * roughness)
         return cls(factorise(covariance, design.rays, allowed), design)
+
+    def shrink(self) -> None:
+        """Free the large arrays that prediction does not need."""
+        self.prior, self._dense = replace(self.prior, features=np.empty((0, 0))), None
 
     def precision(self, a: Indices, b: Indices) -> Floats:
         """The block P[a, b]."""

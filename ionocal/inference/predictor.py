@@ -29,7 +29,7 @@ _MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.09, 0.03
 # Second-order error over the difference between the knots, for each hour that a stretch lasts.
 _CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.15, "m12": 0.21, "kolmogorov": 0.21}
 _PARABOLA_GAIN = 0.6  # the error with a third knot, over that with two
-_NEIGHBOUR_STATIONS = 27
+_NEIGHBOUR_STATIONS = 25
 _NEIGHBOUR_RANK_TOLERANCE = 0.1
 _PASSES_AT_ONCE = 6
 _PASS_ENTRIES = 4_000_000  # of the matrices for one pass over some of the targets
@@ -48,6 +48,7 @@ class Knot:
 
     def conditioned(self, windows_mtecu: Floats) -> Knot:
         slots = self.posterior.condition(self.posterior.design.rows(windows_mtecu))
+        self.posterior.shrink()
         return replace(self, weights=self.posterior.weights(slots), gaps=slots.gaps)
 
 
@@ -60,19 +61,6 @@ class Stretch:
     times_mjd_s: Floats
     windows_mtecu: Floats  # (member, frame, station, facet), without outliers
     knots: list[Knot]
-
-    @classmethod
-    def of(
-        cls,
-        sample: Sample,
-        members: Indices,
-        times_mjd_s: Floats,
-        windows_mtecu: Floats,
-        posteriors: dict[float, Posterior],
-    ) -> Stretch:
-        knots = _knots(posteriors, times_mjd_s)
-        knots = concurrently(lambda knot: knot.conditioned(windows_mtecu), knots)
-        return cls(sample, members, times_mjd_s, windows_mtecu, knots)
 
     def predict(self, targets: Directions, reference: int) -> tuple[Floats, Floats]:
         """Mean and sigma (member, station, target), relative to the reference station."""
@@ -167,14 +155,17 @@ def _attempt(sample: Sample, segment: Segment, pattern: Pattern, times: Floats) 
     centre, spread = float(times.mean()), float(np.std(times - times[0]))
     knot_times = [centre - spread, centre + spread] if spread > 1e-3 else [centre]
     posteriors = dict(zip(knot_times, concurrently(factorised, knot_times), strict=True))
-    concurrently(cleanse, _knots(posteriors, times))
-    stretch = Stretch.of(sample, pattern.members, times, windows, posteriors)
+    concurrently(cleanse, knots := _knots(posteriors, times))
+    knots = concurrently(lambda knot: knot.conditioned(windows), knots)
+    stretch = Stretch(sample, pattern.members, times, windows, knots)
     excess = stretch.linear_excess()
     if excess * _PARABOLA_GAIN > 1:
         return int(np.clip(np.ceil(np.sqrt(excess * _PARABOLA_GAIN)), 2, 4))
     if excess > 1:
         posteriors[centre] = factorised(centre)
-        stretch = Stretch.of(sample, pattern.members, times, windows, posteriors)
+        *outer, middle = _knots(posteriors, times)
+        knots = [replace(old, share=new.share) for old, new in zip(knots, outer, strict=True)]
+        return replace(stretch, knots=[*knots, middle.conditioned(windows)])
     return stretch
 
 
