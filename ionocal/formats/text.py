@@ -85,7 +85,7 @@ def read_table(
         if found.count(role) > 1:
             raise InputError(f"{path}: line {start}: two columns could be {role}; rename one")
     columns = {role: found.index(role) for role in roles if role in found}
-    rows = []
+    rows: list[Row] = []
     for number, line in enumerate(lines[start:], start + 1):
         cells = _split(line, separator)
         if not any(cells) or line.lstrip().startswith("#") or cells == header:
