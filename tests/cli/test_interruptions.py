@@ -58,7 +58,7 @@ def test_an_interrupted_run_keeps_the_old_output_and_resumes(night, sent):
     refusal = invoke(*PREDICT, "--overwrite", "--resume", "--noise", 2)
     assert (refusal.exit_code, "changed: the options" in refusal.stderr) == (2, True)
     assert "resuming after" in invoke(*PREDICT, "--overwrite", "--resume").stderr
-    np.testing.assert_array_equal(table("out.h5"), expected)
+    np.testing.assert_allclose(table("out.h5"), expected, atol=1e-6)  # processes round differently
     assert not list(Path().glob(".*"))
 
 
