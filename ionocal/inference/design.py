@@ -87,9 +87,9 @@ class Design:
     def with_noise(self, sigma_mtecu: Floats) -> Design:
         return replace(self, noise_mtecu=sigma_mtecu[self.station, self.facet])
 
-    def rows(self, windows: Floats) -> Floats:
+    def rows(self, windows: Floats | Mask) -> Floats:
         """(slot, row) from an array of windows."""
-        return windows.reshape(len(windows), -1)[:, self.cells]
+        return windows.reshape(len(windows), -1)[:, self.cells].astype(float, copy=False)
 
     def windows(self, rows: Floats | Mask) -> Floats:
         """The reverse of `rows`, with NaN in the cells that are not rows."""

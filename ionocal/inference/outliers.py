@@ -14,7 +14,7 @@ _HOPELESS_SHARE = 0.5
 
 
 def reject(posterior: Posterior, values_mtecu: Floats, leniency: float = LENIENCY) -> Mask:
-    """Outliers in the main frame of (slot, row) values, by their leave-one-out residuals.
+    """Outliers among (slot, row) values, in any frame, by their leave-one-out residuals.
 
     An outlier also spoils the residuals of its neighbours, so each round takes only each station's
     worst, and those that look innocent at the end come back. Where a whole station or facet
@@ -27,28 +27,24 @@ def reject(posterior: Posterior, values_mtecu: Floats, leniency: float = LENIENC
     for round_ in range(_ROUNDS + 1):
         kept = np.where(rejected, np.nan, values_mtecu)[changed]
         scores[changed] = _scores(posterior, posterior.condition(kept), values_mtecu[changed])
-        grid = design.windows(scores)[:, 0]
+        grid = design.windows(scores)  # (slot, frame, station, facet)
         size = np.abs(grid) / _excess_scatter(grid, leniency)
-        main = design.frame == 0
-        place = (slice(None), design.station[main], design.facet[main])
-        suspect = np.zeros(grid.shape)
-        suspect[place] = np.where(rejected[:, main], 0, np.nan_to_num(size[place]))
+        suspect = np.where(design.windows(rejected) == 0, np.nan_to_num(size), 0)
         worst = (
             (suspect > THRESHOLD_SIGMA)
-            & (suspect == suspect.max(axis=2, keepdims=True))
-            & (suspect > suspect.max(axis=1, keepdims=True) / 3)
+            & (suspect == suspect.max(axis=(1, 3), keepdims=True))
+            & (suspect > suspect.max(axis=(1, 2), keepdims=True) / 3)
         )
-        changed = np.flatnonzero(worst.any(axis=(1, 2)))
+        changed = np.flatnonzero(worst.any(axis=(1, 2, 3)))
         if not len(changed) or round_ == _ROUNDS:
             break
-        rejected[:, main] |= worst[place]
+        rejected |= design.rows(worst) == 1
     outlier = size > THRESHOLD_SIGMA
     known = np.isfinite(size)
-    for axis in (1, 2):
+    for axis in (2, 3):
         lost, had = outlier.sum(axis, keepdims=True), known.sum(axis, keepdims=True)
         outlier = outlier | (known & (lost >= _HOPELESS_SHARE * had) & (lost >= 3))
-    rejected[:, main] = outlier[place]
-    return rejected
+    return design.rows(outlier) == 1
 
 
 def _scores(posterior: Posterior, slots: Conditioned, values_mtecu: Floats) -> Floats:
@@ -62,7 +58,7 @@ def _scores(posterior: Posterior, slots: Conditioned, values_mtecu: Floats) -> F
 
 
 def _excess_scatter(scores: Floats, leniency: float) -> Floats:
-    excess = np.fmax(robust.scatter(scores, axis=(1, 2)), 1)
-    for axes in ((0, 1), (0, 2)):
+    excess = np.fmax(robust.scatter(scores, axis=(1, 2, 3)), 1)
+    for axes in ((0, 1, 2), (0, 1, 3)):
         excess = excess * np.fmin(np.fmax(robust.scatter(scores / excess, axes), 1), leniency)
     return excess

@@ -149,7 +149,7 @@ def _attempt(sample: Sample, segment: Segment, pattern: Pattern, times: Floats) 
     def cleanse(knot: Knot) -> None:
         design = knot.posterior.design
         rejected = design.windows(reject(knot.posterior, design.rows(windows[knot.own])))
-        windows[knot.own, 0] = np.where(rejected[:, 0] == 1, np.nan, windows[knot.own, 0])
+        windows[knot.own] = np.where(rejected == 1, np.nan, windows[knot.own])
 
     # The mean plus and minus one standard deviation are the two Gauss points of these times.
     centre, spread = float(times.mean()), float(np.std(times - times[0]))

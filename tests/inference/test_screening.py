@@ -53,3 +53,5 @@ def test_neighbouring_slots_expose_a_small_jump():
         ionocal.predict(spoiled, model_of(each)).outliers[2, 14, 11] for each in ("dawn", slow)
     ]
     assert found == [False, True]
+    clean, other = (ionocal.predict(each, model_of(slow)) for each in (solutions, spoiled))
+    assert np.abs(other.mean_mtecu - clean.mean_mtecu).max() < 1.5  # in the slots beside it too
