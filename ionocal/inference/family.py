@@ -30,8 +30,7 @@ class Prior:
         return value / self.unit if self.unit else float(np.log(value))
 
     def value(self, coordinate: float) -> float:
-        value = coordinate * self.unit if self.unit else np.exp(min(coordinate, 50))
-        return float(np.clip(value, self.least, self.most))
+        return float(coordinate * self.unit if self.unit else np.exp(coordinate))
 
 
 STATION_PRIORS = {

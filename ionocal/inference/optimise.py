@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.stats import norm
 
 from ionocal.inference.family import NOISE_PRIOR, Family, Values
 from ionocal.inference.likelihood import Likelihood, likelihood
 from ionocal.inference.sample import Batch
 from ionocal.inference.tensorflow import gpflow, tf, tfp
 from ionocal.physics.covariance import Covariance
-from ionocal.solutions import Floats
+from ionocal.solutions import Floats, Mask
 from ionocal.threads import concurrently
 
-_MOST_STEPS, _FAILED = 30, -1e30
+_MOST_STEPS, _PATIENCE, _FAILED = 30, 4, -1e30
 # Cubature rules are kept over steps shorter than this, so that the objective is smooth there.
 _RULE_REACH = 0.4
 _RULE_PARAMETERS = ("bottom_km", "thickness_km", "hpd_km", "wave_hpd_km")
@@ -28,6 +29,7 @@ class Estimate:
     field_names: list[str]
     field_covariance: Floats
     field_prior_sigma: Floats
+    field_at_limit: Mask
     disagreement: float  # in log likelihood, between the earlier and the later batches
     value_count: float
 
@@ -45,6 +47,8 @@ class _Objective:
         self.priors = dict(family.priors) | (NOISE_PRIOR if fit_noise else {})
         self.centres = np.array([prior.coordinate(prior.centre) for prior in self.priors.values()])
         self.widths = np.array([prior.width for prior in self.priors.values()], float)
+        limits = [(p.coordinate(p.least), p.coordinate(p.most)) for p in self.priors.values()]
+        self.lowest, self.highest = np.transpose(limits)
         self._known: dict[bytes, tuple[float, Floats, Floats]] = {}
         self._anchor = np.full(len(self.priors), np.inf)
         self._builders: dict[int, Callable[[Values], Covariance]] = {}
@@ -71,10 +75,29 @@ class _Objective:
     def curvature(self, point: Floats) -> Floats:
         return self(point)[2] + np.diag(self.widths**-2)
 
+    def log_posterior(self, point: Floats) -> float:
+        return self(point)[0] + float(norm.logpdf(point, self.centres, self.widths).sum())
+
+    def free(self, point: Floats) -> Mask:
+        """All coordinates but those at a limit that a Newton step would cross."""
+        free = np.ones(len(point), bool)
+        while True:
+            step = self._newton_step(point, free)
+            blocked = ((point <= self.lowest) & (step < 0)) | ((point >= self.highest) & (step > 0))
+            if not blocked.any():
+                return free
+            free &= ~blocked
+
     def gain_left(self, point: Floats) -> float:
         """The rise in log posterior that a full Newton step promises."""
+        step = self._newton_step(point, self.free(point))
+        return float(step @ self.curvature(point) @ step / 2)
+
+    def _newton_step(self, point: Floats, free: Mask) -> Floats:
         slope = self(point)[1] - (point - self.centres) / self.widths**2
-        return float(slope @ np.linalg.solve(self.curvature(point), slope) / 2)
+        step = np.zeros(len(point))
+        step[free] = np.linalg.solve(self.curvature(point)[np.ix_(free, free)], slope[free])
+        return step
 
     def disagreement(self, point: Floats) -> float:
         """What the earlier and the later batches would gain from parameters of their own."""
@@ -123,34 +146,21 @@ def optimise(
 ) -> Estimate:
     """Climb until `precision` is left to gain, or until `to_beat` is clearly out of reach."""
     objective = _Objective(family, batches, fit_noise)
-    first = [p.coordinate(start.get(name, p.centre)) for name, p in objective.priors.items()]
-    coordinates = gpflow.Parameter(
-        np.array(first), prior=tfp.distributions.Normal(objective.centres, objective.widths)
-    )
+    point = np.array([p.coordinate(start.get(name, p.centre)) for name, p in objective.priors.items()])
+    heights: list[float] = []
 
-    def loss() -> Any:
-        """The likelihood enters as its tangent plane, which has the right value and gradient."""
-        point = coordinates.numpy()
-        value, gradient, _ = objective(point)
-        log_likelihood = value + tf.reduce_sum((coordinates - point) * gradient)
-        return -log_likelihood - coordinates.log_prior_density()
-
-    def stop_when_done(point: Floats) -> None:
+    def is_done(point: Floats) -> bool:
         gain = objective.gain_left(point)
-        if gain < precision or objective(point)[0] + 4 * gain + 20 < to_beat:
-            raise StopIteration
+        heights.append(objective.log_posterior(point))
+        # Data that the model describes badly promise gains that never come.
+        stalled = len(heights) > _PATIENCE and heights[-1] < heights[-1 - _PATIENCE] + precision
+        hopeless = heights[-1] + 4 * gain + 20 < to_beat
+        return gain < precision or stalled or hopeless or len(heights) >= _MOST_STEPS
 
-    with tf.device("CPU"):
-        gpflow.optimizers.Scipy().minimize(
-            loss,
-            [coordinates.unconstrained_variable],
-            method="trust-exact",
-            compile=False,
-            hess=objective.curvature,
-            callback=stop_when_done,
-            options={"maxiter": _MOST_STEPS, "initial_trust_radius": 1.5, "max_trust_radius": 3},
-        )
-        point, log_posterior = coordinates.numpy(), -float(loss())
+    done = False
+    while not done:
+        point, done = _climb(objective, point, is_done)
+    log_posterior = objective.log_posterior(point)
     if objective(point)[0] == _FAILED:
         raise np.linalg.LinAlgError("the covariance is not positive definite at the start")
     curvature = objective.curvature(point)
@@ -163,6 +173,49 @@ def optimise(
         names,
         jacobian @ np.linalg.solve(curvature, jacobian.T),
         np.linalg.norm(jacobian * objective.widths, axis=1),
+        jacobian[:, ~objective.free(point)].any(axis=1),
         objective.disagreement(point),
         sum(batch.weight * np.isfinite(batch.values_mtecu).sum() for batch in batches),
     )
+
+
+def _climb(
+    objective: _Objective, start: Floats, is_done: Callable[[Floats], bool]
+) -> tuple[Floats, bool]:
+    """Move the free coordinates until done, or until the limits that matter are other ones."""
+    free, done = objective.free(start), True
+    if not free.any():
+        return start, True
+    prior = tfp.distributions.Normal(objective.centres[free], objective.widths[free])
+    coordinates = gpflow.Parameter(start[free], prior=prior)
+
+    def placed(moved: Floats) -> Floats:
+        point = start.copy()
+        point[free] = moved
+        return np.clip(point, objective.lowest, objective.highest)
+
+    def loss() -> Any:
+        """The likelihood enters as its tangent plane, which has the right value and gradient."""
+        moved = coordinates.numpy()
+        value, gradient, _ = objective(placed(moved))
+        log_likelihood = value + tf.reduce_sum((coordinates - moved) * gradient[free])
+        return -log_likelihood - coordinates.log_prior_density()
+
+    def after_step(moved: Floats) -> None:
+        nonlocal done
+        point = placed(moved)
+        done = is_done(point)
+        if done or np.any(point[free] != moved) or np.any(objective.free(point) != free):
+            raise StopIteration
+
+    with tf.device("CPU"):
+        result = gpflow.optimizers.Scipy().minimize(
+            loss,
+            [coordinates.unconstrained_variable],
+            method="trust-exact",
+            compile=False,
+            hess=lambda moved: objective.curvature(placed(moved))[np.ix_(free, free)],
+            callback=after_step,
+            options={"initial_trust_radius": 1.5, "max_trust_radius": 3},
+        )
+    return placed(result.x), done

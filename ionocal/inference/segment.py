@@ -39,10 +39,12 @@ def fit_segment(
     sigmas = estimate.sigmas
     unconstrained = tuple(
         name
-        for name, prior_sigma in zip(estimate.field_names, estimate.field_prior_sigma, strict=True)
+        for name, prior_sigma, at_limit in zip(
+            estimate.field_names, estimate.field_prior_sigma, estimate.field_at_limit, strict=True
+        )
         if name not in ("noise_scale", *needless)
         and (
-            sigmas[name] >= 0.6 * prior_sigma
+            at_limit or sigmas[name] >= 0.6 * prior_sigma
             or (name not in _WINDS and sigmas[name] > 0.5 * getattr(ionosphere, name))
         )
     )

@@ -18,7 +18,7 @@ _OPTIONS: Any = {
     "fastmath": {"contract", "nnan", "ninf", "nsz"},
     "error_model": "numpy",
 }
-_SINC_SERIES = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7, -1, -1))
+_SINC_SERIES = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(7, -1, -1))
 
 inlined = numba.njit(inline="always", **_OPTIONS)
 
@@ -83,11 +83,10 @@ def _vectorisable_one_minus_exp(x: Any) -> Any:
 
 
 @inlined
-def sine(x: float) -> float:
-    """sin(x), to 1e-6."""
-    turns = x * (0.5 / math.pi)
-    x = (turns - np.floor(turns + 0.5)) * (2 * math.pi)
-    series = 0.0
-    for coefficient in _SINC_SERIES:
+def sine_of_turns(turns: float) -> np.float32:
+    """sin(2 pi turns), to 2e-6. Whole turns go first, so that single precision will do."""
+    x = np.float32(turns - np.rint(turns)) * np.float32(2 * math.pi)
+    series = _SINC_SERIES[0]
+    for coefficient in _SINC_SERIES[1:]:
         series = series * (x * x) + coefficient
     return series * x

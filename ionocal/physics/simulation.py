@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ionocal.model import Ionosphere
-from ionocal.physics.compiled import compiled, sine
+from ionocal.physics.compiled import compiled, sine_of_turns
 from ionocal.physics.covariance import Bulk, StationTerm, drifting_chords_km, fed_scales
 from ionocal.physics.fed import mixture
 from ionocal.physics.geometry import Rays
@@ -45,7 +45,8 @@ class RandomIonosphere:
             _LARGE_SCALE_WAVES if names[0] == "wave_hpd_km" else _WAVES
             for _, names in fed_scales(ionosphere)
         ]
-        self.waves = [np.zeros((count, 5)) for count in counts]  # wave vector, phase, amplitude
+        # The wave vector in turns per km, the phase in turns, and the amplitude.
+        self.waves = [np.zeros((count, 5)) for count in counts]
         self.deaths_s = [np.full(count, -np.inf) for count in counts]
         self.station_draw: tuple[float, Floats] | None = None
 
@@ -103,8 +104,8 @@ class RandomIonosphere:
         across *= (np.sqrt(np.abs(1 - cosine**2)) / np.linalg.norm(across, axis=1))[:, None]
         self.waves[index][which] = np.column_stack(
             [
-                (across + axis * cosine[:, None]) * wavenumber[:, None],
-                rng.uniform(0, 2 * np.pi, count),
+                (across + axis * cosine[:, None]) * wavenumber[:, None] / (2 * np.pi),
+                rng.random(count),
                 sigma_per_m3 * np.sqrt(2 * weight / len(self.waves[index])),
             ]
         )
@@ -121,16 +122,12 @@ def _sum_waves(chords: Floats, waves: Floats, share: int, shares: int, total: Fl
                 tile[row, j] = chords[row, start + j]
         value[:] = 0
         for k in range(len(waves)):
-            x, y, z, phase, amplitude = (
-                waves[k, 0],
-                waves[k, 1],
-                waves[k, 2],
-                waves[k, 3],
-                waves[k, 4],
-            )
+            x, y, z = waves[k, 0], waves[k, 1], waves[k, 2]
+            phase, amplitude = waves[k, 3], np.float32(waves[k, 4] / (2 * np.pi))
             for j in range(_TILE):
-                middle = x * tile[0, j] + y * tile[1, j] + z * tile[2, j] + phase
+                middle = phase + x * tile[0, j] + y * tile[1, j] + z * tile[2, j]
                 half = abs(x * tile[3, j] + y * tile[4, j] + z * tile[5, j]) * 0.5 + 1e-9
-                value[j] += amplitude * sine(middle) * sine(half) / half
+                sinc = sine_of_turns(half) / np.float32(half)
+                value[j] += amplitude * sine_of_turns(middle) * sinc
         for j in range(width):
             total[start + j] = value[j]

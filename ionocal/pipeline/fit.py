@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 GIVEN_NOISE = "given"
 _SAMPLE_HALF_SPAN_S = 125.0  # sharing a geometry for this long adds under 1% to the error
 _SAMPLE_SLOTS = 8
+_HIGHEST_PLAUSIBLE_KM = 1500.0
 _DIVISIBLE_S = 1500.0  # a longer segment is halved if the ionosphere changes within it
 
 
@@ -72,6 +73,13 @@ def fit_model(source: SlotSource, found: Survey, options: FitOptions, runner: Ru
             start = iso(fitted[0].start_mjd_s)
             log.warning("the fit from %s failed (%s), and the night's is used", start, failure)
     model = Model(tuple(segments), {name: round(value, 1) for name, value in evidence.items()})
+    if high := [s for s in segments if s.ionosphere.height_km > _HIGHEST_PLAUSIBLE_KM]:
+        log.warning(
+            "the fitted layer lies above %.0f km from %s, so the differences between facets may "
+            "not be the ionosphere's; check the leave-one-out figures",
+            _HIGHEST_PLAUSIBLE_KM,
+            listing((iso(segment.start_mjd_s) for segment in high), 3),
+        )
     if options.flow and (still := [s for s in segments if not s.ionosphere.flows]):
         starts = listing((iso(segment.start_mjd_s) for segment in still), 3)
         log.warning("the data show no flow from %s; there the model is instantaneous", starts)
