@@ -37,6 +37,8 @@ STATION_PRIORS = {
     "station_mtecu": Prior(3, 4, 1e-4, 1e6),
     "station_10km_mtecu": Prior(3, 4, 1e-4, 1e5),
 }
+# Amplitudes that the data may have no use for.
+OPTIONAL_TERMS = ("station_mtecu", "station_10km_mtecu", "bulk_mtecu")
 NOISE_PRIOR = {"noise_scale": Prior(1, 1, 0.02, 50)}
 # The bottom is free, not the middle, to keep the layer off the ground. Thickness and FED sigma are
 # nearly degenerate, so their product, the column, is free instead of sigma.

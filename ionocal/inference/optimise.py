@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import norm
 
-from ionocal.inference.family import NOISE_PRIOR, Family, Values
+from ionocal.inference.family import NOISE_PRIOR, OPTIONAL_TERMS, Family, Values
 from ionocal.inference.likelihood import Likelihood, likelihood
 from ionocal.inference.sample import Batch
 from ionocal.inference.tensorflow import gpflow, tf, tfp
@@ -16,6 +16,7 @@ from ionocal.solutions import Floats, Mask
 from ionocal.threads import concurrently
 
 _MOST_STEPS, _PATIENCE, _FAILED = 30, 4, -1e30
+_FADING_BEND = 1.5  # more would slow the descent from far above
 # Cubature rules are kept over steps shorter than this, so that the objective is smooth there.
 _RULE_REACH = 0.4
 _RULE_PARAMETERS = ("bottom_km", "thickness_km", "hpd_km", "wave_hpd_km")
@@ -73,7 +74,12 @@ class _Objective:
         return self._known[point.tobytes()]
 
     def curvature(self, point: Floats) -> Floats:
-        return self(point)[2] + np.diag(self.widths**-2)
+        _, gradient, information = self(point)
+        # As a term fades, the likelihood goes as -exp(2x), whose bend the information misses.
+        fading = np.isin(list(self.priors), OPTIONAL_TERMS) * np.clip(
+            -2 * gradient, 0, _FADING_BEND
+        )
+        return information + np.diag(self.widths**-2 + fading)
 
     def log_posterior(self, point: Floats) -> float:
         return self(point)[0] + float(norm.logpdf(point, self.centres, self.widths).sum())
@@ -146,7 +152,9 @@ def optimise(
 ) -> Estimate:
     """Climb until `precision` is left to gain, or until `to_beat` is clearly out of reach."""
     objective = _Objective(family, batches, fit_noise)
-    point = np.array([p.coordinate(start.get(name, p.centre)) for name, p in objective.priors.items()])
+    point = np.array(
+        [p.coordinate(start.get(name, p.centre)) for name, p in objective.priors.items()]
+    )
     heights: list[float] = []
 
     def is_done(point: Floats) -> bool:

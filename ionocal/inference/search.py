@@ -9,7 +9,7 @@ import numpy as np
 from ionocal.errors import IonocalError
 from ionocal.inference import noise as noise_model
 from ionocal.inference import robust
-from ionocal.inference.family import Family, Physical, State, Values
+from ionocal.inference.family import OPTIONAL_TERMS, Family, Physical, State, Values
 from ionocal.inference.likelihood import likelihood
 from ionocal.inference.optimise import Estimate, optimise
 from ionocal.inference.sample import Batch, Sample
@@ -21,7 +21,6 @@ from ionocal.threads import concurrently
 _START_ENTRIES = 120_000  # for each sample
 _SEARCH_ENTRIES, _REFINE_ENTRIES = 700_000, 1_500_000
 _STARTS_BOTTOM_KM = (110.0, 400.0)
-_OPTIONAL_TERMS = ("station_mtecu", "station_10km_mtecu", "bulk_mtecu")
 _NEEDED_GAIN, _SETTLED = 2.0, 0.15
 _SMOOTH_KERNELS = ("eq", "m52", "m32")
 _WAVE_EVIDENCE, _TURBULENCE_EVIDENCE = 5.0, 0.0
@@ -168,7 +167,7 @@ def needless_terms(
     batches = subsets(cleaned, state.noise, _REFINE_ENTRIES)
     doubtful = [
         name
-        for name in _OPTIONAL_TERMS
+        for name in OPTIONAL_TERMS
         if name in state.values and estimate.sigmas[name] > 0.25 * state.values[name]
     ]
     needless: list[str] = []

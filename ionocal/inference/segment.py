@@ -44,7 +44,8 @@ def fit_segment(
         )
         if name not in ("noise_scale", *needless)
         and (
-            at_limit or sigmas[name] >= 0.6 * prior_sigma
+            at_limit
+            or sigmas[name] >= 0.6 * prior_sigma
             or (name not in _WINDS and sigmas[name] > 0.5 * getattr(ionosphere, name))
         )
     )

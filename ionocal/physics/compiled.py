@@ -19,8 +19,13 @@ _OPTIONS: Any = {
     "error_model": "numpy",
 }
 _SINC_SERIES = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(7, -1, -1))
+# Of (1 - x)^(-2/3).
+_BINOMIAL_SERIES = tuple(
+    np.float32(math.gamma(n + 2 / 3) / math.gamma(2 / 3) / math.factorial(n))
+    for n in range(6, -1, -1)
+)
 
-inlined = numba.njit(inline="always", **_OPTIONS)
+inlined = numba.njit(forceinline=True, **_OPTIONS)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,36 +62,50 @@ def _power_of_half(_context: Any, kind: Any) -> Any:
     return kind(kind), generate
 
 
-def one_minus_exp(x: float) -> float:
-    """1 - exp(-x) for x >= 0. Compiled code gets the version below, in the precision of x."""
-    return -math.expm1(-x)
+@inlined
+def polynomial(terms: tuple[Any, ...], x: float) -> float:
+    """With the highest power first."""
+    value = terms[0] * x + terms[1]
+    for term in terms[2:]:
+        value = value * x + term
+    return value
 
 
-@overload(one_minus_exp, inline="always", jit_options=_OPTIONS, strict=False)
-def _vectorisable_one_minus_exp(x: Any) -> Any:
+def decay(x: float) -> tuple[float, float]:
+    """exp(-x) and 1 - exp(-x), for x >= 0. Compiled code gets the version below."""
+    return math.exp(-x), -math.expm1(-x)
+
+
+@overload(decay, jit_options=_OPTIONS | {"forceinline": True}, strict=False)
+def _vectorisable_decay(x: Any) -> Any:
     kind: Any = np.float32 if x.bitwidth == 32 else np.float64
     degree = 6 if x.bitwidth == 32 else 10
     series = tuple(kind(1 / math.factorial(n)) for n in range(degree, 0, -1))
-    most, half, one, log_two, per_log_two = map(kind, (40, 0.5, 1, math.log(2), 1 / math.log(2)))
+    most, half, one, log_two, per_log_two = map(kind, (50, 0.5, 1, math.log(2), 1 / math.log(2)))
 
     def implementation(x: Any) -> Any:
         capped = min(x, most)
         halvings = np.floor(capped * per_log_two + half)
         rest = halvings * log_two - capped
-        excess = series[0]
-        for coefficient in series[1:]:
-            excess = excess * rest + coefficient
         power = _power_of_half(halvings)
-        return (one - power) - power * rest * excess
+        excess = power * rest * polynomial(series, rest)
+        return power + excess, (one - power) - excess
 
     return implementation
+
+
+@inlined
+def per_cube_root_squared(x: float) -> float:
+    """x^(-2/3), to 1e-7. Dividing the bits of x by minus three gives x^(-1/3) to 3.5%."""
+    bits = np.float32(np.float32(x).view(np.int32))
+    bits = np.float32(0x54A21D2A) - bits * np.float32(1 / 3)
+    guess = type(x)(np.int32(bits).view(np.float32))
+    square = guess * guess
+    return square * polynomial(_BINOMIAL_SERIES, np.float32(1) - x * guess * square)
 
 
 @inlined
 def sine_of_turns(turns: float) -> np.float32:
     """sin(2 pi turns), to 2e-6. Whole turns go first, so that single precision will do."""
     x = np.float32(turns - np.rint(turns)) * np.float32(2 * math.pi)
-    series = _SINC_SERIES[0]
-    for coefficient in _SINC_SERIES[1:]:
-        series = series * (x * x) + coefficient
-    return series * x
+    return x * polynomial(_SINC_SERIES, x * x)

@@ -9,7 +9,6 @@ from typing import Protocol
 import numpy as np
 
 from ionocal.model import Ionosphere
-from ionocal.physics.fed import mixture
 from ionocal.physics.geometry import Rays, distances
 from ionocal.physics.integral import mean_correlation, paired_correlation
 from ionocal.physics.quadrature import TOLERANCE, choose_rule, line_rule
@@ -122,10 +121,7 @@ class FedScale:
 
     def pairs(self, a: Rays, b: Rays) -> Floats:
         (chords_a, column_a), (chords_b, column_b) = self._chords(a), self._chords(b)
-        fed, thickness = mixture(self.kernel), self.ionosphere.thickness_km / self.hpd_km
-        return (
-            paired_correlation(fed, self.rule, chords_a, chords_b, thickness) * column_a * column_b
-        )
+        return paired_correlation(self.kernel, self.rule, chords_a, chords_b) * column_a * column_b
 
     def rounding_mtecu2(self, rays: Rays) -> float:
         return float(1e-7 * self._chords(rays)[1].max() ** 2)
@@ -135,7 +131,7 @@ class FedScale:
         chords, column = self._chords(rays)
         points = np.vstack([points_km.T / self.hpd_km, np.zeros_like(points_km.T)])
         rule = line_rule(np.linalg.norm(chords[3:], axis=0).max())
-        correlation = mean_correlation(mixture(self.kernel), rule, chords, points)[0]
+        correlation = mean_correlation(self.kernel, rule, chords, points)[0]
         decay = _decay(np.abs(rays.time_s), self.timescale[1])
         return correlation * (column * decay * self.sigma_per_m3)[:, None]
 
@@ -159,11 +155,7 @@ class FedScale:
     def _correlation(
         self, a: Floats, b: Floats | None, tangents: tuple[Floats, Floats] | None = None
     ) -> Floats:
-        thickness = self.ionosphere.thickness_km / self.hpd_km
-        fed = mixture(self.kernel)
-        return mean_correlation(
-            fed, self.rule, a, b, thickness=thickness, tangents=tangents, single=self.single
-        )
+        return mean_correlation(self.kernel, self.rule, a, b, tangents=tangents, single=self.single)
 
     def _chords(self, rays: Rays) -> tuple[Floats, Floats]:
         """Chords in the drifting frame, in half-peak distances, and one sigma of column on each."""

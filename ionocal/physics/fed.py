@@ -1,53 +1,127 @@
-"""Correlation functions of the free electron density (FED), as mixtures of Gaussians.
+"""Correlation functions of the free electron density (FED), for compiled loops.
 
-A Matérn function of smoothness nu is
+Each is given by its deficit, one minus the correlation, which keeps its digits at short distances.
+Its argument is q = x², where x is the distance in the function's natural unit.
 
-    k(x) = 1 / Gamma(nu) * integral of s^(nu - 1) exp(-s) exp(-x^2 / 4s) ds.
-
-The trapezoid rule in log s, with s halved at each step, turns it into Gaussians that are each the
-square of the one before. Every kernel then costs one exponential, and stays positive definite.
+    eq          exp(-x²)
+    m52         (1 + x + x² / 3) exp(-x)
+    m32         (1 + x) exp(-x)
+    m12         exp(-x)
+    kolmogorov  Ai(x^(2/3)) / Ai(0), which is the Matérn function of smoothness 1/3
 """
-
-import math
-from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
+from ionocal.physics.compiled import decay, inlined, per_cube_root_squared, polynomial
 from ionocal.solutions import Floats
 
-SMOOTHNESS = {"m12": 1 / 2, "m32": 3 / 2, "m52": 5 / 2, "kolmogorov": 1 / 3}
-TERMS_PER_PASS = 4  # of the compiled loop
-_MOST_TERMS = 40
-_LEAST_WEIGHT = 1e-6
+# The x at which each is one half.
+HALF_PEAK = {
+    "eq": 0.83255461,
+    "m52": 2.33025619,
+    "m32": 1.67834699,
+    "m12": 0.69314718,
+    "kolmogorov": 0.66185251,
+}
+CODES = {kernel: code for code, kernel in enumerate(HALF_PEAK)}
+_EQ, _M52, _M32, _M12, _KOLMOGOROV = CODES.values()
+
+# In single precision, these take on the precision of whatever they meet.
+_ONE, _TWO, _HALF, _THIRD, _TINY = np.array([1, 2, 1 / 2, 1 / 3, 1e-24], np.float32)
+# 1 - (Ai(z) / Ai(0))^(1/16) is z times this polynomial, fitted from z = 0 to 9, where Ai is spent.
+_AIRY = tuple(
+    map(
+        np.float32,
+        (4.111453e-6, -6.0900296e-5, 4.4787388e-4, -2.9813026e-3, 0.015541142, 0.045565035),
+    )
+)
+_AIRY_SLOPE = tuple(np.float32(len(_AIRY) - n) * term for n, term in enumerate(_AIRY))
+_AIRY_LIMIT = np.float32(9**3)
 
 
-@dataclass(frozen=True)
-class Mixture:
-    """k(r) = sum over m of weights[m] exp(-rate 2^m r^2), for r in half-peak distances."""
-
-    rate: float
-    weights: Floats
-
-    @property
-    def rates(self) -> Floats:
-        return self.rate * 2.0 ** np.arange(len(self.weights))
-
-    def __call__(self, distance_hpd: Floats) -> Floats:
-        return np.exp(-np.multiply.outer(np.square(distance_hpd), self.rates)) @ self.weights
+@inlined
+def _eq(q: float) -> tuple[float, float]:
+    """Like those below, the deficit and its derivative."""
+    left, gone = decay(q)
+    return gone, left
 
 
-@cache
-def mixture(kernel: str) -> Mixture:
-    if kernel == "eq":
-        return Mixture(math.log(2), np.ones(1))
-    s = 12.0 / 2.0 ** np.arange(4 * _MOST_TERMS)
-    weights = s ** SMOOTHNESS[kernel] * np.exp(-s)
-    weights /= weights.sum()
-    terms = min(_MOST_TERMS, int(np.flatnonzero(weights > _LEAST_WEIGHT)[-1]) + 1)
-    terms += -terms % TERMS_PER_PASS
-    weights[terms - 1] += weights[terms:].sum()
-    unscaled = Mixture(1.0, weights[:terms])
-    distances = np.geomspace(10, 1e-3, 4000)
-    half_peak = np.interp(0.5, unscaled(distances), distances)
-    return Mixture(float(half_peak**2), unscaled.weights)
+@inlined
+def _matern52(x: float) -> tuple[float, float]:
+    left, gone = decay(x)
+    return gone - x * (_ONE + x * _THIRD) * left, (_ONE + x) * left * _THIRD * _HALF
+
+
+@inlined
+def _matern32(x: float) -> tuple[float, float]:
+    left, gone = decay(x)
+    return gone - x * left, left * _HALF
+
+
+@inlined
+def _matern12(x: float) -> tuple[float, float]:
+    left, gone = decay(x)
+    return gone, left * _HALF / x
+
+
+@inlined
+def _kolmogorov(z: float, z_per_q: float) -> tuple[float, float]:
+    deficit, slope = z * polynomial(_AIRY, z), polynomial(_AIRY_SLOPE, z) * z_per_q * _THIRD
+    for _ in range(4):  # each squares the correlation
+        deficit, slope = deficit * (_TWO - deficit), slope * (_TWO - _TWO * deficit)
+    return deficit, slope
+
+
+@inlined
+def deficits(code: int, q: Floats, spare: Floats, count: int) -> None:
+    """Replace q by the deficits. Short loops, with the choice outside them, vectorise best."""
+    _take_roots(code, q, spare, count)
+    if code == _EQ:
+        for j in range(count):
+            q[j] = _eq(q[j])[0]
+    elif code == _M52:
+        for j in range(count):
+            q[j] = _matern52(q[j])[0]
+    elif code == _M32:
+        for j in range(count):
+            q[j] = _matern32(q[j])[0]
+    elif code == _M12:
+        for j in range(count):
+            q[j] = _matern12(q[j])[0]
+    else:
+        for j in range(count):
+            q[j] = _kolmogorov(q[j], spare[j])[0]
+
+
+@inlined
+def deficits_and_slopes(code: int, q: Floats, slopes: Floats, count: int) -> None:
+    """As `deficits`, with their derivatives for q."""
+    _take_roots(code, q, slopes, count)
+    if code == _EQ:
+        for j in range(count):
+            q[j], slopes[j] = _eq(q[j])
+    elif code == _M52:
+        for j in range(count):
+            q[j], slopes[j] = _matern52(q[j])
+    elif code == _M32:
+        for j in range(count):
+            q[j], slopes[j] = _matern32(q[j])
+    elif code == _M12:
+        for j in range(count):
+            q[j], slopes[j] = _matern12(q[j])
+    else:
+        for j in range(count):
+            q[j], slopes[j] = _kolmogorov(q[j], slopes[j])
+
+
+@inlined
+def _take_roots(code: int, q: Floats, ratios: Floats, count: int) -> None:
+    """Replace q by the argument of the function; a cube root also leaves its ratio to q."""
+    if code == _KOLMOGOROV:
+        for j in range(count):
+            capped = min(q[j] + _TINY, _AIRY_LIMIT)
+            ratios[j] = ratio = per_cube_root_squared(capped)
+            q[j] = capped * ratio
+    elif code != _EQ:
+        for j in range(count):
+            q[j] = np.sqrt(q[j] + _TINY)

@@ -10,7 +10,6 @@ from functools import cache
 
 import numpy as np
 
-from ionocal.physics.fed import mixture
 from ionocal.physics.geometry import Rays, distances, spread_out
 from ionocal.physics.integral import mean_correlation
 from ionocal.solutions import Floats
@@ -85,7 +84,7 @@ def choose_rule(
     thickness_km = span_km[1] - span_km[0]
 
     def covariance(rule: Floats) -> Floats:
-        full = mean_correlation(mixture(kernel), rule, chords, thickness=thickness_km / hpd_km)[0]
+        full = mean_correlation(kernel, rule, chords)[0]
         full = full.reshape(stations, -1, stations, len(probe) // stations)
         full = full[1:] - full[:1]
         return (full[:, :, 1:] - full[:, :, :1]).reshape(len(probe) - full.shape[1], -1)

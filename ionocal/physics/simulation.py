@@ -11,8 +11,8 @@ import numpy as np
 from ionocal.model import Ionosphere
 from ionocal.physics.compiled import compiled, sine_of_turns
 from ionocal.physics.covariance import Bulk, StationTerm, drifting_chords_km, fed_scales
-from ionocal.physics.fed import mixture
 from ionocal.physics.geometry import Rays
+from ionocal.physics.spectrum import gaussians
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
 from ionocal.solutions import Floats, Indices
 from ionocal.threads import in_shares
@@ -80,14 +80,15 @@ class RandomIonosphere:
     def _renew(self, index: int, which: Indices, now_s: float) -> None:
         """Draw by importance: only waves nearly perpendicular to a ray survive its integral."""
         kernel, hpd_km, sigma_per_m3, timescale_s = self.scales[index]
-        rng, count, fed = self.rng, len(which), mixture(kernel)
-        widths_km = hpd_km / np.sqrt(2 * fed.rates)
-        chances = (fed.weights * np.minimum(widths_km, self.ionosphere.thickness_km)) ** 0.2
+        rng, count = self.rng, len(which)
+        widths_hpd, weights = gaussians(kernel)
+        widths_km = hpd_km * widths_hpd
+        chances = (weights * np.minimum(widths_km, self.ionosphere.thickness_km)) ** 0.2
         chances[1:] *= widths_km[1:] > _FINEST_KM
         chances /= chances.sum()
         term = rng.choice(len(chances), count, p=chances)
         radius = _TAIL_WIDENING * np.sqrt(rng.chisquare(3, count))
-        weight = fed.weights[term] / chances[term]
+        weight = weights[term] / chances[term]
         weight *= _TAIL_WIDENING**3 * np.exp(radius**2 / 2 * (_TAIL_WIDENING**-2 - 1))
         wavenumber = radius / widths_km[term]
 

@@ -9,10 +9,11 @@ from scipy import integrate, optimize, special
 from ionocal.model import KERNELS, LAYERS, PRESETS, Ionosphere
 from ionocal.physics import sky
 from ionocal.physics.covariance import choose_rules, physical_covariance
-from ionocal.physics.fed import SMOOTHNESS, mixture
 from ionocal.physics.geometry import Rays
+from ionocal.physics.integral import mean_correlation
 from ionocal.physics.quadrature import lag_rule, trapezoid_rule
 from ionocal.physics.scene import Scene
+from ionocal.physics.spectrum import SMOOTHNESS, gaussians
 from ionocal.physics.structure import structure_mtecu2
 from tests.helpers import SMALL_ARRAY
 
@@ -48,11 +49,24 @@ def differenced(matrix, directions=4):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_mixture_is_the_closed_form(kernel):
-    distance = np.geomspace(0.02, 8, 50)
+def test_the_compiled_kernel_and_its_slope_are_the_bessel_form(kernel):
+    distance, exact = np.geomspace(1e-3, 300, 200), closed_form(kernel)
+    origin, points = np.zeros((6, 1)), np.outer(np.eye(6)[0], distance)
+    one_node, outwards = np.array([[0, 0, 1.0]]), (origin[None], points[None])
+    value, slope = mean_correlation(kernel, one_node, origin, points, tangents=outwards)[:, 0]
+    np.testing.assert_allclose(1 - value, 1 - exact(distance), 1e-4)
     np.testing.assert_allclose(
-        1 - mixture(kernel)(distance), 1 - closed_form(kernel)(distance), 1e-3
+        slope, (exact(1.001 * distance) - exact(0.999 * distance)) / 2e-3, atol=2e-4
     )
+    single = mean_correlation(kernel, one_node, origin, points, single=True)[0, 0]
+    np.testing.assert_allclose(single, value, atol=3e-7)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_simulators_gaussians_add_up_to_the_kernel(kernel):
+    distance, (widths, weights) = np.geomspace(0.02, 8, 50), gaussians(kernel)
+    mixed = np.exp(-(np.divide.outer(distance, widths) ** 2) / 2) @ weights
+    np.testing.assert_allclose(1 - mixed, 1 - closed_form(kernel)(distance), 1e-3)
 
 
 @pytest.mark.parametrize(("kernel", "layer"), list(zip(KERNELS, LAYERS * 3, strict=False)))
@@ -123,7 +137,7 @@ def test_gradients_match_finite_differences(layer):
     )
     assert len(gradients) == 14 + (layer == "shell")
     for name, gradient in gradients.items():
-        step = 1e-4 * getattr(model, name)
+        step = 1e-3 * getattr(model, name)
         up, down = (
             physical_covariance(replace(model, **{name: getattr(model, name) + d}), rules).matrix(
                 rays, rays
