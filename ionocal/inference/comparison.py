@@ -11,6 +11,7 @@ from ionocal.inference.competitors import COMPETITORS, STARTS, Competitor
 from ionocal.inference.family import Family, Physical, State, Values
 from ionocal.inference.posterior import Posterior
 from ionocal.inference.sample import Sample
+from ionocal.inference.selection import choose_physical
 from ionocal.model import Noise
 from ionocal.physics.sky import separations_rad
 from ionocal.solutions import Floats, Mask
@@ -59,7 +60,7 @@ def compare(
     flags = [np.isnan(sample.tec_mtecu) for sample in joint]
     shared: list[Sample] = []
     fitted: dict[str, tuple[Family, State]] = {}
-    physical, state, _ = search.choose_physical(observed, kernel, layer, fixed, single_scale)
+    physical, state, _ = choose_physical(observed, kernel, layer, fixed, single_scale)
     for name in tracked(("physical", *COMPETITORS), 1 + len(COMPETITORS)):
         family: Family = physical if name == "physical" else Competitor(name)
         start = state if name == "physical" else _competitor_start(family, shared, state)

@@ -162,7 +162,7 @@ def optimise(
         heights.append(objective.log_posterior(point))
         # Data that the model describes badly promise gains that never come.
         stalled = len(heights) > _PATIENCE and heights[-1] < heights[-1 - _PATIENCE] + precision
-        hopeless = heights[-1] + 4 * gain + 20 < to_beat
+        hopeless = heights[-1] + 4 * gain + 40 < to_beat
         return gain < precision or stalled or hopeless or len(heights) >= _MOST_STEPS
 
     done = False

@@ -1,8 +1,7 @@
-"""From raw samples to a fitted family: first guess, outliers, noise, starts and kernel choice."""
+"""From raw samples to a fitted family: first guess, outliers, noise and starts."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -13,17 +12,14 @@ from ionocal.inference.family import OPTIONAL_TERMS, Family, Physical, State, Va
 from ionocal.inference.likelihood import likelihood
 from ionocal.inference.optimise import Estimate, optimise
 from ionocal.inference.sample import Batch, Sample
-from ionocal.model import KERNELS, Noise, rounded
+from ionocal.model import Noise, rounded
 from ionocal.physics.covariance import Covariance
 from ionocal.threads import concurrently
 
 # Matrix entries in one evaluation of the likelihood, over all samples.
 _START_ENTRIES = 120_000  # for each sample
-_SEARCH_ENTRIES, _REFINE_ENTRIES = 700_000, 1_500_000
-_STARTS_BOTTOM_KM = (110.0, 400.0)
+_REFINE_ENTRIES = 1_500_000
 _NEEDED_GAIN, _SETTLED = 2.0, 0.15
-_SMOOTH_KERNELS = ("eq", "m52", "m32")
-_WAVE_EVIDENCE, _TURBULENCE_EVIDENCE = 5.0, 0.0
 
 
 def first_guess(samples: Sequence[Sample], layer: str, fixed: Noise | None) -> State:
@@ -68,7 +64,7 @@ def subsets(samples: Sequence[Sample], noise: Noise, entries: int) -> list[Batch
     return [sample.batch(noise, int(np.sqrt(entries / len(samples)))) for sample in samples]
 
 
-def _absorb(state: State, estimate: Estimate) -> State:
+def absorb(state: State, estimate: Estimate) -> State:
     values = {name: rounded(value) for name, value in estimate.values.items()}
     level_mtecu = rounded(state.noise.level_mtecu * values.pop("noise_scale"))
     return replace(state, values=values, noise=replace(state.noise, level_mtecu=level_mtecu))
@@ -90,74 +86,7 @@ def best_of_starts(
         )
         if best is None or estimate.log_posterior > best.log_posterior:
             best = estimate
-    return _absorb(state, best) if best else state
-
-
-def choose_physical(
-    samples: Sequence[Sample], kernel: str, layer: str, fixed: Noise | None, single_scale: bool
-) -> tuple[Physical, State, Values]:
-    """The FED kernel, with or without a second scale, that has the highest evidence."""
-    state, cleaned = clean(
-        Physical("kolmogorov", layer), samples, first_guess(samples, layer, fixed)
-    )
-    opener = Physical("m32" if kernel == "auto" else kernel, layer)
-    state = best_of_starts(opener, cleaned, state, [{"bottom_km": km} for km in _STARTS_BOTTOM_KM])
-    state, cleaned = clean(opener, samples, state)
-    batches = subsets(cleaned, state.noise, _SEARCH_ENTRIES)
-    estimates: dict[Physical, Estimate] = {}
-
-    def score(family: Physical) -> float:
-        return estimates[family].log_evidence - _WAVE_EVIDENCE * family.wave
-
-    def attempt(family: Physical, start: Values) -> None:
-        estimates[family] = optimise(
-            family,
-            batches,
-            start,
-            fit_noise=not state.fixed_noise,
-            precision=0.5,
-            to_beat=max((each.log_posterior for each in estimates.values()), default=-np.inf),
-        )
-
-    attempt(opener, state.values)
-    if kernel == "auto":
-        # Outwards in smoothness, each kernel starting from its neighbour.
-        middle = KERNELS.index(opener.kernel)
-        for ladder in (KERNELS[middle:], KERNELS[middle::-1]):
-            for previous, name in pairwise(ladder):
-                attempt(Physical(name, layer), estimates[Physical(previous, layer)].values)
-    # A large wave makes a rough medium look smoother, so the next rougher kernel gets a try too.
-    best = max(estimates, key=score)
-    rougher = KERNELS[KERNELS.index(best.kernel) :] if kernel == "auto" else (kernel,)
-    for name in () if single_scale else rougher:
-        values = estimates[Physical(name, layer)].values
-        start = values | {"wave_column_mtecu": values["column_mtecu"]}
-        attempt(family := Physical(name, layer, wave=True), start)
-        if name != best.kernel and family != max(estimates, key=score):
-            break
-    best = max(estimates, key=score)
-    evidence = {
-        family.name: estimate.log_evidence - estimates[best].log_evidence
-        for family, estimate in estimates.items()
-    }
-    state = _absorb(state, estimates[best])
-    if best.kernel in _SMOOTH_KERNELS and not single_scale:
-        best, state, evidence = _try_turbulence(best, cleaned, state, evidence)
-    return best, state, evidence
-
-
-def _try_turbulence(
-    smooth: Physical, cleaned: Sequence[Sample], state: State, evidence: Values
-) -> tuple[Physical, State, Values]:
-    """Faint fine structure hardly moves the mean, but it sets the errors on short baselines."""
-    batches = subsets(cleaned, state.noise, 2 * _REFINE_ENTRIES)
-    rough = replace(smooth, turbulence=True)
-    plain = optimise(smooth, batches, state.values, fit_noise=not state.fixed_noise)
-    mixed = optimise(rough, batches, plain.values, fit_noise=not state.fixed_noise)
-    gain = mixed.log_evidence - plain.log_evidence
-    evidence = {name: log - max(gain, 0) for name, log in (evidence | {rough.name: gain}).items()}
-    family, estimate = (rough, mixed) if gain > _TURBULENCE_EVIDENCE else (smooth, plain)
-    return family, _absorb(state, estimate), evidence
+    return absorb(state, best) if best else state
 
 
 def needless_terms(
@@ -196,7 +125,7 @@ def refine(
         before = state
         batches = subsets(cleaned, state.noise, _REFINE_ENTRIES)
         estimate = optimise(family, batches, state.values, fit_noise=not state.fixed_noise)
-        state = _absorb(state, estimate)
+        state = absorb(state, estimate)
         if _change(before, state, ("column_mtecu", "sigma_mtecu", "hpd_km")) < _SETTLED:
             # The noise that all stations gave is better than the subset's.
             return replace(state, noise=before.noise), estimate, cleaned

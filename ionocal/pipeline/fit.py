@@ -126,7 +126,7 @@ def _around_middle(times_mjd_s: Floats, slots: Indices) -> Indices:
 
 
 def _choose(task: tuple[list[Sample], FitOptions, Noise | None]) -> tuple[Physical, State, Values]:
-    from ionocal.inference.search import choose_physical
+    from ionocal.inference.selection import choose_physical
 
     samples, options, fixed = task
     try:
