@@ -8,13 +8,16 @@ import numpy as np
 
 from ionocal.inference.family import Physical, State, Values
 from ionocal.inference.optimise import Estimate, optimise
-from ionocal.inference.sample import Sample
+from ionocal.inference.posterior import Posterior
+from ionocal.inference.sample import Batch, Sample
 from ionocal.inference.search import absorb, best_of_starts, clean, first_guess, subsets
 from ionocal.model import KERNELS, Noise
 from ionocal.physics.spectrum import SMOOTHNESS
+from ionocal.threads import concurrently
 
 # Matrix entries in one evaluation of the likelihood, over all samples.
 _CONTEST_ENTRIES, _TURBULENCE_ENTRIES = 700_000, 3_000_000
+_REMATCH_ROWS = 3000
 _STARTS_BOTTOM_KM = (110.0, 400.0)
 _SMOOTH_KERNELS = ("eq", "m52", "m32")
 _WAVE_EVIDENCE = 5.0
@@ -79,8 +82,7 @@ class _Contest:
         while rival := self._close_rougher_rival():
             leader = self.leader
             for family in (each for each in (leader, rival) if each not in rematched):
-                own, _ = clean(family, self.cleaned, self.states[family])
-                rematched[family] = self._fit(family, own, _CONTEST_ENTRIES, 0.5)
+                rematched[family] = self._evidence_with_own_noise(family)
             lead = rematched[rival] - rematched[leader]
             self.log_evidence[rival] = self.log_evidence[leader] + lead
             if self.leader != rival:
@@ -113,6 +115,20 @@ class _Contest:
         )
         self.estimates[family], self.states[family] = estimate, absorb(start, estimate)
         return estimate.log_evidence
+
+    def _evidence_with_own_noise(self, family: Physical) -> float:
+        """On all stations, since the many short baselines tell rough kernels apart."""
+        own, _ = clean(family, self.cleaned, self.states[family])
+        self._fit(family, own, _CONTEST_ENTRIES, 0.5)
+        values = self.states[family].values
+
+        def of(batch: Batch) -> float:
+            covariance = family.covariances(values, batch.design)(values)
+            posterior = Posterior.of(covariance, batch.design, for_targets=False)
+            return posterior.log_evidence(batch.values_mtecu)
+
+        batches = [sample.batch(own.noise, _REMATCH_ROWS) for sample in self.cleaned]
+        return sum(concurrently(of, batches, 2))
 
     def _score(self, family: Physical) -> float:
         return self.log_evidence[family] - _WAVE_EVIDENCE * family.wave
