@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+EARLIEST_MJD_S, LATEST_MJD_S = 3.2e9, 7.7e9  # 1960 to 2102
 
 
 @dataclass(frozen=True)

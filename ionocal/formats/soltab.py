@@ -12,12 +12,11 @@ import numpy as np
 
 from ionocal.errors import InputError
 from ionocal.formats import h5parm
-from ionocal.solutions import Floats, Indices
+from ionocal.solutions import EARLIEST_MJD_S, LATEST_MJD_S, Floats, Indices
 
 AXIS_LIMITS = {"time": 2_000_000, "freq": 65_536, "pol": 4, "ant": 4096, "dir": 200_000}
 MOST_VALUES, MOST_VALUES_PER_SLOT = 10**10, 10**8
 MTECU_PER_TECU = 1e3
-_MJD_S_RANGE = (3.2e9, 7.7e9)  # 1960 to 2102
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class SolTab:
             return found
 
         times = axis("time").astype(float)
-        if not np.all((times > _MJD_S_RANGE[0]) & (times < _MJD_S_RANGE[1])):
+        if not np.all((times > EARLIEST_MJD_S) & (times < LATEST_MJD_S)):
             raise InputError(
                 f"{where}: its times ({times.min():.6g} to {times.max():.6g}) are not MJD seconds, "
                 "which are near 5e9; convert them"

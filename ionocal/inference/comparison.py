@@ -8,10 +8,12 @@ import numpy as np
 from ionocal.inference import noise as noise_model
 from ionocal.inference import robust, search
 from ionocal.inference.competitors import COMPETITORS, STARTS, Competitor
+from ionocal.inference.conditional import Conditional
 from ionocal.inference.family import Family, Physical, State, Values
 from ionocal.inference.posterior import Posterior
 from ionocal.inference.sample import Sample
 from ionocal.inference.selection import choose_physical
+from ionocal.inference.validation import nearest_facet
 from ionocal.model import Noise
 from ionocal.physics.sky import separations_rad
 from ionocal.solutions import Floats, Mask
@@ -94,9 +96,8 @@ def compare(
     ]
     radec_rad = joint[0].facets.radec_rad
     separation = separations_rad(radec_rad[held], radec_rad[~held])
-    contestants.append(
-        Contestant("nearest", _nearest(values[..., ~held], separation, reference) - truth)
-    )
+    nearest = nearest_facet((values - values[:, reference, None])[..., ~held], separation)
+    contestants.append(Contestant("nearest", nearest - truth))
     counts = np.maximum(np.isfinite(values).sum(axis=1) - 1, 0).sum(axis=0)
     return Comparison(
         contestants,
@@ -175,22 +176,11 @@ def _score(
         lpo += posterior.log_evidence(seen.values_mtecu)
         targets = sample.facets.take(np.flatnonzero(held))
         rays = sample.scene.rays(targets, float(sample.times_mjd_s.mean()))
-        slots = posterior.condition(seen.values_mtecu)
-        cross, prior_variance = posterior.differences(rays, reference, len(targets))
-        mean, variance, added = posterior.predict(
-            posterior.weights(slots), slots.gaps, cross, prior_variance
-        )
+        conditional = Conditional.of(posterior, seen.values_mtecu)
+        mean, variance = conditional.differences(rays, reference, len(targets))
         noise = (sample.sigma_mtecu(state.noise)[:, held] ** 2) * (not noise_free)
         means.append(mean)
-        variances.append(variance + added + (noise + noise[reference]).ravel())
+        variances.append(variance + (noise + noise[reference]).ravel())
     mean, variance = (np.vstack(each).reshape(truth_mtecu.shape) for each in (means, variances))
     parameters = family.fields(state.values) | {"noise_mtecu": state.noise.level_mtecu}
     return Contestant(name, mean - truth_mtecu, np.sqrt(variance), lpo, both - lpo, parameters)
-
-
-def _nearest(observed_mtecu: Floats, separation_rad: Floats, reference: int) -> Floats:
-    by_distance = (observed_mtecu - observed_mtecu[:, reference, None])[
-        ..., np.argsort(separation_rad)
-    ]
-    first = np.isfinite(by_distance).argmax(axis=-1)
-    return np.take_along_axis(by_distance, first[..., None], axis=-1)[..., 0]

@@ -13,6 +13,7 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from scipy.linalg import cython_blas, cython_lapack
 
+from ionocal.physics.compiled import mirror
 from ionocal.solutions import Floats, Indices
 
 
@@ -91,7 +92,9 @@ def pivoted_cholesky(matrix: Floats, tolerance: float) -> tuple[Floats, Indices]
     _call(
         "pstrf", matrix, "L", size, matrix, size, order, rank, tolerance, np.empty(2 * size), status
     )
-    return np.triu(matrix[:rank]), order.astype(np.intp) - 1
+    for row in range(rank):
+        matrix[row, :row] = 0
+    return matrix[:rank], order.astype(np.intp) - 1
 
 
 def invert_lower(factor: Floats) -> Floats:
@@ -101,8 +104,9 @@ def invert_lower(factor: Floats) -> Floats:
 
 def inverse_from_cholesky(factor: Floats) -> Floats:
     """May overwrite its argument."""
-    lower = _in_place("potri", factor)
-    return lower + np.tril(lower, -1).T
+    inverse = _in_place("potri", factor)
+    mirror(inverse[None])
+    return inverse
 
 
 def _triangular(name: str, side: str, transposed: str, lower: Floats, b: Floats) -> Floats:

@@ -23,10 +23,6 @@ class LowRank:
     features: Floats  # (pivot, row)
     residual_mtecu2: Floats
 
-    @property
-    def truncated(self) -> bool:
-        return len(self.pivots) >= MOST_PIVOTS
-
 
 def factorise(covariance: Covariance, rays: Rays, tolerance_mtecu2: Floats) -> LowRank:
     """Take pivots until no ray has more than its tolerance of variance left unexplained."""
@@ -43,10 +39,11 @@ def factorise(covariance: Covariance, rays: Rays, tolerance_mtecu2: Floats) -> L
         new, added = _extend(covariance, rays, features, wanting, tolerance * level, pivots)
         if not len(new):
             break
-        features, pivots = np.vstack([features, added]), np.r_[pivots, new]
+        features = np.vstack([features, added]) if len(pivots) else added
+        pivots = np.r_[pivots, new]
         residual = residual - column_squares(added)
         residual[new] = 0
-    factor = np.ascontiguousarray(np.tril(features[:, pivots].T))
+    factor = np.ascontiguousarray(features[:, pivots].T)
     return LowRank(covariance, rays[pivots], factor, features, np.maximum(residual, 0))
 
 
@@ -71,7 +68,8 @@ def _extend(
     rank = min(len(factor), MOST_PIVOTS - len(pivots))
     new = candidates[order[:rank]]
     added = np.zeros((rank, len(rays)))
-    added[:, candidates[order]] = factor[:rank] * scale[order]
+    factor *= scale[order]
+    added[:, candidates[order]] = factor[:rank]
     others = np.setdiff1d(np.arange(len(rays)), np.r_[candidates, pivots])
     if rank and len(others):
         own_factor, explained = np.ascontiguousarray(added[:, new].T), features[:, new].T

@@ -6,15 +6,14 @@ predict for them, which leaves the mean exact, and the variance gains a term of 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ionocal.inference import linear
 from ionocal.inference.design import FLAG_VARIANCE_RATIO, OFFSET_VARIANCE_MTECU2, Design
 from ionocal.inference.lowrank import LowRank, factorise, roughness_mtecu2
+from ionocal.physics.compiled import mirror
 from ionocal.physics.covariance import Covariance
-from ionocal.physics.geometry import Rays
 from ionocal.solutions import Floats, Indices
 
 # The prior variance that the low-rank prior may treat as noise, as a fraction of the noise's.
@@ -60,11 +59,9 @@ class Posterior:
         information[np.diag_indices_from(information)] += 1
         factor = linear.cholesky(information)
         self._log_determinant = 2 * np.log(np.diag(factor)).sum()
-        inverse = linear.invert_lower(factor)
-        self.gain = linear.times_lower_transposed(weighted, inverse)  # G
-        self._offsets = offsets.shape[1]
+        self.shrinker = linear.invert_lower(factor)
+        self.gain = linear.times_lower_transposed(weighted, self.shrinker)  # G
         self._dense: Floats | None = None
-        self._shrinker = np.ascontiguousarray(inverse[self._offsets :, self._offsets :])
         self.flag_precision = self.noise_precision.diagonal() / FLAG_VARIANCE_RATIO
         self.precision_diagonal = np.maximum(
             self.noise_precision.diagonal() - linear.column_squares(self.gain.T),
@@ -85,11 +82,10 @@ class Posterior:
         allowed = tolerance * design.noise_mtecu**2
         if for_targets:  # a smooth field is known far better than the noise, and needs few pivots
             allowed = np.minimum(allowed, allowed / 20 + 2 * roughness)
-        return cls(factorise(covariance, design.rays, allowed), design)
-
-    def shrink(self) -> None:
-        """Free the large arrays that prediction does not need."""
-        self.prior, self._dense = replace(self.prior, features=np.empty((0, 0))), None
+        posterior = cls(factorise(covariance, design.rays, allowed), design)
+        if for_targets:  # it will not be built again with other noise
+            posterior.prior = replace(posterior.prior, features=np.empty((0, 0)))
+        return posterior
 
     def precision(self, a: Indices, b: Indices) -> Floats:
         """The block P[a, b]."""
@@ -103,20 +99,13 @@ class Posterior:
         """On (slot, row) values, with NaN for flags."""
         flags, size = np.isnan(values_mtecu).sum(axis=1), len(self.design)
         if self._dense is None and size <= _MOST_DENSE_ROWS and 20 * np.sum(flags**2) > size**2:
-            explained = linear.gram(self.gain)  # once, in place of a small block for every slot
-            self._dense = self.noise_precision.toarray() - explained - np.tril(explained, -1).T
+            self._dense = self._whole_precision()  # once, in place of a block for every slot
         filled = np.nan_to_num(values_mtecu)
         gaps = [self._gaps(np.flatnonzero(np.isnan(slot))) for slot in values_mtecu]
         for values, pulls, gap in zip(filled, self._pulls(filled), gaps, strict=True):
             whitened = np.einsum("ij,j", gap.whitener, pulls[gap.rows])
             values[gap.rows] -= np.einsum("ji,j", gap.whitener, whitened)
         return Conditioned(self._pulls(filled), filled, gaps)
-
-    def weights(self, slots: Conditioned) -> Floats:
-        """(slot, pivot): a target's mean is these times its covariance with the pivots."""
-        projections = linear.product(slots.filled_mtecu, self.gain)[:, self._offsets :]
-        coefficients = linear.product(projections, self._shrinker)
-        return linear.divided_by_lower(coefficients, self.prior.pivot_factor)
 
     def log_evidence(self, values_mtecu: Floats) -> float:
         """The log density of the values' differences between stations, for independent noise."""
@@ -130,54 +119,11 @@ class Posterior:
         constant = (known.sum() - offsets) * np.log(2 * np.pi)
         return -(misfit + determinant + constant - offsets * np.log(OFFSET_VARIANCE_MTECU2)) / 2
 
-    def differences(self, targets: Rays, reference: int, directions: int) -> tuple[Floats, Floats]:
-        """For a grid of targets less a reference: covariance with the pivots, and variance."""
-        covariance = self.prior.covariance
-        cross = covariance.matrix(self.prior.pivots, targets)
-        by_station = cross.reshape(len(cross), -1, directions)
-        by_station -= by_station[:, reference, None].copy()
-        partners = reference * directions + np.arange(len(targets)) % directions
-        own = covariance.pairs(targets, targets)
-        return cross, own + own[partners] - 2 * covariance.pairs(targets, targets[partners])
-
-    def predict(
-        self, weights: Floats, gaps: list[Gaps], cross: Floats, prior_variance: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """For targets with this covariance with the pivots, which is overwritten, return
-
-        the mean for each row of weights, the variance without flags, and what each gap adds to it.
-        """
-        mean = linear.product(weights, cross)
-        pivot_factor, shrinker, gain = self._for_variances
-        features = linear.solve_lower(pivot_factor, cross.astype(pivot_factor.dtype, copy=False))
-        unseen = np.maximum(
-            prior_variance - np.einsum("ij,ij->j", features, features, dtype=float), 0
-        )
-        shrunk = linear.lower_times(shrinker, features.astype(np.float32, copy=False))
-        added = np.zeros((len(gaps), cross.shape[1]))
-        flagged = np.unique(np.concatenate([[], *(gap.rows for gap in gaps)])).astype(np.intp)
-        if len(flagged):
-            if len(flagged) > 0.85 * len(gain):  # cheaper than gathering nearly all rows
-                flagged = np.arange(len(gain))
-            influence = linear.product(gain if len(flagged) == len(gain) else gain[flagged], shrunk)
-            for variance, gap in zip(added, gaps, strict=True):
-                if len(gap.rows):
-                    lost = influence[np.searchsorted(flagged, gap.rows)]
-                    whitener = gap.whitener.astype(np.float32, copy=False)
-                    variance[:] = linear.column_squares(linear.lower_times(whitener, lost))
-        return mean, unseen + linear.column_squares(shrunk), added
-
-    @cached_property
-    def _for_variances(self) -> tuple[Floats, Floats, Floats]:
-        """Single precision is twice as fast. It serves wherever no large numbers cancel, which for
-        a rough field includes the first step.
-        """
-        rough = any(scale.single for scale in self.prior.covariance.scales[:1])
-        return (
-            self.prior.pivot_factor.astype(np.float32 if rough else float, copy=False),
-            self._shrinker.astype(np.float32),
-            self.gain[:, self._offsets :].astype(np.float32),
-        )
+    def _whole_precision(self) -> Floats:
+        precision, noise = linear.gram(self.gain), self.noise_precision.tocoo()
+        mirror(np.negative(precision, out=precision)[None])
+        precision[noise.row, noise.col] += noise.data
+        return precision
 
     def _pulls(self, values: Floats) -> Floats:
         if self._dense is not None:

@@ -8,13 +8,14 @@ left is estimated to pass the tolerance, a third knot is added, or the stretch i
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ionocal.inference.conditional import Conditional
 from ionocal.inference.design import Design
 from ionocal.inference.outliers import reject
-from ionocal.inference.posterior import COARSE_RANK_TOLERANCE, RANK_TOLERANCE, Gaps, Posterior
+from ionocal.inference.posterior import COARSE_RANK_TOLERANCE, RANK_TOLERANCE, Posterior
 from ionocal.inference.sample import Sample, thin_stations
 from ionocal.inference.screening import repeats
 from ionocal.inference.validation import HeldOut, leave_one_facet_out
@@ -40,16 +41,8 @@ _VALIDATED_SLOTS = 2  # at each knot
 @dataclass(frozen=True)
 class Knot:
     time_mjd_s: float
-    posterior: Posterior
-    share: Floats  # of this knot in each slot's answer
-    own: Indices  # the slots that are nearest to it
-    weights: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    gaps: list[Gaps] = field(default_factory=list)
-
-    def conditioned(self, windows_mtecu: Floats) -> Knot:
-        slots = self.posterior.condition(self.posterior.design.rows(windows_mtecu))
-        self.posterior.shrink()
-        return replace(self, weights=self.posterior.weights(slots), gaps=slots.gaps)
+    conditional: Conditional
+    held_out: HeldOut | None  # in the slots closest to it
 
 
 @dataclass(frozen=True)
@@ -67,32 +60,22 @@ class Stretch:
         scene = self.sample.scene
         shape = (len(self.members), len(scene.stations_km), len(targets))
         mean, sigma = np.empty(shape), np.empty(shape, np.float32)
-        rows = max(len(knot.posterior.design) for knot in self.knots)
-        passes = min(len(targets), -(-rows * shape[1] * shape[2] // _PASS_ENTRIES))
+        rows = np.isfinite(self.windows_mtecu).any(axis=0).sum()
+        passes = -(-rows * shape[1] * shape[2] // _PASS_ENTRIES)
+        passes = min(len(targets), passes + passes % 2)  # so that two cores end together
 
         def fill(part: Indices) -> None:
             part_mean, log_variance = np.zeros((2, shape[0], shape[1] * len(part)))
-            for knot in self.knots:
-                knot_mean, variance, added = self._at(knot, targets.take(part), reference)
-                part_mean += knot.share[:, None] * knot_mean
-                log_variance += knot.share[:, None] * np.log(np.maximum(variance + added, 1e-12))
+            for knot, share in zip(self.knots, self._shares(), strict=True):
+                knot_mean, variance = self._at(knot, targets.take(part), reference)
+                part_mean += share[:, None] * knot_mean
+                log_variance += share[:, None] * np.log(np.maximum(variance, 1e-12))
             mean[..., part] = part_mean.reshape(*shape[:2], -1)
             sigma[..., part] = np.exp(log_variance / 2).reshape(*shape[:2], -1)
 
         concurrently(fill, np.array_split(np.arange(len(targets)), passes), _PASSES_AT_ONCE)
         sigma[:, reference] = 0
         return mean, sigma
-
-    def validate(self, reference: int) -> list[HeldOut]:
-        """For the members closest to each knot."""
-
-        def near(knot: Knot) -> HeldOut:
-            distance_s = np.abs(self.times_mjd_s[knot.own] - knot.time_mjd_s)
-            closest = knot.own[np.argsort(distance_s, kind="stable")[:_VALIDATED_SLOTS]]
-            values = knot.posterior.design.rows(self.windows_mtecu[closest])
-            return leave_one_facet_out(knot.posterior, values, self.sample.facets, reference)
-
-        return concurrently(near, [knot for knot in self.knots[:2] if len(knot.own)])
 
     def linear_excess(self) -> float:
         """The error of a line through two knots over the tolerance, from how far they disagree."""
@@ -102,31 +85,46 @@ class Stretch:
         spiral = fibonacci_spiral(4, field_centre(radec_rad), field_radius_rad(radec_rad))
         probes = Directions(("",) * len(spiral), spiral)
         central = int(np.argmin(np.linalg.norm(self.sample.scene.stations_km, axis=1)))
-        (first, variance, _), (second, other_variance, _) = concurrently(
-            lambda knot: self._at(replace(knot, gaps=[]), probes, central), self.knots
+        (first, variance), (second, other_variance) = concurrently(
+            lambda knot: self._at(knot, probes, central),
+            [replace(knot, conditional=knot.conditional.as_if_unflagged()) for knot in self.knots],
         )
         disagreement = np.sqrt(np.mean((first - second) ** 2 / (variance + 1e-6)))
-        scales = self.knots[0].posterior.prior.covariance.scales
+        scales = self.knots[0].conditional.covariance.scales
         curvature = max(_CURVATURE_PER_HOUR[scale.kernel] for scale in scales)
         sigma_change = np.abs(np.log((variance + 1e-6) / (other_variance + 1e-6))).max() / 2
         excess = max(disagreement / _MEAN_TOLERANCE_SIGMA, sigma_change / _SIGMA_TOLERANCE)
         return float(excess * curvature * np.ptp(self.times_mjd_s) / 3600)
 
-    def _at(self, knot: Knot, targets: Directions, reference: int) -> tuple[Floats, Floats, Floats]:
+    def _at(self, knot: Knot, targets: Directions, reference: int) -> tuple[Floats, Floats]:
         rays = self.sample.scene.rays(targets, knot.time_mjd_s)
-        cross, variance = knot.posterior.differences(rays, reference, len(targets))
-        return knot.posterior.predict(knot.weights, knot.gaps, cross, variance)
+        return knot.conditional.differences(rays, reference, len(targets))
+
+    def _shares(self) -> list[Floats]:
+        """Of each knot in each member's answer: Lagrange's weights."""
+        times, shares = np.array([knot.time_mjd_s for knot in self.knots]), []
+        for time in times:
+            others = times[times != time]
+            shares.append(np.prod(np.subtract.outer(self.times_mjd_s, others) / (time - others), 1))
+        return shares
 
 
 def stretches(
-    sample: Sample, segment: Segment, pattern: Pattern, times_mjd_s: Floats
+    sample: Sample,
+    segment: Segment,
+    pattern: Pattern,
+    times_mjd_s: Floats,
+    validate_against: int | None = None,
 ) -> Iterator[Stretch]:
-    """Condition the pattern's members, at these times, on as few knots as accuracy allows."""
+    """Condition the pattern's members, at these times, on as few knots as accuracy allows.
+
+    Given a reference station, knots also leave each facet out in turn.
+    """
     pending = [np.arange(len(pattern.members))]
     while pending:
         part = pending.pop(0)
         piece = Pattern(pattern.offsets_s, pattern.members[part], pattern.slots[part])
-        outcome = _attempt(sample, segment, piece, times_mjd_s[piece.members])
+        outcome = _attempt(sample, segment, piece, times_mjd_s[piece.members], validate_against)
         if isinstance(outcome, int):
             pending[:0] = np.array_split(part, min(outcome, len(part)))
         else:
@@ -134,50 +132,50 @@ def stretches(
         del outcome  # before the next is built
 
 
-def _attempt(sample: Sample, segment: Segment, pattern: Pattern, times: Floats) -> Stretch | int:
+def _attempt(
+    sample: Sample, segment: Segment, pattern: Pattern, times: Floats, reference: int | None
+) -> Stretch | int:
     """The stretch, or else into how many pieces it must be cut."""
     windows = _windows(sample, pattern)
     usable = np.isfinite(windows).any(axis=0)
     if np.sum(np.sum(np.isnan(windows[:, usable]), axis=1) ** 2) > _GAP_ENTRIES:
         return 2
+    # The mean plus and minus one standard deviation are the two Gauss points of these times.
+    centre, spread = float(times.mean()), float(np.std(times - times[0]))
+    knot_times = [centre - spread, centre + spread] if spread > 1e-3 else [centre]
+    distance_s = np.abs(np.subtract.outer(knot_times, times))
+    by_distance = np.argsort(distance_s, kind="stable")
+    own = [near[distance_s.argmin(axis=0)[near] == i] for i, near in enumerate(by_distance)]
 
     def factorised(time_mjd_s: float) -> Posterior:
         covariance, design = _prior(sample, segment, usable, time_mjd_s, pattern.offsets_s)
         tolerance = np.where(design.frame == 0, RANK_TOLERANCE, _NEIGHBOUR_RANK_TOLERANCE)
         return Posterior.of(covariance, design, tolerance)
 
-    def cleanse(knot: Knot) -> None:
-        design = knot.posterior.design
-        rejected = design.windows(reject(knot.posterior, design.rows(windows[knot.own])))
-        windows[knot.own] = np.where(rejected == 1, np.nan, windows[knot.own])
+    def cleansing(index: int) -> Posterior:
+        posterior, slots = factorised(knot_times[index]), own[index]
+        rejected = reject(posterior, posterior.design.rows(windows[slots]))
+        windows[slots] = np.where(posterior.design.windows(rejected) == 1, np.nan, windows[slots])
+        return posterior
 
-    # The mean plus and minus one standard deviation are the two Gauss points of these times.
-    centre, spread = float(times.mean()), float(np.std(times - times[0]))
-    knot_times = [centre - spread, centre + spread] if spread > 1e-3 else [centre]
-    posteriors = dict(zip(knot_times, concurrently(factorised, knot_times), strict=True))
-    concurrently(cleanse, knots := _knots(posteriors, times))
-    knots = concurrently(lambda knot: knot.conditioned(windows), knots)
+    def knot(time_mjd_s: float, posterior: Posterior, checked: Indices | None = None) -> Knot:
+        values, held_out = posterior.design.rows(windows), None
+        if reference is not None and checked is not None:
+            held_out = leave_one_facet_out(posterior, values[checked], sample.facets, reference)
+        return Knot(time_mjd_s, Conditional.of(posterior, values), held_out)
+
+    posteriors = dict(enumerate(concurrently(cleansing, range(len(knot_times)))))
+    knots = concurrently(
+        lambda i: knot(knot_times[i], posteriors.pop(i), own[i][:_VALIDATED_SLOTS]),
+        range(len(knot_times)),
+    )
     stretch = Stretch(sample, pattern.members, times, windows, knots)
     excess = stretch.linear_excess()
     if excess * _PARABOLA_GAIN > 1:
         return int(np.clip(np.ceil(np.sqrt(excess * _PARABOLA_GAIN)), 2, 4))
     if excess > 1:
-        posteriors[centre] = factorised(centre)
-        *outer, middle = _knots(posteriors, times)
-        knots = [replace(old, share=new.share) for old, new in zip(knots, outer, strict=True)]
-        return replace(stretch, knots=[*knots, middle.conditioned(windows)])
+        return replace(stretch, knots=[*knots, knot(centre, factorised(centre))])
     return stretch
-
-
-def _knots(posteriors: dict[float, Posterior], times_mjd_s: Floats) -> list[Knot]:
-    """With Lagrange's weights."""
-    nearest = np.abs(np.subtract.outer(times_mjd_s, list(posteriors))).argmin(axis=1)
-    knots = []
-    for index, (time, posterior) in enumerate(posteriors.items()):
-        others = np.array([other for other in posteriors if other != time])
-        share = np.prod(np.subtract.outer(times_mjd_s, others) / (time - others), axis=1)
-        knots.append(Knot(time, posterior, share, np.flatnonzero(nearest == index)))
-    return knots
 
 
 def _prior(
@@ -192,7 +190,7 @@ def _prior(
 
 
 def find_outliers(sample: Sample, segment: Segment) -> Mask:
-    """In every slot, judged by that slot alone and with a coarse prior."""
+    """In each slot alone, with a coarse prior. Among frames, a lasting jump backs itself up."""
     outliers = np.zeros(sample.tec_mtecu.shape, bool)
 
     def examine(slots: Indices) -> None:

@@ -66,6 +66,13 @@ class HeldOut:
         return Errors.of(error), Errors.of(self.nearest_error_mtecu[both]), Errors.of(scores)
 
 
+def nearest_facet(tec_mtecu: Floats, separation_rad: Floats) -> Floats:
+    """The value of the nearest unflagged facet. The last axis of both arguments is the facets'."""
+    by_distance = tec_mtecu[..., np.argsort(separation_rad)]
+    first = np.isfinite(by_distance).argmax(axis=-1)
+    return np.take_along_axis(by_distance, first[..., None], axis=-1)[..., 0]
+
+
 def leave_one_facet_out(
     posterior: Posterior, values_mtecu: Floats, facets: Directions, reference: int
 ) -> HeldOut:
@@ -74,7 +81,7 @@ def leave_one_facet_out(
     slots = posterior.condition(values_mtecu)
     observed = design.windows(values_mtecu)[:, 0]
     error, sigma, nearest = (np.full(observed.shape, np.nan) for _ in range(3))
-    neighbours = np.argsort(separations_rad(facets.radec_rad, facets.radec_rad), axis=1)
+    separation_rad = separations_rad(facets.radec_rad, facets.radec_rad)
     for facet in np.unique(design.facet):
         rows = np.flatnonzero(design.facet == facet)
         if np.ptp(design.facet) == 0:
@@ -103,7 +110,8 @@ def leave_one_facet_out(
             sigma[slot, stations, facet] = np.sqrt(np.maximum(variance, 1e-12))
             error[slot, stations[base], facet] = np.nan
             relative = observed[slot] - observed[slot, stations[base]]
-            others = relative[:, neighbours[facet][neighbours[facet] != facet]]
-            first = np.isfinite(others).argmax(axis=1)
-            nearest[slot, :, facet] = relative[:, facet] - others[np.arange(len(others)), first]
+            others = np.where(np.arange(len(facets)) == facet, np.nan, relative)
+            nearest[slot, :, facet] = relative[:, facet] - nearest_facet(
+                others, separation_rad[facet]
+            )
     return HeldOut(error, sigma, nearest)

@@ -12,6 +12,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload
 
+from ionocal.solutions import Floats
+
 # Regrouping sums is left out of fast-math: it would cost small results their digits.
 _OPTIONS: Any = {
     "nogil": True,
@@ -109,3 +111,14 @@ def sine_of_turns(turns: float) -> np.float32:
     """sin(2 pi turns), to 2e-6. Whole turns go first, so that single precision will do."""
     x = np.float32(turns - np.rint(turns)) * np.float32(2 * math.pi)
     return x * polynomial(_SINC_SERIES, x * x)
+
+
+@compiled
+def mirror(matrices: Floats) -> None:
+    """Copy the lower triangle of each matrix into its upper one."""
+    size = matrices.shape[1]
+    for matrix in matrices:
+        for start in range(0, size, 16):
+            for j in range(start, size):
+                for i in range(start, min(start + 16, j)):
+                    matrix[i, j] = matrix[j, i]

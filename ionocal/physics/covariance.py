@@ -13,7 +13,7 @@ from ionocal.physics.geometry import Rays, distances
 from ionocal.physics.integral import mean_correlation, paired_correlation
 from ionocal.physics.quadrature import TOLERANCE, choose_rule, line_rule
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
-from ionocal.solutions import Floats
+from ionocal.solutions import Floats, Indices
 
 Gradients = dict[str, Floats]  # of a matrix, by the name of the parameter
 _WINDS = ("wind_east_m_per_s", "wind_north_m_per_s")
@@ -34,13 +34,19 @@ class Covariance:
     terms: Sequence[Term]
 
     def matrix(self, a: Rays, b: Rays) -> Floats:
-        total = None
-        for term in self.terms:
+        lags = _lags_s(a, b)
+
+        def decayed(term: Term) -> Floats:
             matrix = term.matrix(a, b)
-            if (lag_s := _lags_s(a, b)) is not None:
-                matrix *= _decay(lag_s, term.timescale[1])
-            total = matrix if total is None else np.add(total, matrix, out=total)
-        return np.asarray(total)
+            if lags:
+                for index, decay in enumerate(_decay(lags[0], term.timescale[1])):
+                    np.multiply(matrix, decay, out=matrix, where=(lags[1] == index)[:, None])
+            return matrix
+
+        total = decayed(self.terms[0])
+        for term in self.terms[1:]:
+            total += decayed(term)
+        return total
 
     @property
     def scales(self) -> list[FedScale]:
@@ -62,28 +68,29 @@ class Covariance:
         return np.sum([term.pairs(a, b) for term in self.terms], axis=0)
 
     def gradients(self, a: Rays, b: Rays) -> tuple[Floats, Gradients]:
-        lag_s = _lags_s(a, b)
+        lags = _lags_s(a, b)
         total = np.zeros((len(a), len(b)))
         gradients: Gradients = {}
         for term in self.terms:
             matrix, parts = term.gradients(a, b)
-            if lag_s is not None:
-                name, timescale_s = term.timescale
-                decay = _decay(lag_s, timescale_s)
+            if lags:
+                (name, timescale_s), (lag_s, rows) = term.timescale, lags
+                decay = _decay(lag_s, timescale_s)[rows]
                 matrix, parts = matrix * decay, {key: part * decay for key, part in parts.items()}
                 if timescale_s > 0:
-                    parts[name] = matrix * lag_s / timescale_s**2
+                    parts[name] = matrix * lag_s[rows] / timescale_s**2
             total += matrix
             for key, part in parts.items():
                 gradients[key] = gradients[key] + part if key in gradients else part
         return total, gradients
 
 
-def _lags_s(a: Rays, b: Rays) -> Floats | None:
-    """None if all rays are simultaneous. One column serves where all of b's are."""
+def _lags_s(a: Rays, b: Rays) -> tuple[Floats, Indices] | None:
+    """From each of a's few distinct times, and which of those each ray has. None if all are 0."""
     if np.ptp(np.r_[a.time_s, b.time_s]) == 0:
         return None
-    return np.abs(np.subtract.outer(a.time_s, b.time_s if np.ptp(b.time_s) else b.time_s[:1]))
+    times_s, rows = np.unique(a.time_s, return_inverse=True)
+    return np.abs(np.subtract.outer(times_s, b.time_s)), rows
 
 
 def _decay(lag_s: Floats, timescale_s: float) -> Floats:

@@ -5,7 +5,7 @@ A chord is six numbers, its midpoint and its end-to-end vector, so arrays of the
 
 import numpy as np
 
-from ionocal.physics.compiled import compiled
+from ionocal.physics.compiled import compiled, mirror
 from ionocal.physics.fed import CODES, HALF_PEAK, deficits, deficits_and_slopes
 from ionocal.solutions import Floats
 from ionocal.threads import in_shares
@@ -42,7 +42,7 @@ def mean_correlation(
         most=out[0].size * len(nodes) // _NODE_PAIRS_PER_THREAD,
     )
     if symmetric:
-        _mirror(out)
+        mirror(out)
     return out
 
 
@@ -142,13 +142,3 @@ def _integrate_pairs(a: Floats, b: Floats, nodes: Floats, code: int, out: Floats
             deficits(code, deficit, spare, _TILE)
             for j in range(len(value)):
                 value[j] -= w * deficit[j]
-
-
-@compiled
-def _mirror(matrices: Floats) -> None:
-    size = matrices.shape[1]
-    for matrix in matrices:
-        for start in range(0, size, 16):
-            for j in range(start, size):
-                for i in range(start, min(start + 16, j)):
-                    matrix[i, j] = matrix[j, i]

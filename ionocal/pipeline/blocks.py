@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ionocal.inference.lowrank import MOST_PIVOTS
 from ionocal.inference.predictor import Stretch, find_outliers, stretches
 from ionocal.inference.sample import Sample
 from ionocal.inference.validation import Errors
@@ -86,16 +87,16 @@ def _predict(block: Block, whole: Sample, result: BlockResult) -> None:
     risen = scene.sky(whole.facets, whole.times_mjd_s)[:, None, :, 2] > HORIZON_SINE
     whole = whole.without(~risen)
     sample = whole.without(whole.known_bad(segment.noise))
-    if segment.ionosphere.flows:  # neighbours must be clean before they can vouch for a slot
+    if segment.ionosphere.flows:
         sample = sample.without(find_outliers(sample, segment))
     live = np.flatnonzero(np.isfinite(sample.tec_mtecu).any(axis=(1, 2)))
-    times = block.times_mjd_s
+    times, against = block.times_mjd_s, block.reference if block.validate else None
     for pattern in patterns(
         times, sample.times_mjd_s[live], block.cadence_s, segment.ionosphere.flows
     ):
         pattern = replace(pattern, slots=np.where(pattern.slots < 0, -1, live[pattern.slots]))
         result.nearest[pattern.members] = pattern.slots[:, 0]
-        for stretch in stretches(sample, segment, pattern, times):
+        for stretch in stretches(sample, segment, pattern, times, against):
             _record(block, whole, stretch, result)
             del stretch  # before the next is built
 
@@ -121,8 +122,8 @@ def _record(block: Block, whole: Sample, stretch: Stretch, result: BlockResult) 
     given = np.isfinite(whole.tec_mtecu[result.nearest[members]])
     result.outliers[members] = given & ~kept
     result.examined += int(given.sum())
-    result.truncated |= any(knot.posterior.prior.truncated for knot in stretch.knots)
-    for held_out in stretch.validate(block.reference) if block.validate else ():
+    result.truncated |= any(len(knot.conditional.pivots) >= MOST_PIVOTS for knot in stretch.knots)
+    for held_out in filter(None, (knot.held_out for knot in stretch.knots)):
         for i, errors in enumerate(held_out.summary()):
             result.squares_mtecu2[i] += errors.squares_mtecu2
             result.histograms[i] += errors.histogram

@@ -11,10 +11,9 @@ from ionocal.formats import h5parm
 from ionocal.formats.soltab import AXIS_LIMITS, SolTab
 from ionocal.formats.text import parse_number, read_text
 from ionocal.inference.windows import LONGEST_GAP_S, cadence_s
-from ionocal.solutions import Floats, Indices
+from ionocal.solutions import EARLIEST_MJD_S, LATEST_MJD_S, Floats, Indices
 
 _MJD_EPOCH = datetime(1858, 11, 17, tzinfo=timezone.utc)
-_LEAST_MJD_S, _MOST_MJD_S = 3.2e9, 7.7e9
 
 
 def iso(time_mjd_s: float) -> str:
@@ -29,7 +28,7 @@ def parse_time(text: str) -> float:
         moment = datetime.fromisoformat(text.strip().replace("Z", "+00:00"))
         moment = moment if moment.tzinfo else moment.replace(tzinfo=timezone.utc)
         time_mjd_s = (moment - _MJD_EPOCH).total_seconds()
-    if not _LEAST_MJD_S < time_mjd_s < _MOST_MJD_S:
+    if not EARLIEST_MJD_S < time_mjd_s < LATEST_MJD_S:
         raise ValueError(f"{text!r} is not in MJD seconds, from 1960 to 2100")
     return time_mjd_s
 

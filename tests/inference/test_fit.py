@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 
 import ionocal
+from ionocal.inference import optimise
+from ionocal.inference.likelihood import likelihood
 from ionocal.model import PRESETS, Ionosphere
-from tests.helpers import changed, model_of, rms, simulated
+from ionocal.physics.scene import Scene
+from ionocal.pipeline.simulate import Effects, Setup, simulate_in_memory
+from tests.helpers import HBA, changed, model_of, rms, simulated
 
 
 def errors_in_sigma(prediction, truth):
@@ -113,3 +117,32 @@ def test_a_dead_remote_station_is_not_taken_for_the_reference():
     solutions = simulated(slots=8, unreferenced=True, remove_station_mean=True).solutions
     model = ionocal.fit(changed(solutions, (slice(None), 11), 0), kernel="m32")
     assert model.segments[0].noise.bad_stations == (solutions.stations.names[11],)
+
+
+def test_quiet_solutions_that_no_layer_explains_end_at_the_limits_with_a_warning(
+    caplog, monkeypatch
+):
+    """Each facet sees a gradient of its own, as only an infinitely high layer would give."""
+    solutions, rng = simulated(slots=6, calibrators=7).solutions, np.random.default_rng(0)
+    stations_km = Scene.of(solutions.stations).stations_km[:, :2]
+    tec_mtecu = stations_km @ rng.normal(0, 0.2, (6, 2, 7)) + rng.normal(0, 0.03, (6, 16, 7))
+    evaluations = []
+    monkeypatch.setattr(
+        optimise, "likelihood", lambda *given: evaluations.append(0) or likelihood(*given)
+    )
+    (segment,) = ionocal.fit(replace(solutions, tec_mtecu=tec_mtecu), kernel="m32").segments
+    assert segment.ionosphere.bottom_km == pytest.approx(2000, rel=1e-3)
+    assert "height_km" in segment.unconstrained
+    assert "may not be the ionosphere's" in caplog.text
+    assert len(evaluations) < 150
+
+
+@pytest.mark.parametrize("kernel", ["m12", "kolmogorov"])
+def test_uneven_noise_does_not_hide_which_rough_kernel_it_is(kernel):
+    model = model_of(replace(PRESETS["turbulent"], kernel=kernel), 1.5)
+    effects = Effects(noise_spread=5, remove_station_mean=True)
+    drawn = simulate_in_memory(Setup(model, HBA, 16, 6, 16, effects=effects))
+    fitted = ionocal.fit(drawn.solutions)
+    assert fitted.segments[0].ionosphere.kernel == kernel
+    prediction = ionocal.predict(drawn.solutions, fitted, drawn.truth.directions)
+    assert 0.62 < np.mean(np.abs(errors_in_sigma(prediction, drawn.truth)) < 1) < 0.76
