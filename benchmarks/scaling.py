@@ -1,6 +1,6 @@
-"""Time and memory of `predict --model` against slots, targets, stations and facets.
+"""Time and memory against slots, targets, segments, stations and facets.
 
-Usage: python -m benchmarks.scaling [length] [size]
+Usage: python -m benchmarks.scaling [length] [segments] [size]
 """
 
 import sys
@@ -31,19 +31,30 @@ def predict(label, grid=16, solutions=SOLUTIONS):
     print(f"{label}: {seconds:.1f} s, {gigabytes:.2f} GB", flush=True)
 
 
+def repeated(hours):
+    """The simulated hour, on successive sidereal days."""
+    hour = ionocal.read_solutions(SOLUTIONS)
+    times = np.add.outer(SIDEREAL_DAY_S * np.arange(hours), hour.times_mjd_s).ravel()
+    axes = Axes(times, hour.stations, hour.directions, hour.frequency_hz)
+    with h5parm_writer(WORK / "long.h5", {MEAN: tec_table(axes)}, {}) as tables:
+        for slots in np.split(np.arange(len(times)), hours):
+            tables[MEAN].write(slots, hour.tec_mtecu)
+    return WORK / "long.h5"
+
+
 def length():
-    """Longer runs repeat one simulated hour on successive sidereal days."""
     prepare("dusk", "--calibrators", 45, "--slots", 120)
     predict("1 hour, 256 targets")
     predict("1 hour, 2601 targets", grid=51)
-    hour = ionocal.read_solutions(SOLUTIONS)
     for hours in (8, 80):
-        times = np.add.outer(SIDEREAL_DAY_S * np.arange(hours), hour.times_mjd_s).ravel()
-        axes = Axes(times, hour.stations, hour.directions, hour.frequency_hz)
-        with h5parm_writer(WORK / "long.h5", {MEAN: tec_table(axes)}, {}) as tables:
-            for slots in np.split(np.arange(len(times)), hours):
-                tables[MEAN].write(slots, hour.tec_mtecu)
-        predict(f"{hours} hours, 256 targets", solutions=WORK / "long.h5")
+        predict(f"{hours} hours, 256 targets", solutions=repeated(hours))
+
+
+def segments():
+    prepare("dusk", "--calibrators", 45, "--slots", 120)
+    for hours in (1, 16):
+        seconds, gigabytes = run("fit", repeated(hours), "-o", WORK / "long.json")
+        print(f"fit of {hours} hour(s): {seconds:.1f} s, {gigabytes:.2f} GB", flush=True)
 
 
 def write_spiral_array(path, count):
@@ -82,5 +93,6 @@ def size():
 
 if __name__ == "__main__":
     WORK.mkdir(parents=True, exist_ok=True)
-    for name in sys.argv[1:] or ("length", "size"):
-        {"length": length, "size": size}[name]()
+    parts = {"length": length, "segments": segments, "size": size}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

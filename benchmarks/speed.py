@@ -43,16 +43,22 @@ def side_by_side(job):
         peer := measured(losoto_python(), "benchmarks/losoto_screen.py", copy, targets),
     )
     show(f"{job} fit", run("fit", solutions, "-o", model), peer[0])
-    predict = ("predict", solutions, "--model", model, "--directions", targets, "-o", output)
-    show(f"{job} predict", plain := run(*predict, "--ref-ant", "CS001HBA0"), peer[0])
+    predict = (
+        "predict",
+        solutions,
+        "--directions",
+        targets,
+        "--ref-ant",
+        "CS001HBA0",
+        "-o",
+        output,
+    )
+    show(f"{job} predict", plain := run(*predict, "--model", model), peer[0])
     print(f"  {score(output, truth)}")
     if job == "hour":
+        model = WORK / "flow.json"
         show("hour fit --flow", run("fit", solutions, "-o", model, "--flow"), peer[0])
-        show(
-            "hour predict with flow, over without",
-            run(*predict, "--ref-ant", "CS001HBA0"),
-            plain[0],
-        )
+        show("hour predict with flow, over without", run(*predict, "--model", model), plain[0])
         print(f"  {score(output, truth)}")
 
 

@@ -1,6 +1,6 @@
 """Predictions for a stretch of slots from the posteriors at a few times, its knots.
 
-The geometry turns slowly. Each slot is solved with the geometry of two knots and the answers are
+The geometry turns slowly. Each slot is solved with the geometry of two knots, and the answers are
 interpolated in time, which cancels the first-order error of a stale geometry. If the error that is
 left is estimated to pass the tolerance, a third knot is added, or the stretch is cut.
 """
@@ -29,7 +29,9 @@ from ionocal.threads import concurrently
 _MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.09, 0.03
 # Second-order error over the difference between the knots, for each hour that a stretch lasts.
 _CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.15, "m12": 0.21, "kolmogorov": 0.21}
-_PARABOLA_GAIN = 0.6  # the error with a third knot, over that with two
+# In standard deviations of the times. It makes the ends of a stretch no worse than its middle.
+_KNOT_SPREAD = 1.5**0.5
+_THIRD_KNOT_GAIN = 0.6  # the error with a third knot, over that with two
 _NEIGHBOUR_STATIONS = 25
 _NEIGHBOUR_RANK_TOLERANCE = 0.1
 _PASSES_AT_ONCE = 6
@@ -53,7 +55,7 @@ class Stretch:
     members: Indices
     times_mjd_s: Floats
     windows_mtecu: Floats  # (member, frame, station, facet), without outliers
-    knots: list[Knot]
+    knots: list[Knot]  # in order of time
 
     def predict(self, targets: Directions, reference: int) -> tuple[Floats, Floats]:
         """Mean and sigma (member, station, target), relative to the reference station."""
@@ -100,13 +102,15 @@ class Stretch:
         rays = self.sample.scene.rays(targets, knot.time_mjd_s)
         return knot.conditional.differences(rays, reference, len(targets))
 
-    def _shares(self) -> list[Floats]:
-        """Of each knot in each member's answer: Lagrange's weights."""
-        times, shares = np.array([knot.time_mjd_s for knot in self.knots]), []
-        for time in times:
-            others = times[times != time]
-            shares.append(np.prod(np.subtract.outer(self.times_mjd_s, others) / (time - others), 1))
-        return shares
+    def _shares(self) -> Floats:
+        """(knot, member), for straight lines. A parabola would overshoot on a rough field."""
+        if len(self.knots) == 1:
+            return np.ones((1, len(self.members)))
+        times = [knot.time_mjd_s for knot in self.knots]
+        right = np.searchsorted(times, self.times_mjd_s).clip(1, len(times) - 1)
+        share = (self.times_mjd_s - np.take(times, right - 1)) / np.diff(times)[right - 1]
+        index = np.arange(len(times))[:, None]
+        return (index == right) * share + (index == right - 1) * (1 - share)
 
 
 def stretches(
@@ -140,9 +144,9 @@ def _attempt(
     usable = np.isfinite(windows).any(axis=0)
     if np.sum(np.sum(np.isnan(windows[:, usable]), axis=1) ** 2) > _GAP_ENTRIES:
         return 2
-    # The mean plus and minus one standard deviation are the two Gauss points of these times.
-    centre, spread = float(times.mean()), float(np.std(times - times[0]))
-    knot_times = [centre - spread, centre + spread] if spread > 1e-3 else [centre]
+    centre, spread = float(times.mean()), _KNOT_SPREAD * float(np.std(times - times[0]))
+    ends = [max(centre - spread, times.min()), min(centre + spread, times.max())]
+    knot_times = ends if spread > 1e-3 else [centre]
     distance_s = np.abs(np.subtract.outer(knot_times, times))
     by_distance = np.argsort(distance_s, kind="stable")
     own = [near[distance_s.argmin(axis=0)[near] == i] for i, near in enumerate(by_distance)]
@@ -171,10 +175,10 @@ def _attempt(
     )
     stretch = Stretch(sample, pattern.members, times, windows, knots)
     excess = stretch.linear_excess()
-    if excess * _PARABOLA_GAIN > 1:
-        return int(np.clip(np.ceil(np.sqrt(excess * _PARABOLA_GAIN)), 2, 4))
+    if excess * _THIRD_KNOT_GAIN > 1:
+        return int(np.clip(np.ceil(np.sqrt(excess * _THIRD_KNOT_GAIN)), 2, 4))
     if excess > 1:
-        return replace(stretch, knots=[*knots, knot(centre, factorised(centre))])
+        return replace(stretch, knots=[knots[0], knot(centre, factorised(centre)), knots[1]])
     return stretch
 
 
