@@ -1,4 +1,4 @@
-"""What predictions need of a posterior and its slots, which is less than half of it."""
+"""Predictions for targets, from only what they need of a posterior and its slots."""
 
 from __future__ import annotations
 

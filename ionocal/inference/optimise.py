@@ -16,6 +16,7 @@ from ionocal.solutions import Floats, Mask
 from ionocal.threads import concurrently
 
 _MOST_STEPS, _PATIENCE, _FAILED = 30, 4, -1e30
+_HOPE = 40.0  # the log posterior that a start may gain beyond what its curvature promises
 _FADING_BEND = 1.5  # more would slow the descent from far above
 # Cubature rules are kept over steps shorter than this, so that the objective is smooth there.
 _RULE_REACH = 0.4
@@ -76,10 +77,8 @@ class _Objective:
     def curvature(self, point: Floats) -> Floats:
         _, gradient, information = self(point)
         # As a term fades, the likelihood goes as -exp(2x), whose bend the information misses.
-        fading = np.isin(list(self.priors), OPTIONAL_TERMS) * np.clip(
-            -2 * gradient, 0, _FADING_BEND
-        )
-        return information + np.diag(self.widths**-2 + fading)
+        bend = np.clip(-2 * gradient, 0, _FADING_BEND) * np.isin(list(self.priors), OPTIONAL_TERMS)
+        return information + np.diag(self.widths**-2 + bend)
 
     def log_posterior(self, point: Floats) -> float:
         return self(point)[0] + float(norm.logpdf(point, self.centres, self.widths).sum())
@@ -162,7 +161,7 @@ def optimise(
         heights.append(objective.log_posterior(point))
         # Data that the model describes badly promise gains that never come.
         stalled = len(heights) > _PATIENCE and heights[-1] < heights[-1 - _PATIENCE] + precision
-        hopeless = heights[-1] + 4 * gain + 40 < to_beat
+        hopeless = heights[-1] + 4 * gain + _HOPE < to_beat
         return gain < precision or stalled or hopeless or len(heights) >= _MOST_STEPS
 
     done = False
