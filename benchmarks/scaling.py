@@ -31,6 +31,11 @@ def predict(label, grid=16, solutions=SOLUTIONS):
     print(f"{label}: {seconds:.1f} s, {gigabytes:.2f} GB", flush=True)
 
 
+def fit(label, solutions):
+    seconds, gigabytes = run("fit", solutions, "-o", WORK / "fitted.json")
+    print(f"{label}: {seconds:.1f} s, {gigabytes:.2f} GB", flush=True)
+
+
 def repeated(hours):
     """The simulated hour, on successive sidereal days."""
     hour = ionocal.read_solutions(SOLUTIONS)
@@ -53,8 +58,7 @@ def length():
 def segments():
     prepare("dusk", "--calibrators", 45, "--slots", 120)
     for hours in (1, 16):
-        seconds, gigabytes = run("fit", repeated(hours), "-o", WORK / "long.json")
-        print(f"fit of {hours} hour(s): {seconds:.1f} s, {gigabytes:.2f} GB", flush=True)
+        fit(f"fit of {hours} hour(s)", repeated(hours))
 
 
 def write_spiral_array(path, count):
@@ -89,6 +93,7 @@ def size():
     ):
         prepare("dawn", "--array", array, "--calibrators", facets, "--slots", 8)
         predict(f"{array}, {facets} facets, 8 slots, 256 targets")
+        fit("  its fit", SOLUTIONS)
 
 
 if __name__ == "__main__":
