@@ -15,6 +15,7 @@ from ionocal.inference.validation import leave_one_facet_out
 from ionocal.model import PRESETS, Noise
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.scene import Scene
+from ionocal.physics.sky import separations_rad
 from ionocal.pipeline import predict as pipeline
 from ionocal.pipeline.execution import Runner
 from ionocal.pipeline.simulate import Effects, Setup, simulate_in_memory
@@ -154,4 +155,22 @@ def test_leaving_a_facet_out_is_predicting_without_it():
     np.testing.assert_allclose(held.error_mtecu[0, 1:, facet], error, atol=0.03)
     np.testing.assert_allclose(
         held.sigma_mtecu[0, 1:, facet], np.hypot(sigma[1:, 0], 2**0.5) + 0 * error, 0.01
+    )
+
+
+@pytest.mark.parametrize("jump_mtecu", [107, -50])
+def test_jumps_in_neighbouring_facets_do_not_mask_each_other(jump_mtecu):
+    drawn, rng = simulated("turbulent", 1.5, slots=12, calibrators=40), np.random.default_rng(0)
+    radec_rad = drawn.solutions.directions.radec_rad
+    neighbours = np.argsort(separations_rad(radec_rad, radec_rad))[:, :4]
+    jumps = np.zeros(drawn.solutions.tec_mtecu.shape, bool)
+    for slot in jumps:
+        for station in rng.choice(np.arange(10, 16), 2, replace=False):
+            slot[station, rng.choice(neighbours)] = True
+    solutions = changed(drawn.solutions, jumps, drawn.solutions.tec_mtecu[jumps] + jump_mtecu)
+    prediction = ionocal.predict(solutions, model_of("turbulent", 1.5), drawn.truth.directions)
+    assert prediction.outliers[jumps].all()
+    assert prediction.outliers[~jumps].sum() < 3
+    assert np.all(
+        np.abs(prediction.mean_mtecu - drawn.truth.tec_mtecu) <= 5 * prediction.sigma_mtecu
     )
