@@ -26,12 +26,12 @@ from ionocal.physics.sky import fibonacci_spiral, field_centre, field_radius_rad
 from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.threads import concurrently
 
-_MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.09, 0.03
+_MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.08, 0.027
 # Second-order error over the difference between the knots, for each hour that a stretch lasts.
 _CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.15, "m12": 0.21, "kolmogorov": 0.21}
 # In standard deviations of the times. It makes the ends of a stretch no worse than its middle.
 _KNOT_SPREAD = 1.5**0.5
-_THIRD_KNOT_GAIN = 0.6  # the error with a third knot, over that with two
+_THIRD_KNOT_GAIN = 0.54  # the error with a third knot, over that with two
 _NEIGHBOUR_STATIONS = 25
 _NEIGHBOUR_RANK_TOLERANCE = 0.1
 _PASSES_AT_ONCE = 6
