@@ -10,7 +10,7 @@ from ionocal.inference import linear
 from ionocal.inference.posterior import Gaps, Posterior
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import Rays
-from ionocal.solutions import Floats
+from ionocal.solutions import Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,9 @@ class Conditional:
                 for gap in slots.gaps
             ],
         )
+
+    def for_slots(self, slots: Indices) -> Conditional:
+        return replace(self, weights=self.weights[slots], gaps=[self.gaps[i] for i in slots])
 
     def as_if_unflagged(self) -> Conditional:
         """The same means, and one variance for all slots."""

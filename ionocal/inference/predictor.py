@@ -69,9 +69,12 @@ class Stretch:
         def fill(part: Indices) -> None:
             part_mean, log_variance = np.zeros((2, shape[0], shape[1] * len(part)))
             for knot, share in zip(self.knots, self._shares(), strict=True):
-                knot_mean, variance = self._at(knot, targets.take(part), reference)
-                part_mean += share[:, None] * knot_mean
-                log_variance += share[:, None] * np.log(np.maximum(variance, 1e-12))
+                if not len(served := np.flatnonzero(share)):
+                    continue
+                some = replace(knot, conditional=knot.conditional.for_slots(served))
+                knot_mean, variance = self._at(some, targets.take(part), reference)
+                part_mean[served] += share[served, None] * knot_mean
+                log_variance[served] += share[served, None] * np.log(np.maximum(variance, 1e-12))
             mean[..., part] = part_mean.reshape(*shape[:2], -1)
             sigma[..., part] = np.exp(log_variance / 2).reshape(*shape[:2], -1)
 
