@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -124,7 +125,7 @@ def refine(
     for _ in range(3):
         before = state
         batches = subsets(cleaned, state.noise, _REFINE_ENTRIES)
-        estimate = optimise(family, batches, state.values, fit_noise=not state.fixed_noise)
+        estimate = _optimise_station_split(family, batches, state)
         state = absorb(state, estimate)
         if _change(before, state, ("column_mtecu", "sigma_mtecu", "hpd_km")) < _SETTLED:
             # The noise that all stations gave is better than the subset's.
@@ -133,6 +134,21 @@ def refine(
         if _change(before, state, ()) < _SETTLED:
             break
     return state, estimate, cleaned
+
+
+def _optimise_station_split(family: Family, batches: Sequence[Batch], state: State) -> Estimate:
+    """Large offsets at remote stations pass for independent or for smooth, so both get a try."""
+    climb = partial(optimise, family, batches, fit_noise=not state.fixed_noise)
+    first = climb(state.values)
+    independent_mtecu = first.values["station_mtecu"]
+    if independent_mtecu < np.median(batches[0].design.noise_mtecu):
+        return first
+    smooth = {
+        "station_mtecu": independent_mtecu / 10,
+        "station_10km_mtecu": max(first.values["station_10km_mtecu"], 3 * independent_mtecu),
+    }
+    second = climb(first.values | smooth, to_beat=first.log_posterior)
+    return max(first, second, key=lambda estimate: estimate.log_posterior)
 
 
 def _change(before: State, after: State, names: Sequence[str]) -> float:

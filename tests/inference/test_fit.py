@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import ionocal
-from ionocal.inference import optimise
+from ionocal.inference import optimise, search
+from ionocal.inference.family import Physical, State
 from ionocal.inference.likelihood import likelihood
-from ionocal.model import PRESETS, Ionosphere
+from ionocal.inference.sample import Sample
+from ionocal.model import PRESETS, Ionosphere, Noise
 from ionocal.physics.scene import Scene
 from ionocal.pipeline.simulate import Effects, Setup, simulate_in_memory
 from tests.helpers import HBA, changed, model_of, rms, simulated
@@ -146,3 +148,16 @@ def test_uneven_noise_does_not_hide_which_rough_kernel_it_is(kernel):
     assert fitted.segments[0].ionosphere.kernel == kernel
     prediction = ionocal.predict(drawn.solutions, fitted, drawn.truth.directions)
     assert 0.62 < np.mean(np.abs(errors_in_sigma(prediction, drawn.truth)) < 1) < 0.76
+
+
+def test_offsets_of_remote_stations_do_not_loosen_the_core():
+    """They have a second, worse optimum, in which every station is independent."""
+    setup = Setup(model_of("dusk", 10), HBA, 6, 0, 8)
+    solutions, rng = simulate_in_memory(setup).solutions, np.random.default_rng(0)
+    remote = np.char.startswith(HBA.names, "RS")[:, None]
+    offsets_mtecu = rng.normal(size=(8, len(HBA), 1)) * np.where(remote, 200, 3)
+    solutions = replace(solutions, tec_mtecu=solutions.tec_mtecu + offsets_mtecu)
+    family, samples = Physical("eq", "flat"), [Sample.of(solutions, Scene.of(HBA))]
+    values = {name: prior.centre for name, prior in family.priors.items()}
+    start = State(values | {"station_mtecu": 120, "station_10km_mtecu": 20}, Noise(10.0), True)
+    assert search.refine(family, samples, start)[0].values["station_mtecu"] < 30
