@@ -151,7 +151,6 @@ def test_uneven_noise_does_not_hide_which_rough_kernel_it_is(kernel):
 
 
 def test_offsets_of_remote_stations_do_not_loosen_the_core():
-    """They have a second, worse optimum, in which every station is independent."""
     setup = Setup(model_of("dusk", 10), HBA, 6, 0, 8)
     solutions, rng = simulate_in_memory(setup).solutions, np.random.default_rng(0)
     remote = np.char.startswith(HBA.names, "RS")[:, None]
