@@ -65,16 +65,22 @@ class Stretch:
         rows = np.isfinite(self.windows_mtecu).any(axis=0).sum()
         passes = -(-rows * shape[1] * shape[2] // _PASS_ENTRIES)
         passes = min(len(targets), passes + passes % 2)  # so that two cores end together
+        serving = [
+            (
+                replace(knot, conditional=knot.conditional.for_slots(slots)),
+                slots,
+                share[slots, None],
+            )
+            for knot, share in zip(self.knots, self._shares(), strict=True)
+            if len(slots := np.flatnonzero(share))
+        ]
 
         def fill(part: Indices) -> None:
             part_mean, log_variance = np.zeros((2, shape[0], shape[1] * len(part)))
-            for knot, share in zip(self.knots, self._shares(), strict=True):
-                if not len(served := np.flatnonzero(share)):
-                    continue
-                some = replace(knot, conditional=knot.conditional.for_slots(served))
-                knot_mean, variance = self._at(some, targets.take(part), reference)
-                part_mean[served] += share[served, None] * knot_mean
-                log_variance[served] += share[served, None] * np.log(np.maximum(variance, 1e-12))
+            for knot, served, share in serving:
+                knot_mean, variance = self._at(knot, targets.take(part), reference)
+                part_mean[served] += share * knot_mean
+                log_variance[served] += share * np.log(np.maximum(variance, 1e-12))
             mean[..., part] = part_mean.reshape(*shape[:2], -1)
             sigma[..., part] = np.exp(log_variance / 2).reshape(*shape[:2], -1)
 
