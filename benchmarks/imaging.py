@@ -17,10 +17,10 @@ from benchmarks.common import WORK, run
 from ionocal.formats.lists import format_directions, read_stations
 from ionocal.formats.prediction_file import MEAN, tec_table
 from ionocal.formats.writer import h5parm_writer
+from ionocal.jobs.simulate import Setup, simulate_in_memory, thinned
 from ionocal.model import preset_model
 from ionocal.physics import sky
 from ionocal.physics.units import rad_per_mtecu
-from ionocal.pipeline.simulate import Setup, simulate_in_memory, thinned
 from ionocal.prediction import Axes
 from tests.measurement_set import casacore_environment, column, dp3, make_measurement_set
 

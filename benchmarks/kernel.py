@@ -8,12 +8,12 @@ import time
 import numpy as np
 
 from ionocal.formats.lists import read_stations
+from ionocal.jobs.simulate import thinned
 from ionocal.model import PRESETS
 from ionocal.physics import sky
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.quadrature import lag_rule, trapezoid_rule
 from ionocal.physics.scene import Scene
-from ionocal.pipeline.simulate import thinned
 
 DIRECTIONS = 30
 

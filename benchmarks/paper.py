@@ -13,12 +13,12 @@ import numpy as np
 
 from ionocal.cli.step import jsonable
 from ionocal.formats.lists import read_stations
+from ionocal.jobs.compare import compare_models
+from ionocal.jobs.execution import Runner
+from ionocal.jobs.fit import FitOptions
+from ionocal.jobs.simulate import Setup, simulate_in_memory, thinned
+from ionocal.measurements.survey import usable_survey
 from ionocal.model import PRESETS, preset_model
-from ionocal.pipeline.compare import compare_models
-from ionocal.pipeline.execution import Runner
-from ionocal.pipeline.fit import FitOptions
-from ionocal.pipeline.simulate import Setup, simulate_in_memory, thinned
-from ionocal.pipeline.survey import usable_survey
 from ionocal.threads import limit_threads, thread_count
 
 VARIETIES = ("dawn", "dusk")

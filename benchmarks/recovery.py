@@ -11,8 +11,8 @@ import numpy as np
 
 import ionocal
 from ionocal.formats.lists import read_stations
+from ionocal.jobs.simulate import Setup, simulate_in_memory, thinned
 from ionocal.model import preset_model
-from ionocal.pipeline.simulate import Setup, simulate_in_memory, thinned
 from ionocal.threads import limit_threads, thread_count
 
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
         write_model,
         write_prediction,
     )
-    from ionocal.inference.kernel import DTECKernel
+    from ionocal.fitting.kernel import DTECKernel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,7 +43,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'ionocal' has no attribute {name!r}")
-    module = "inference.kernel" if name == "DTECKernel" else "api"
+    module = "fitting.kernel" if name == "DTECKernel" else "api"
     return getattr(import_module(f"ionocal.{module}"), name)
 
 

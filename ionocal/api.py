@@ -9,14 +9,14 @@ from ionocal.errors import InputError
 from ionocal.formats import lists, model_file
 from ionocal.formats.output import check_outputs
 from ionocal.formats.prediction_file import save_prediction
+from ionocal.jobs.execution import Runner
+from ionocal.jobs.fit import FitOptions, fit_model
+from ionocal.jobs.predict import collect, make_request
+from ionocal.jobs.simulate import Setup, Simulation, simulate_in_memory, start_of
+from ionocal.measurements.reading import ReadOptions, open_solutions
+from ionocal.measurements.survey import usable_survey
 from ionocal.model import Model, preset_model
 from ionocal.physics.scene import Scene
-from ionocal.pipeline.execution import Runner
-from ionocal.pipeline.fit import FitOptions, fit_model
-from ionocal.pipeline.predict import collect, make_request
-from ionocal.pipeline.reading import ReadOptions, open_solutions
-from ionocal.pipeline.simulate import Setup, Simulation, simulate_in_memory, start_of
-from ionocal.pipeline.survey import usable_survey
 from ionocal.prediction import Prediction
 from ionocal.solutions import Directions, Floats, Solutions
 

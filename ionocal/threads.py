@@ -2,10 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
-from functools import cache
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
@@ -35,7 +34,7 @@ def thread_count() -> int:
 
 
 def limit_threads(jobs: int | None) -> None:
-    """Cap the pools of libraries that are loaded already, and of those still to come."""
+    """Cap the pools of all libraries, for the whole process: only the command line may do so."""
     from threadpoolctl import threadpool_limits
 
     jobs = jobs or _affinity()
@@ -45,11 +44,33 @@ def limit_threads(jobs: int | None) -> None:
     threadpool_limits(jobs)
 
 
-@cache
-def _libraries() -> Any:
-    from threadpoolctl import ThreadpoolController
+class _BlasCap:
+    """BLAS has one limit for the whole process, so the last caller to leave restores it."""
 
-    return ThreadpoolController()
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+        self._libraries: Any = None
+        self._limit: Any = None
+
+    @contextmanager
+    def at(self, threads: int) -> Iterator[None]:
+        from threadpoolctl import ThreadpoolController
+
+        with self._lock:
+            if not self._callers:
+                self._libraries = self._libraries or ThreadpoolController()
+                self._limit = self._libraries.select(user_api="blas").limit(limits=threads)
+            self._callers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                if not self._callers:
+                    self._limit.restore_original_limits()
+
+
+_blas_cap = _BlasCap()
 
 
 def concurrently(
@@ -63,8 +84,8 @@ def concurrently(
     workers = min(len(items), budget, most or budget)
     if workers <= 1:
         return [work(item) for item in items]
-    each, outermost = budget // workers, not hasattr(_budget, "threads")
-    with _libraries().limit(limits=each, user_api="blas") if outermost else nullcontext():
+    each = budget // workers
+    with _blas_cap.at(each):
         pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_budget, "threads", each))
         try:
             return list(pool.map(work, items))

@@ -10,10 +10,10 @@ from click.testing import CliRunner
 
 from ionocal.cli import main
 from ionocal.formats.lists import read_stations
+from ionocal.jobs.simulate import Effects, Setup, simulate_in_memory
 from ionocal.model import PRESETS, Model, Noise, Segment
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.scene import Scene
-from ionocal.pipeline.simulate import Effects, Setup, simulate_in_memory
 
 PREDICT = (
     "predict",

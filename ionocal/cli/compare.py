@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from ionocal.cli import options, tables
+from ionocal.cli import options, process, tables
 from ionocal.cli.step import Step, step
 from ionocal.errors import InputError
 
@@ -32,15 +32,16 @@ def command(
     overwrite: bool,
 ) -> dict[str, Any]:
     """Compare the physical kernel with four product kernels and the nearest facet."""
-    from ionocal.pipeline.compare import compare_models
-    from ionocal.pipeline.predict import choose_reference
-    from ionocal.pipeline.reading import ReadOptions, open_solutions
+    from ionocal.jobs.compare import compare_models
+    from ionocal.jobs.predict import choose_reference
+    from ionocal.measurements.reading import ReadOptions, open_solutions
 
     if truth and hold_out:
         raise InputError("--truth and --hold-out both name the test; give one of them")
     figures = options.figure_paths(plot_folder, ["compare.png"], overwrite)
     source, found = reading.surveyed(fitting)
     truth_options = ReadOptions(unit=reading.unit, station_positions=reading.station_positions)
+    process.load_tensorflow()
     result = compare_models(
         source,
         found,

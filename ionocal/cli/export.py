@@ -37,7 +37,7 @@ def command(
 ) -> dict[str, Any]:
     """Turn a PREDICTION into the phases and facets that WSClean needs."""
     from ionocal.formats.output import check_outputs, write_text
-    from ionocal.pipeline import export
+    from ionocal.jobs import export
 
     if not (phase or regions) or bool(phase) != bool(freqs) or (max_sigma and not phase):
         raise InputError(

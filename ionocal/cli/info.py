@@ -11,7 +11,7 @@ from ionocal.cli.step import Step, step
 @step
 def command(step: Step, reading: options.Reading) -> dict[str, Any]:
     """Say what is in SOLUTIONS: axes, flags, reference, elevations, and anything odd."""
-    from ionocal.pipeline.info import describe
+    from ionocal.jobs.info import describe
 
     facts = describe(reading.open())
     low, high = facts["elevation_deg"]

@@ -12,14 +12,15 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
+from ionocal.cli import process
 from ionocal.errors import InputError
 
 if TYPE_CHECKING:
+    from ionocal.jobs.execution import Runner
+    from ionocal.jobs.fit import FitOptions
+    from ionocal.measurements.reading import SolutionFile
+    from ionocal.measurements.survey import Survey
     from ionocal.model import Model
-    from ionocal.pipeline.execution import Runner
-    from ionocal.pipeline.fit import FitOptions
-    from ionocal.pipeline.reading import SolutionFile
-    from ionocal.pipeline.survey import Survey
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -81,7 +82,7 @@ class Reading:
         return [self.solutions, self.station_positions]
 
     def open(self, noise_table: str | None = None) -> SolutionFile:
-        from ionocal.pipeline.reading import ReadOptions, open_solutions
+        from ionocal.measurements.reading import ReadOptions, open_solutions
 
         positions = self.station_positions
         options = ReadOptions(
@@ -90,7 +91,7 @@ class Reading:
         return open_solutions(self.solutions, options)
 
     def surveyed(self, fitting: Fitting) -> tuple[SolutionFile, Survey]:
-        from ionocal.pipeline.survey import usable_survey
+        from ionocal.measurements.survey import usable_survey
 
         source = self.open(fitting.noise_table)
         return source, usable_survey(source, self.solutions)
@@ -144,7 +145,7 @@ class Fitting:
 
     @property
     def options(self) -> FitOptions:
-        from ionocal.pipeline.fit import GIVEN_NOISE, FitOptions
+        from ionocal.jobs.fit import GIVEN_NOISE, FitOptions
 
         noise = GIVEN_NOISE if self.noise_table else float(self.noise) if self.noise else None
         return FitOptions(
@@ -173,8 +174,10 @@ class Fitting:
         return found
 
     def fit(self, source: SolutionFile, found: Survey, runner: Runner) -> Model:
-        from ionocal.pipeline.fit import fit_model
+        from ionocal.jobs.fit import fit_model
 
+        if runner.client is None:
+            process.load_tensorflow()
         return fit_model(source, found, self.options, runner)
 
 

@@ -31,8 +31,8 @@ def command(
     overwrite: bool,
 ) -> dict[str, Any]:
     """Draw screens on the sky, time series and residuals of SOLUTIONS."""
-    from ionocal.pipeline import pictures
-    from ionocal.pipeline.predict import make_request
+    from ionocal.jobs import pictures
+    from ionocal.jobs.predict import make_request
 
     paths = options.figure_paths(output, pictures.NIGHT_FIGURES, overwrite)
     model = fitting.stored(model_path)

@@ -54,8 +54,8 @@ def command(
     from ionocal.formats.checkpoint import checkpointing, digest
     from ionocal.formats.model_file import read_model, write_model
     from ionocal.formats.output import check_outputs
-    from ionocal.pipeline.predict import grid_directions, make_request, predict_to_file
-    from ionocal.pipeline.times import wanted_times
+    from ionocal.formats.times import wanted_times
+    from ionocal.jobs.predict import grid_directions, make_request, predict_to_file
 
     if directions and grid:
         raise InputError("--directions and --grid both name the targets; give one of them")
@@ -99,7 +99,7 @@ def command(
             step.show(tables.model_table(model), essential=False)
         report = predict_to_file(request, model, runner, output, step.command_line, checkpoint)
     for path in figures:
-        from ionocal.pipeline.pictures import plot_summary
+        from ionocal.jobs.pictures import plot_summary
 
         plot_summary(report, model, reading.solutions.name, path)
     step.show(tables.prediction_text(summary := report.summary()), essential=False)

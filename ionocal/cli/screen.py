@@ -48,9 +48,9 @@ def command(
 ) -> dict[str, Any]:
     """Predict TEC screens on a pixel grid, for the a-terms of WSClean with IDG."""
     from ionocal.formats.output import check_outputs
-    from ionocal.pipeline import screens
-    from ionocal.pipeline.predict import make_request
-    from ionocal.pipeline.times import wanted_times
+    from ionocal.formats.times import wanted_times
+    from ionocal.jobs import screens
+    from ionocal.jobs.predict import make_request
 
     model = fitting.stored(model_path)
     source, found = reading.surveyed(fitting)

@@ -79,9 +79,9 @@ def command(
     from ionocal.formats.lists import read_stations
     from ionocal.formats.model_file import read_model
     from ionocal.formats.output import check_outputs
+    from ionocal.formats.times import parse_time
+    from ionocal.jobs import simulate
     from ionocal.model import preset_model
-    from ionocal.pipeline import simulate
-    from ionocal.pipeline.times import parse_time
 
     if preset and model_path:
         raise InputError("--preset and --model both name the ionosphere; give one of them")

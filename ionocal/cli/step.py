@@ -18,12 +18,13 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
+from ionocal.cli import process
 from ionocal.errors import InputError, IonocalError
 
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from ionocal.pipeline.execution import Runner
+    from ionocal.jobs.execution import Runner
 
 
 class Step(logging.Handler):
@@ -56,7 +57,7 @@ class Step(logging.Handler):
             self.stdout.print(table, soft_wrap=isinstance(table, str))
 
     def runner(self, scheduler: str | None = None) -> Runner:
-        from ionocal.pipeline.execution import Runner, dask_client
+        from ionocal.jobs.execution import Runner, dask_client
 
         return Runner(self.stack.enter_context(dask_client(scheduler)), self._progress)
 
@@ -90,12 +91,7 @@ def step(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
     @click.option("-q", "--quiet", is_flag=True, help="No progress and no logs; errors still show.")
     @functools.wraps(function)
     def command(jobs: int | None, as_json: bool, quiet: bool, **options: Any) -> None:
-        from ionocal.threads import limit_threads
-
-        os.environ["CUDA_VISIBLE_DEVICES"] = (
-            "-1"  # TensorFlow would claim the node's GPUs for nothing
-        )
-        limit_threads(jobs)
+        process.configure(jobs)
         try:
             with ExitStack() as stack:
                 current = Step(as_json, quiet, stack)

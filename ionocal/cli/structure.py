@@ -34,8 +34,8 @@ def command(
     overwrite: bool,
 ) -> dict[str, Any]:
     """Give the phase structure function of a model and, if given, of SOLUTIONS."""
+    from ionocal.analysis import structure
     from ionocal.model import preset_model
-    from ionocal.pipeline import structure
 
     if preset and model_path:
         raise InputError("--preset and --model both name the ionosphere; give one of them")

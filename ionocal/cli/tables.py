@@ -63,7 +63,7 @@ def _estimate(segment: Segment, name: str) -> str:
 
 
 def model_table(model: Model) -> Table:
-    from ionocal.pipeline.times import iso
+    from ionocal.formats.times import iso
 
     segments, first = model.segments, model.segments[0].ionosphere
     title = f"Kernel {first.kernel}, {first.layer} layer"

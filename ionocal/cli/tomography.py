@@ -39,7 +39,7 @@ def command(
     """Reconstruct the electron density's fluctuation, with its sigma, on a 3-D grid."""
     from ionocal.formats.fits import write_tomogram
     from ionocal.formats.output import check_outputs
-    from ionocal.pipeline.tomography import tomogram
+    from ionocal.jobs.tomography import tomogram
 
     check_outputs([output], overwrite, [*reading.inputs, model_path])
     figures = options.figure_paths(plot_folder, ["tomography.png"], overwrite)

@@ -1,9 +1,12 @@
 """Numba set-up, and the elementary functions in a form that its loops can vectorise."""
 
+import ast
+import hashlib
 import math
 import os
 import tempfile
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -32,12 +35,28 @@ inlined = numba.njit(forceinline=True, **_OPTIONS)
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use; cache beside the source, in the user's cache or in a private one."""
+    # Numba checks only the function's own file, but names its cache after the function.
+    function.__qualname__ += f"_{_source_digest(Path(function.__code__.co_filename))}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the install nor the home directory is writable
         folder = _private_cache()
         vars(numba.config)["CACHE_DIR"] = str(folder or "")
         return numba.njit(cache=folder is not None, **_OPTIONS)(function)
+
+
+@cache
+def _source_digest(path: Path) -> str:
+    """Of a module and of all in this package that it imports, since any of it may be inlined."""
+    root, found = Path(__file__).parents[2], [path]
+    for module in found:
+        for node in ast.walk(ast.parse(module.read_bytes())):
+            if isinstance(node, ast.ImportFrom) and node.module:
+                stem = root.joinpath(*node.module.split("."))
+                files = [stem, *(stem / each.name for each in node.names)]
+                files = [file.with_suffix(".py") for file in files if "ionocal" in node.module]
+                found += [file for file in files if file.is_file() and file not in found]
+    return hashlib.sha256(b"".join(module.read_bytes() for module in found)).hexdigest()[:12]
 
 
 def _private_cache() -> Path | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
-from ionocal.inference import robust
+from ionocal.measurements import robust
 from ionocal.physics import sky
 from ionocal.plots import canvas
 from ionocal.prediction import Prediction

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import erf
 
-from ionocal.inference.validation import Errors
 from ionocal.model import Model
 from ionocal.physics import sky
 from ionocal.plots import canvas
+from ionocal.predicting.validation import Errors
 from ionocal.prediction import Axes
 from ionocal.solutions import Floats, Indices
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ionocal
-from ionocal.pipeline.reading import ReadOptions, open_solutions
+from ionocal.measurements.reading import ReadOptions, open_solutions
 from tests.helpers import edit, simulated, write_h5parm
 
 CLEAN = simulated(flags=0.05).solutions

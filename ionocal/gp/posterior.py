@@ -1,0 +1,139 @@
+"""The Gaussian-process posterior for many slots that share a geometry but not their flags.
+
+With the low-rank prior, the precision of the data is P = Λ - G Gᵀ, where Λ is that of the noise.
+One factorisation serves every slot. A slot's flagged rows F are filled with what the other rows
+predict for them, which leaves the mean exact, and the variance gains a term of rank |F|.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ionocal.gp import linear
+from ionocal.gp.design import FLAG_VARIANCE_RATIO, OFFSET_VARIANCE_MTECU2, Design
+from ionocal.gp.lowrank import LowRank, factorise, roughness_mtecu2
+from ionocal.physics.compiled import mirror
+from ionocal.physics.covariance import Covariance
+from ionocal.solutions import Floats, Indices
+
+# The prior variance that the low-rank prior may treat as noise, as a fraction of the noise's.
+RANK_TOLERANCE = 0.025
+COARSE_RANK_TOLERANCE = 0.2  # enough for residuals, which it leaves unbiased
+_ROUNDING_SHARE = 0.1
+_MOST_DENSE_ROWS = 6000
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """A slot's flagged rows, and the inverse of the Cholesky factor of P on them."""
+
+    rows: Indices
+    whitener: Floats
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """Slots with their flags filled in."""
+
+    pulls: Floats  # (slot, row): P y
+    filled_mtecu: Floats  # (slot, row)
+    gaps: list[Gaps]
+
+
+class Posterior:
+    def __init__(self, prior: LowRank, design: Design) -> None:
+        self.prior, self.design = prior, design
+        self.noise_precision = design.noise_precision(prior.residual_mtecu2)
+        offset = design.offset
+        offsets = np.sqrt(OFFSET_VARIANCE_MTECU2) * (offset[:, None] == np.arange(offset.max() + 1))
+        # Offsets come first, so that targets, which have none, use only the trailing block.
+        features = np.empty((len(design), offsets.shape[1] + len(prior.pivots)))
+        features[:, : offsets.shape[1]], features[:, offsets.shape[1] :] = offsets, prior.features.T
+        if design.persistence.any():
+            weighted = self.noise_precision @ features
+            information = linear.product(features.T, weighted)
+        else:
+            root = np.sqrt(self.noise_precision.diagonal())[:, None]
+            information = linear.gram(np.multiply(features, root, out=features).T)
+            weighted = np.multiply(features, root, out=features)
+        information[np.diag_indices_from(information)] += 1
+        factor = linear.cholesky(information)
+        self._log_determinant = 2 * np.log(np.diag(factor)).sum()
+        self.shrinker = linear.invert_lower(factor)
+        self.gain = linear.times_lower_transposed(weighted, self.shrinker)  # G
+        self._dense: Floats | None = None
+        self.flag_precision = self.noise_precision.diagonal() / FLAG_VARIANCE_RATIO
+        self.precision_diagonal = np.maximum(
+            self.noise_precision.diagonal() - linear.column_squares(self.gain.T),
+            self.flag_precision,
+        )
+
+    @classmethod
+    def of(
+        cls,
+        covariance: Covariance,
+        design: Design,
+        tolerance: float | Floats = RANK_TOLERANCE,
+        for_targets: bool = True,
+    ) -> "Posterior":
+        # Rounding does no harm while it is far below the field's own finest structure.
+        roughness = roughness_mtecu2(covariance, design.rays)
+        covariance = covariance.hurried(design.rays, _ROUNDING_SHARE * roughness)
+        allowed = tolerance * design.noise_mtecu**2
+        if for_targets:  # a smooth field is known far better than the noise, and needs few pivots
+            allowed = np.minimum(allowed, allowed / 20 + 2 * roughness)
+        posterior = cls(factorise(covariance, design.rays, allowed), design)
+        if for_targets:  # it will not be built again with other noise
+            posterior.prior = replace(posterior.prior, features=np.empty((0, 0)))
+        return posterior
+
+    def precision(self, a: Indices, b: Indices) -> Floats:
+        """The block P[a, b]."""
+        if self._dense is not None:
+            return self._dense[np.ix_(a, b)]
+        return self.noise_precision[a][:, b].toarray() - linear.product(
+            self.gain[a], self.gain[b].T
+        )
+
+    def condition(self, values_mtecu: Floats) -> Conditioned:
+        """On (slot, row) values, with NaN for flags."""
+        flags, size = np.isnan(values_mtecu).sum(axis=1), len(self.design)
+        if self._dense is None and size <= _MOST_DENSE_ROWS and 20 * np.sum(flags**2) > size**2:
+            self._dense = self._whole_precision()  # once, in place of a block for every slot
+        filled = np.nan_to_num(values_mtecu)
+        gaps = [self._gaps(np.flatnonzero(np.isnan(slot))) for slot in values_mtecu]
+        for values, pulls, gap in zip(filled, self._pulls(filled), gaps, strict=True):
+            whitened = np.einsum("ij,j", gap.whitener, pulls[gap.rows])
+            values[gap.rows] -= np.einsum("ji,j", gap.whitener, whitened)
+        return Conditioned(self._pulls(filled), filled, gaps)
+
+    def log_evidence(self, values_mtecu: Floats) -> float:
+        """The log density of the values' differences between stations, for independent noise."""
+        slots = self.condition(values_mtecu)
+        known = np.isfinite(values_mtecu)
+        offsets = sum(len(np.unique(self.design.offset[rows])) for rows in known)
+        determinant = len(known) * (
+            self._log_determinant - np.log(self.noise_precision.diagonal()).sum()
+        ) - 2 * sum(np.log(np.diag(gap.whitener)).sum() for gap in slots.gaps)
+        misfit = np.sum(slots.filled_mtecu * slots.pulls)
+        constant = (known.sum() - offsets) * np.log(2 * np.pi)
+        return -(misfit + determinant + constant - offsets * np.log(OFFSET_VARIANCE_MTECU2)) / 2
+
+    def _whole_precision(self) -> Floats:
+        precision, noise = linear.gram(self.gain), self.noise_precision.tocoo()
+        mirror(np.negative(precision, out=precision)[None])
+        precision[noise.row, noise.col] += noise.data
+        return precision
+
+    def _pulls(self, values: Floats) -> Floats:
+        if self._dense is not None:
+            return linear.product(values, self._dense)
+        explained = linear.product(linear.product(values, self.gain), self.gain.T)
+        return (self.noise_precision @ values.T).T - explained
+
+    def _gaps(self, rows: Indices) -> Gaps:
+        if not len(rows):
+            return Gaps(rows, np.empty((0, 0)))
+        block = self.precision(rows, rows)
+        block[np.diag_indices_from(block)] += self.flag_precision[rows]
+        return Gaps(rows, linear.invert_lower(linear.cholesky(block)))

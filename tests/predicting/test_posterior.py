@@ -1,0 +1,177 @@
+"""Every shortcut against the dense posterior: means to 0.1 sigma (rms), sigmas to 5%."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ionocal
+from ionocal.fitting.likelihood import likelihood
+from ionocal.gp import lowrank
+from ionocal.predicting import knots
+from ionocal.gp.posterior import Posterior
+from ionocal.jobs import predict as pipeline
+from ionocal.jobs.execution import Runner
+from ionocal.jobs.simulate import Effects, Setup, simulate_in_memory
+from ionocal.measurements.measured import Sample
+from ionocal.measurements.survey import usable_survey
+from ionocal.model import PRESETS, Noise
+from ionocal.physics.covariance import choose_rules, physical_covariance
+from ionocal.physics.scene import Scene
+from ionocal.physics.sky import separations_rad
+from ionocal.predicting.validation import leave_one_facet_out
+from tests.helpers import HBA, changed, dense_posterior, model_of, rms, simulated
+
+WINDY = replace(PRESETS["dawn"].drifting((90, 60), 600), station_mtecu=2.0)
+
+
+def assert_close(prediction, slots, references):
+    mean, sigma = (np.array(each)[:, 1:] for each in zip(*references, strict=True))
+    assert rms((prediction.mean_mtecu[slots, 1:] - mean) / sigma) < 0.1
+    np.testing.assert_allclose(prediction.sigma_mtecu[slots, 1:], sigma, rtol=0.05)
+
+
+def without_outliers(solutions, prediction):
+    return changed(solutions, prediction.outliers, np.nan)
+
+
+@pytest.mark.parametrize(
+    ("preset", "noise"), [("dawn", 1), ("dusk", 1), ("dusk", 0.2), ("turbulent", 1.5)]
+)
+def test_an_hour_with_flags_matches_the_dense_posterior(preset, noise):
+    model = model_of(preset, noise)
+    setup = Setup(
+        model, HBA, 12, 4, 30, 120, field_deg=(140, 40), effects=Effects(flags=0.05), seed=2
+    )
+    drawn = simulate_in_memory(replace(setup, start_mjd_s=5028549120.0))
+    prediction = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
+    kept, slots = without_outliers(drawn.solutions, prediction), [1, 5, 9, 13, 16, 20, 24, 28]
+    segment, targets = model.segments[0], drawn.truth.directions
+    assert_close(
+        prediction, slots, [dense_posterior(kept, segment, targets, slot) for slot in slots]
+    )
+
+
+def test_denoising_with_a_whole_facet_flagged_and_pivots_taken_in_rounds(monkeypatch):
+    monkeypatch.setattr(lowrank, "_CANDIDATES", 50)
+    model = model_of(replace(PRESETS["turbulent"], station_mtecu=30, station_10km_mtecu=20))
+    solutions = changed(simulated("turbulent").solutions, (1, slice(None), 3), np.nan)
+    prediction = ionocal.predict(solutions, model)
+    references = [
+        dense_posterior(solutions, model.segments[0], solutions.directions, s) for s in range(4)
+    ]
+    assert_close(prediction, slice(None), references)
+
+
+@pytest.mark.parametrize("persistence", [0, 0.7])
+def test_flow_matches_the_dense_posterior_at_edges_and_between_slots(persistence):
+    drawn = simulated(WINDY, slots=8, flags=0.05)
+    solutions, targets = drawn.solutions.read(np.array([0, 1, 2, 3, 6, 7])), drawn.truth.directions
+    noise = Noise(1.0, facet_persistence=dict.fromkeys(solutions.directions.names, persistence))
+    segment = replace(model_of(WINDY).segments[0], noise=noise)
+    windows = {0: (0, [1]), 30: (1, [0, 2]), 70: (2, [1, 3]), 130: (3, [2, 4]), 210: (5, [4])}
+    times = solutions.times_mjd_s[0] + np.array(list(windows), float)
+    request = pipeline.make_request(solutions, usable_survey(solutions), targets, times_mjd_s=times)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(knots, "reject", lambda _, values: np.zeros(values.shape, bool))
+        prediction, _ = pipeline.collect(
+            request, replace(model_of(WINDY), segments=(segment,)), Runner()
+        )
+    references = [
+        dense_posterior(solutions, segment, targets, *window, time_mjd_s=time)
+        for window, time in zip(windows.values(), times, strict=True)
+    ]
+    assert_close(prediction, slice(None), references)
+
+
+def test_flow_leaves_no_seam_between_blocks(monkeypatch):
+    drawn = simulated(WINDY, slots=8, flags=0.05)
+    whole = ionocal.predict(drawn.solutions, model_of(WINDY), drawn.truth.directions)
+    monkeypatch.setattr(pipeline, "_BLOCK_SLOTS", 3)
+    parts = ionocal.predict(drawn.solutions, model_of(WINDY), drawn.truth.directions)
+    assert (
+        np.abs((parts.mean_mtecu - whole.mean_mtecu)[:, 1:] / whole.sigma_mtecu[:, 1:]).max() < 0.15
+    )
+    np.testing.assert_allclose(parts.sigma_mtecu, whole.sigma_mtecu, rtol=0.02)
+
+
+def test_repeated_values_are_not_counted_twice():
+    solutions = simulated(WINDY, slots=8).solutions
+    copies = changed(solutions, slice(None), solutions.tec_mtecu[0])
+    alone = ionocal.predict(solutions.read(np.array([1])), model_of(WINDY))
+    np.testing.assert_allclose(
+        ionocal.predict(copies, model_of(WINDY)).sigma_mtecu[1], alone.sigma_mtecu[0], 0.03
+    )
+
+
+def prepared():
+    solutions = simulated(flags=0.1).solutions
+    sample = Sample.of(solutions.read(np.arange(2)), Scene.of(solutions.stations))
+    batch = sample.batch(Noise(1.0))
+    return sample, batch, choose_rules(PRESETS["dawn"], batch.design.rays)
+
+
+def textbook_evidence(ionosphere, rules, batch):
+    design, total = batch.design, 0.0
+    matrix = physical_covariance(ionosphere, rules).matrix(design.rays, design.rays) + np.eye(
+        len(design)
+    )
+    for values in batch.values_mtecu:
+        rows = [np.flatnonzero((design.facet == f) & np.isfinite(values)) for f in range(12)]
+        unit = np.eye(len(design))
+        differences = np.vstack([unit[each[1:]] - unit[each[0]] for each in rows])
+        total += stats.multivariate_normal(cov=differences @ matrix @ differences.T).logpdf(
+            differences @ np.nan_to_num(values)
+        )
+    return total
+
+
+def test_evidence_and_its_gradient_match_scipy():
+    (_, batch, rules), model = prepared(), PRESETS["dawn"]
+    covariance = physical_covariance(model, rules)
+    found = Posterior.of(covariance, batch.design, 1e-4).log_evidence(batch.values_mtecu)
+    assert found == pytest.approx(textbook_evidence(model, rules, batch), abs=0.01)
+    result = likelihood(covariance, batch, 1.0)
+    for name in ("height_km", "hpd_km"):
+        up, down = (
+            textbook_evidence(replace(model, **{name: getattr(model, name) + d}), rules, batch)
+            for d in (0.01, -0.01)
+        )
+        assert result.gradient[result.names.index(name)] == pytest.approx(
+            (up - down) / 0.02, rel=2e-3
+        )
+
+
+def test_leaving_a_facet_out_is_predicting_without_it():
+    sample, batch, rules = prepared()
+    posterior = Posterior.of(physical_covariance(PRESETS["dawn"], rules), batch.design, 1e-4)
+    held = leave_one_facet_out(posterior, batch.values_mtecu, sample.facets, 0)
+    facet = int(np.argmax(np.isfinite(sample.tec_mtecu[0, 0])))
+    solutions = simulated(flags=0.1).solutions
+    others, target = solutions.towards(np.delete(np.arange(12), facet)), sample.facets.take([facet])
+    others = replace(others, times_mjd_s=others.times_mjd_s + 15)
+    mean, sigma = dense_posterior(others, model_of("dawn").segments[0], target, 0)
+    error = (sample.tec_mtecu[0, :, facet] - sample.tec_mtecu[0, 0, facet] - mean[:, 0])[1:]
+    np.testing.assert_allclose(held.error_mtecu[0, 1:, facet], error, atol=0.03)
+    np.testing.assert_allclose(
+        held.sigma_mtecu[0, 1:, facet], np.hypot(sigma[1:, 0], 2**0.5) + 0 * error, 0.01
+    )
+
+
+@pytest.mark.parametrize("jump_mtecu", [107, -50])
+def test_jumps_in_neighbouring_facets_do_not_mask_each_other(jump_mtecu):
+    drawn, rng = simulated("turbulent", 1.5, slots=12, calibrators=40), np.random.default_rng(0)
+    radec_rad = drawn.solutions.directions.radec_rad
+    neighbours = np.argsort(separations_rad(radec_rad, radec_rad))[:, :4]
+    jumps = np.zeros(drawn.solutions.tec_mtecu.shape, bool)
+    for slot in jumps:
+        for station in rng.choice(np.arange(10, 16), 2, replace=False):
+            slot[station, rng.choice(neighbours)] = True
+    solutions = changed(drawn.solutions, jumps, drawn.solutions.tec_mtecu[jumps] + jump_mtecu)
+    prediction = ionocal.predict(solutions, model_of("turbulent", 1.5), drawn.truth.directions)
+    assert prediction.outliers[jumps].all()
+    assert prediction.outliers[~jumps].sum() < 3
+    assert np.all(
+        np.abs(prediction.mean_mtecu - drawn.truth.tec_mtecu) <= 5 * prediction.sigma_mtecu
+    )
