@@ -16,6 +16,7 @@ lint: $(VENV)/.installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 sample-data: $(VENV)/.installed
 	$(BIN)/ionocal simulate -o sample_data/night.h5 --preset turbulent --thin 0.5 \

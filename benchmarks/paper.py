@@ -16,8 +16,8 @@ from ionocal.formats.lists import read_stations
 from ionocal.jobs.compare import compare_models
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import FitOptions
+from ionocal.jobs.opening import usable_survey
 from ionocal.jobs.simulate import Setup, simulate_in_memory, thinned
-from ionocal.measurements.survey import usable_survey
 from ionocal.model import PRESETS, preset_model
 from ionocal.threads import limit_threads, thread_count
 

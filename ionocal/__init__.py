@@ -1,7 +1,7 @@
 """Gaussian-process prediction of ionospheric ΔTEC from facet solutions.
 
 The names in `__all__` are the public interface; the modules behind them are private. They load on
-first use, so importing this package is quick, and only `fit` and `DTECKernel` start TensorFlow.
+first use, so importing this package is quick, and only a fit and the GPflow classes start TensorFlow.
 """
 
 from importlib import import_module
@@ -13,27 +13,31 @@ if TYPE_CHECKING:
     from ionocal.api import (
         fit,
         geodesics,
+        gpflow_model,
         predict,
         read_directions,
         read_model,
         read_solutions,
+        refine,
         simulate,
         write_model,
         write_prediction,
     )
     from ionocal.fitting.kernel import DTECKernel
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DTECKernel",
     "InputError",
     "IonocalError",
     "fit",
     "geodesics",
+    "gpflow_model",
     "predict",
     "read_directions",
     "read_model",
     "read_solutions",
+    "refine",
     "simulate",
     "write_model",
     "write_prediction",

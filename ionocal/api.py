@@ -2,32 +2,45 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ionocal.errors import InputError
+from ionocal.fitting.sampling import plan_samples, pooled
 from ionocal.formats import lists, model_file
 from ionocal.formats.output import check_outputs
 from ionocal.formats.prediction_file import save_prediction
+from ionocal.jobs import runs
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import FitOptions, fit_model
+from ionocal.jobs.opening import usable_survey
 from ionocal.jobs.predict import collect, make_request
 from ionocal.jobs.simulate import Setup, Simulation, simulate_in_memory, start_of
 from ionocal.measurements.reading import ReadOptions, open_solutions
-from ionocal.measurements.survey import usable_survey
 from ionocal.model import Model, preset_model
 from ionocal.physics.scene import Scene
 from ionocal.prediction import Prediction
 from ionocal.solutions import Directions, Floats, Solutions
 
+if TYPE_CHECKING:
+    from ionocal.fitting.reopening import SegmentModel
+
 File = str | PathLike[str]
 
 
 def read_solutions(
-    path: File, *, soltab: str | None = None, unit: str | None = None, time_range: str | None = None
+    path: File,
+    *,
+    soltab: str | None = None,
+    unit: str | None = None,
+    time_range: str | None = None,
+    station_positions: File | None = None,
 ) -> Solutions:
-    """Read an h5parm whole. The options are those of the command line."""
-    source = open_solutions(Path(path), ReadOptions(soltab, unit, time_range))
+    """Read an h5parm or a killMS file whole. The options are those of the command line."""
+    source = open_solutions(
+        Path(path), ReadOptions(soltab, unit, time_range, _path(station_positions))
+    )
     return source.read(np.arange(len(source.slots)))
 
 
@@ -55,7 +68,7 @@ def fit(
     *,
     kernel: str = "auto",
     layer: str = "shell",
-    flow: bool = False,
+    flow: bool | None = None,
     noise_mtecu: float | None = None,
 ) -> Model:
     options = FitOptions(kernel, layer, flow, noise_mtecu)
@@ -73,6 +86,67 @@ def predict(
     request = make_request(solutions, usable_survey(solutions), directions, reference=reference)
     model = model or fit_model(solutions, request.survey, FitOptions(), Runner())
     return collect(request, model, Runner())[0]
+
+
+def refine(
+    solutions: File,
+    output: File,
+    *,
+    regions: File | None = None,
+    facets: int | None = None,
+    sky_model: File | None = None,
+    directions: File | None = None,
+    freqs: str | None = None,
+    keep_calibrators: bool = False,
+    model: Model | None = None,
+    station_positions: File | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """From file to file, as the command does. Returns the command's JSON summary."""
+    path, positions = Path(solutions), _path(station_positions)
+    options = runs.RefineOptions(
+        Path(output),
+        _path(regions),
+        facets,
+        _path(sky_model),
+        _path(directions),
+        freqs,
+        keep_calibrators=keep_calibrators,
+    )
+    inputs = [path, positions, options.sky_model, options.directions, freqs]
+    check_outputs([options.output, options.regions], overwrite, inputs)
+    source = open_solutions(path, ReadOptions(station_positions=positions))
+    refinement, _ = runs.refine(
+        source,
+        options,
+        lambda: usable_survey(source, path),
+        model or (lambda found: fit_model(source, found, FitOptions(), Runner())),
+        Runner(),
+        {},
+        "ionocal.refine",
+    )
+    return runs.refine_summary(refinement, options)
+
+
+def gpflow_model(
+    solutions: Solutions, model: Model | None = None, segment: int = 0
+) -> "SegmentModel":
+    """The fit of one segment as a GPflow model, at that segment's values. Without a model, fit one."""
+    from ionocal.fitting.reopening import SegmentModel
+
+    found = usable_survey(solutions)
+    model = model or fit_model(solutions, found, FitOptions(), Runner())
+    own = np.flatnonzero(model.segment_indices(solutions.times_mjd_s) == segment)
+    if not len(own):
+        raise InputError(f"segment {segment} of the model holds none of these solutions")
+    part = solutions.read(own)
+    found = usable_survey(part)
+    samples = [found.measure(part, slots) for slots in pooled(plan_samples(part, found, np.inf))]
+    return SegmentModel(model, segment, samples)
+
+
+def _path(path: File | None) -> Path | None:
+    return None if path is None else Path(path)
 
 
 def simulate(

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,13 @@ def rounded(value: float, digits: int = 4) -> float:
     return float(f"{value:.{digits}g}")
 
 
+def _limits(name: str) -> tuple[float, float]:
+    if name in ("elongation", "wave_stretch"):
+        return 1, 1e3
+    by_unit = {"_m_per_s": (-1e4, 1e4), "_deg": (-720, 720), "_km": (1e-3, 1e9), "_m3": (0, 1e15)}
+    return next((limits for unit, limits in by_unit.items() if name.endswith(unit)), (0, 1e9))
+
+
 @dataclass(frozen=True)
 class Ionosphere:
     """The prior of the free electron density (FED), and of the terms that go with it."""
@@ -32,7 +41,7 @@ class Ionosphere:
     fed_sigma_per_m3: float = 3e9
     wave_hpd_km: float = 100.0  # a second, smooth scale; absent while its sigma is zero
     wave_sigma_per_m3: float = 0.0
-    turbulence_sigma_per_m3: float = 0.0  # a Kolmogorov share, which roughens a smooth kernel
+    turbulence_sigma_per_m3: float = 0.0  # a Kolmogorov share; only stored models have one
     bulk_mtecu: float = 0.0  # size of the mean vertical TEC, which tilts the screen in a shell
     station_mtecu: float = 0.0  # station term: the part that is independent between stations
     station_10km_mtecu: float = 0.0  # and the part that grows with baseline, at 10 km
@@ -41,16 +50,27 @@ class Ionosphere:
     timescale_s: float = 0.0  # zero: slots are independent
     wave_timescale_s: float = 0.0
     station_timescale_s: float = 0.0
+    # The FED's half-peak distance along the geomagnetic field, over `hpd_km`, that across it.
+    elongation: float = 1.0
+    # The field in the array's frame. Where these are absent, the jobs take them from IGRF.
+    field_inclination_deg: float | None = None  # downwards
+    field_declination_deg: float | None = None  # from north through east
+    wave_stretch: float = 1.0  # the wave is so many times longer towards this azimuth
+    wave_azimuth_deg: float = 0.0
+    wave_drift_east_m_per_s: float = 0.0  # of the wave, beyond the wind
+    wave_drift_north_m_per_s: float = 0.0
+    # Time as one more coordinate: this lag counts as a half-peak distance. Zero leaves it out.
+    evolution_s: float = 0.0
+    wave_evolution_s: float = 0.0
 
     def __post_init__(self) -> None:
         for name, choices in (("kernel", KERNELS), ("layer", LAYERS)):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} is {getattr(self, name)!r}; use one of {choices}")
         for name, value in vars(self).items():
-            if name in ("kernel", "layer"):
+            if name in ("kernel", "layer") or (value is None and name.startswith("field")):
                 continue
-            least = -1e4 if name.startswith("wind") else 1e-3 if name.endswith("_km") else 0
-            most = 1e15 if name.endswith("per_m3") else 1e9
+            least, most = _limits(name)
             if isinstance(value, str | bool) or not least <= value <= most:
                 raise InputError(f"{name} is {value!r}; it must lie from {least:g} to {most:g}")
         if self.bottom_km < 0:
@@ -101,6 +121,10 @@ class Noise:
     facet_persistence: dict[str, float] = field(default_factory=dict)  # correlation between slots
     bad_stations: tuple[str, ...] = ()
     bad_facets: tuple[str, ...] = ()
+    follows_slots: bool = False  # whether each slot's noise is scaled to its own scatter
+    # Where calibrators are, east and north of where the sky model has them, and the rms doubt.
+    offsets_arcsec: dict[str, tuple[float, float]] = field(default_factory=dict)
+    astrometry_arcsec: float = 0.0
 
     def sigma_mtecu(self, stations: Stations, facets: Directions) -> Floats:
         by_station = [self.station_factors.get(name, 1.0) for name in stations.names]
@@ -109,6 +133,9 @@ class Noise:
 
     def persistence(self, facets: Directions) -> Floats:
         return np.array([self.facet_persistence.get(name, 0.0) for name in facets.names])
+
+    def offsets(self, facets: Directions) -> Floats:
+        return np.array([self.offsets_arcsec.get(name, (0.0, 0.0)) for name in facets.names])
 
 
 @dataclass(frozen=True)
@@ -119,12 +146,18 @@ class Segment:
     noise: Noise
     uncertainties: dict[str, float] = field(default_factory=dict)  # one sigma, by parameter
     unconstrained: tuple[str, ...] = ()  # parameters that mostly follow their prior
+    # With flow: how many strides before and after a slot its neighbours lie.
+    neighbour_strides: tuple[int, ...] = (1,)
+    # Ionospheres one sigma to either side, where that doubt matters to the prediction.
+    alternatives: tuple[tuple[Ionosphere, ...], ...] = ()
+    fitted_mjd_s: tuple[tuple[float, float], ...] = ()  # the spans of the slots that the fit saw
 
 
 @dataclass(frozen=True)
 class Model:
     segments: tuple[Segment, ...]
     log_evidence: dict[str, float] = field(default_factory=dict)  # of each candidate, minus best
+    abandoned: tuple[str, ...] = ()  # candidates whose search was given up, far behind the best
 
     def segment_indices(self, times_mjd_s: Floats) -> Indices:
         """The segment that holds each time, or else the nearest one."""
@@ -139,15 +172,27 @@ class Model:
         """With one noise level for all stations and facets."""
         if not 0 <= level_mtecu < 1e9:
             raise InputError(f"the noise is {level_mtecu}; give a number of mTECU from 0")
-        segments = (
-            replace(
-                each,
-                noise=replace(
-                    each.noise, level_mtecu=level_mtecu, station_factors={}, facet_factors={}
-                ),
-            )
-            for each in self.segments
+        uniform: dict[str, Any] = {"station_factors": {}, "facet_factors": {}}
+        return self.changed(
+            "noise",
+            lambda each: replace(
+                each.noise, level_mtecu=level_mtecu, follows_slots=False, **uniform
+            ),
         )
+
+    def without_flow(self) -> Model:
+        def still(ionosphere: Ionosphere) -> Ionosphere:
+            return replace(ionosphere, timescale_s=0.0)
+
+        model = self.changed("ionosphere", lambda each: still(each.ionosphere))
+        return model.changed(
+            "alternatives",
+            lambda each: tuple(tuple(map(still, group)) for group in each.alternatives),
+        )
+
+    def changed(self, name: str, value: Callable[[Segment], Any]) -> Model:
+        """With a new value for one field of every segment."""
+        segments = (replace(each, **{name: value(each)}) for each in self.segments)
         return replace(self, segments=tuple(segments))
 
 

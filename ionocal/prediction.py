@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ionocal.model import Model
-from ionocal.solutions import Directions, Floats, Mask, Stations
+from ionocal.solutions import Band, Directions, Floats, Mask, Stations
 
 
 @dataclass(frozen=True)
@@ -31,3 +31,5 @@ class Prediction:
     outliers: Mask  # on the input's axes
     phase_rad: Floats | None = None  # (time, station): the input's terms that are not TEC
     clock_s: Floats | None = None
+    spectrum_rad: Floats | None = None  # (time, channel, polarisation, station)
+    band: Band | None = None

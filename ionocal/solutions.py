@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +46,17 @@ class Directions:
 
 
 @dataclass(frozen=True)
+class Band:
+    frequencies_hz: Floats
+    polarisations: tuple[str, ...] = ()  # empty for a table without that axis
+
+
+# The instrument: what is not TEC, and is the same in all directions. Stations are the last axis.
+INSTRUMENT = ("phase_rad", "clock_s", "spectrum_rad")
+BY_FACET = ("tec_mtecu", "sigma_mtecu", "misfit_rad", "wrap_mtecu")
+
+
+@dataclass(frozen=True)
 class Solutions:
     """Facet solutions in ascending time, with any reference or none."""
 
@@ -54,30 +66,25 @@ class Solutions:
     tec_mtecu: Floats
     frequency_hz: float = 150e6
     sigma_mtecu: Floats | None = None  # the noise of each value, where the input gives it
-    # Terms of the solution that are not TEC and are the same in all directions: (time, station).
-    phase_rad: Floats | None = None
-    clock_s: Floats | None = None
+    phase_rad: Floats | None = None  # (time, station)
+    clock_s: Floats | None = None  # (time, station)
+    spectrum_rad: Floats | None = None  # (time, channel, polarisation, station), in the band
+    band: Band | None = None
+    # Of values that were derived from phases: the rms phase that TEC leaves, and one wrap's TEC.
+    misfit_rad: Floats | None = None
+    wrap_mtecu: Floats | None = None
+
+    def arrays(self, names: Sequence[str] = BY_FACET + INSTRUMENT) -> dict[str, Any]:
+        """Those that are present."""
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def read(self, slots: Indices) -> Solutions:
-        def take(values: Floats | None) -> Floats | None:
-            return None if values is None else values[slots]
-
-        return replace(
-            self,
-            times_mjd_s=self.times_mjd_s[slots],
-            tec_mtecu=self.tec_mtecu[slots],
-            sigma_mtecu=take(self.sigma_mtecu),
-            phase_rad=take(self.phase_rad),
-            clock_s=take(self.clock_s),
-        )
+        taken = {name: values[slots] for name, values in self.arrays().items()}
+        return replace(self, times_mjd_s=self.times_mjd_s[slots], **taken)
 
     def towards(self, facets: Indices) -> Solutions:
-        return replace(
-            self,
-            directions=self.directions.take(facets),
-            tec_mtecu=self.tec_mtecu[..., facets],
-            sigma_mtecu=None if self.sigma_mtecu is None else self.sigma_mtecu[..., facets],
-        )
+        taken = {name: values[..., facets] for name, values in self.arrays(BY_FACET).items()}
+        return replace(self, directions=self.directions.take(facets), **taken)
 
 
 class SlotSource(Protocol):
@@ -91,4 +98,6 @@ class SlotSource(Protocol):
     def directions(self) -> Directions: ...
     @property
     def frequency_hz(self) -> float: ...
+    @property
+    def band(self) -> Band | None: ...
     def read(self, slots: Indices) -> Solutions: ...

@@ -10,10 +10,11 @@ from click.testing import CliRunner
 
 from ionocal.cli import main
 from ionocal.formats.lists import read_stations
-from ionocal.jobs.simulate import Effects, Setup, simulate_in_memory
+from ionocal.jobs.simulate import Setup, simulate_in_memory
 from ionocal.model import PRESETS, Model, Noise, Segment
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.scene import Scene
+from ionocal.physics.solver import Effects
 
 PREDICT = (
     "predict",

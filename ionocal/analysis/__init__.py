@@ -1,0 +1,1 @@
+"""The paper's studies: comparison and competitors, structure function, tomography."""

@@ -8,15 +8,17 @@ import numpy as np
 from ionocal.analysis.competitors import COMPETITORS, STARTS, Competitor
 from ionocal.fitting import noise as noise_model
 from ionocal.fitting import search
-from ionocal.fitting.family import Family, Physical, State, Values
-from ionocal.fitting.selection import choose_physical
+from ionocal.fitting.family import Family, Menu, Physical, State, Values
+from ionocal.fitting.sampling import slot_designs
+from ionocal.fitting.selection import choose_family
 from ionocal.gp.conditional import Conditional
 from ionocal.gp.posterior import Posterior
 from ionocal.measurements import robust
-from ionocal.measurements.measured import Sample
+from ionocal.measurements.measured import Measurements
 from ionocal.model import Noise
 from ionocal.physics.sky import separations_rad
-from ionocal.predicting.validation import nearest_facet
+from ionocal.predicting.cleaning import slot_design
+from ionocal.predicting.validation import nearest_value
 from ionocal.solutions import Floats, Mask
 
 _RANK_TOLERANCE = 0.005
@@ -46,13 +48,12 @@ class Comparison:
 
 
 def compare(
-    joint: Sequence[Sample],
+    joint: Sequence[Measurements],
     held: Mask,
     *,
-    kernel: str,
-    layer: str,
+    plain: Physical,
+    menu: Menu,
     fixed: Noise | None,
-    single_scale: bool,
     reference: int,
     may_be_truth: bool,
     rng: np.random.Generator,
@@ -61,17 +62,24 @@ def compare(
     """`joint` holds the observed facets, and those marked as `held`."""
     observed = [sample.without(held) for sample in joint]
     flags = [np.isnan(sample.tec_mtecu) for sample in joint]
-    shared: list[Sample] = []
+    shared: list[Measurements] = []
     fitted: dict[str, tuple[Family, State]] = {}
-    physical, state, _ = choose_physical(observed, kernel, layer, fixed, single_scale)
-    for name in tracked(("physical", *COMPETITORS), 1 + len(COMPETITORS)):
-        family: Family = physical if name == "physical" else Competitor(name)
-        start = state if name == "physical" else _competitor_start(family, shared, state)
-        final, estimate, cleaned = search.refine(family, observed, start)
+    contest, state = choose_family(observed, plain, menu, fixed)
+    physical = contest.leader
+    families: dict[str, Family] = {"physical": physical}
+    families |= {name: Competitor(name) for name in COMPETITORS}
+    families["isotropic"] = physical.lacking("elongation", "stretch")
+    for name in tracked(families, len(families)):
+        family = families[name]
+        if name == "isotropic" and family == physical:
+            fitted[name] = fitted["physical"]
+            continue
+        start = state if isinstance(family, Physical) else _competitor_start(family, shared, state)
+        final, estimate, cleaned, designs = search.settle(family, observed, start)
         shared = shared or cleaned
-        flags = _also_flagged(flags, cleaned, ~held)
-        needless = search.needless_terms(family, cleaned, final, estimate)
-        fitted[name] = family, replace(final, values=final.values | dict.fromkeys(needless, 0.0))
+        flags = _also_flagged(flags, joint, cleaned, ~held)
+        zeros = search.needless_terms(family, designs, estimate)
+        fitted[name] = family, replace(final, values=final.values | zeros)
 
     # The paper's held-out probability is that of noisy values, so a clean truth is given noise.
     level_mtecu = fitted["physical"][1].noise.level_mtecu
@@ -81,7 +89,7 @@ def compare(
         noisy = [_with_noise(sample, held, level_mtecu, reference, rng) for sample in joint]
     for name, (family, state) in () if noise_free else fitted.items():
         relearned, cleaned = search.clean(family, joint, state, rounds=3)
-        flags = _also_flagged(flags, cleaned, held)
+        flags = _also_flagged(flags, joint, cleaned, held)
         fitted[name] = family, _with_held_noise(state, relearned.noise, joint[0], held)
     # All models are judged on the same values: those that none of them rejects.
     noisy = [sample.without(flag) for sample, flag in zip(noisy, flags, strict=True)]
@@ -97,7 +105,7 @@ def compare(
     ]
     radec_rad = joint[0].facets.radec_rad
     separation = separations_rad(radec_rad[held], radec_rad[~held])
-    nearest = nearest_facet((values - values[:, reference, None])[..., ~held], separation)
+    nearest = nearest_value((values - values[:, reference, None])[..., ~held], separation)
     contestants.append(Contestant("nearest", nearest - truth))
     counts = np.maximum(np.isfinite(values).sum(axis=1) - 1, 0).sum(axis=0)
     return Comparison(
@@ -110,20 +118,33 @@ def compare(
     )
 
 
-def _also_flagged(flags: Sequence[Mask], cleaned: Sequence[Sample], facets: Mask) -> list[Mask]:
+def _also_flagged(
+    flags: Sequence[Mask],
+    samples: Sequence[Measurements],
+    cleaned: Sequence[Measurements],
+    facets: Mask,
+) -> list[Mask]:
     return [
-        old | (np.isnan(new.tec_mtecu) & facets) for old, new in zip(flags, cleaned, strict=True)
+        old | (_changed(given, new) & facets)
+        for old, given, new in zip(flags, samples, cleaned, strict=True)
     ]
 
 
-def _competitor_start(family: Family, cleaned: Sequence[Sample], physical: State) -> State:
+def _changed(given: Measurements, cleaned: Measurements) -> Mask:
+    """Rejected or mended. A mended value would favour the model that mended it."""
+    return ~(np.abs(robust.centred(given.tec_mtecu - cleaned.tec_mtecu)) < given.wrap_mtecu / 2)
+
+
+def _competitor_start(family: Family, cleaned: Sequence[Measurements], physical: State) -> State:
     """With the physical fit's noise, outliers and station terms as a head start."""
     values = {name: physical.values[name] for name in family.parameters if name in physical.values}
     values["sigma_mtecu"] = physical.values["column_mtecu"] / 2
-    return search.best_of_starts(family, cleaned, replace(physical, values=values), STARTS)
+    start = replace(physical, values=values)
+    designs = slot_designs(cleaned, start.noise, search.START_ENTRIES * len(cleaned))
+    return search.absorb(start, search.best_of_starts(family, designs, start, STARTS))
 
 
-def _is_noise_free(joint: Sequence[Sample], held: Mask, fitted: tuple[Family, State]) -> bool:
+def _is_noise_free(joint: Sequence[Measurements], held: Mask, fitted: tuple[Family, State]) -> bool:
     family, state = fitted
     alone = [sample.without(~held) for sample in joint]
     start = State(state.values, noise_model.first_guess(alone))
@@ -132,14 +153,14 @@ def _is_noise_free(joint: Sequence[Sample], held: Mask, fitted: tuple[Family, St
 
 
 def _with_noise(
-    sample: Sample, held: Mask, level_mtecu: float, reference: int, rng: np.random.Generator
-) -> Sample:
+    sample: Measurements, held: Mask, level_mtecu: float, reference: int, rng: np.random.Generator
+) -> Measurements:
     noise = rng.normal(0, level_mtecu, sample.tec_mtecu.shape) * held
     noise[:, reference] = 0
     return replace(sample, tec_mtecu=sample.tec_mtecu + noise)
 
 
-def _with_held_noise(state: State, relearned: Noise, sample: Sample, held: Mask) -> State:
+def _with_held_noise(state: State, relearned: Noise, sample: Measurements, held: Mask) -> State:
     """The fitted noise, with a factor for each held-out facet."""
     ratio = relearned.sigma_mtecu(sample.stations, sample.facets)
     ratio = robust.median(
@@ -156,7 +177,7 @@ def _score(
     name: str,
     family: Family,
     state: State,
-    samples: Sequence[Sample],
+    samples: Sequence[Measurements],
     held: Mask,
     reference: int,
     truth_mtecu: Floats,
@@ -166,18 +187,20 @@ def _score(
     lpo = both = 0.0
     means, variances = [], []
     for sample in samples:
-        covariance = search.covariance_for(family, state, sample)
-        whole, seen = sample.batch(state.noise), sample.without(held).batch(state.noise)
-        both += Posterior.of(covariance, whole.design, _RANK_TOLERANCE).log_evidence(
-            whole.values_mtecu
-        )
-        posterior = Posterior.of(covariance, seen.design, _RANK_TOLERANCE)
+        whole, seen = (slot_design(each, state.noise) for each in (sample, sample.without(held)))
+        covariance = family.covariances(state.values, whole)(state.values)
+        both += Posterior.of(covariance, whole, _RANK_TOLERANCE).log_evidence(whole.values_mtecu)
+        posterior = Posterior.of(covariance, seen, _RANK_TOLERANCE)
         lpo += posterior.log_evidence(seen.values_mtecu)
         targets = sample.facets.take(np.flatnonzero(held))
-        rays = sample.scene.rays(targets, float(sample.times_mjd_s.mean()))
-        conditional = Conditional.of(posterior, seen.values_mtecu)
-        mean, variance = conditional.differences(rays, reference, len(targets))
-        noise = (sample.sigma_mtecu(state.noise)[:, held] ** 2) * (not noise_free)
+        rays = sample.scene.rays(targets, sample.middle_mjd_s)
+        found = Conditional.of(posterior, seen.values_mtecu).differences(
+            rays, reference, len(targets)
+        )
+        mean, variance = found.mean, found.variances
+        noise = (robust.median(sample.sigma_mtecu(state.noise), 0)[0][:, held] ** 2) * (
+            not noise_free
+        )
         means.append(mean)
         variances.append(variance + (noise + noise[reference]).ravel())
     mean, variance = (np.vstack(each).reshape(truth_mtecu.shape) for each in (means, variances))

@@ -1,6 +1,6 @@
 """The paper's competitors: a GPflow kernel of position times the same kernel of direction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -10,8 +10,9 @@ import numpy as np
 from ionocal.fitting.family import STATION_TERMS, Values
 from ionocal.fitting.tensorflow import gpflow, tf
 from ionocal.gp.design import Design
-from ionocal.physics.covariance import Covariance, Gradients, StationTerm
+from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import Rays, distances
+from ionocal.physics.terms import Gradients, StationTerm
 from ionocal.solutions import Floats, Indices
 
 COMPETITORS = {"eq": "SquaredExponential", "m12": "Matern12", "m32": "Matern32", "m52": "Matern52"}
@@ -69,7 +70,7 @@ class _ProductTerm:
         place, angle = (each.value[each.rows, each.columns] for each in self._factors(a, b))
         return self.values["sigma_mtecu"] ** 2 * place * angle
 
-    def gradients(self, a: Rays, b: Rays) -> tuple[Floats, Gradients]:
+    def gradients(self, a: Rays, b: Rays, wanted: Collection[str]) -> tuple[Floats, Gradients]:
         (place, angle), sigma = self._factors(a, b), self.values["sigma_mtecu"]
         by_place, by_angle = place.expand(place.value * sigma**2), angle.expand(angle.value)
         matrix = by_place * by_angle

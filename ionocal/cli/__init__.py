@@ -10,6 +10,7 @@ from ionocal.cli import (
     info,
     plot,
     predict,
+    refine,
     screen,
     simulate,
     structure,
@@ -23,5 +24,17 @@ def main() -> None:
     """Predict ionospheric ΔTEC, with uncertainties, from facet solutions in an h5parm."""
 
 
-for module in (simulate, info, fit, predict, export, screen, compare, structure, tomography, plot):
+for module in (
+    info,
+    refine,
+    fit,
+    predict,
+    export,
+    screen,
+    simulate,
+    compare,
+    structure,
+    tomography,
+    plot,
+):
     main.add_command(module.command)

@@ -21,6 +21,8 @@ from ionocal.errors import InputError
     type=options.Number(0, 140, min_open=True),
     help="Of the facets' square, deg.  [default: twice the targets' span]",
 )
+@options.image
+@options.keep_flags
 @click.option("--soltab", metavar="[SOLSET/]NAME", help="[default: the only TEC table]")
 @options.overwrite
 @step
@@ -32,6 +34,8 @@ def command(
     max_sigma: float | None,
     regions: Path | None,
     width: float | None,
+    image: tuple[float, float, float] | None,
+    keep_flags: bool,
     soltab: str | None,
     overwrite: bool,
 ) -> dict[str, Any]:
@@ -45,7 +49,11 @@ def command(
         )
     check_outputs([phase, regions], overwrite, [prediction, freqs])
     source = export.PredictionFile.open(prediction, soltab)
-    facets = export.facet_regions(prediction, source.axes.directions, width) if regions else ""
+    facets = (
+        export.facet_regions(prediction, source.axes.directions, width, export.Image.of(image))
+        if regions
+        else ""
+    )
     summary: dict[str, Any] = {
         "phase": phase,
         "regions": regions,
@@ -53,7 +61,9 @@ def command(
     }
     if phase and freqs:
         band_hz = export.frequency_grid_hz(freqs)
-        flagged = export.write_phases(source, phase, band_hz, max_sigma, step.command_line)
+        flagged = export.write_phases(
+            source, phase, band_hz, max_sigma, step.command_line, keep_flags
+        )
         summary |= {"frequencies": len(band_hz), "flagged_share": flagged}
         step.show(
             f"Wrote {phase}: {len(band_hz)} frequencies, {flagged:.2%} flagged", essential=False
@@ -61,4 +71,7 @@ def command(
     if regions:
         write_text(regions, facets)
         step.show(f"Wrote {regions}: {summary['directions']} facets", essential=False)
+    if phase:
+        summary["wsclean_options"] = export.imager_options(phase, regions, ["phase000"])
+        step.show(f"WSClean: {summary['wsclean_options']}", essential=False)
     return summary

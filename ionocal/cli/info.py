@@ -30,7 +30,10 @@ def command(step: Step, reading: options.Reading) -> dict[str, Any]:
             ),
         ),
         ("Frequency", f"{facts['frequency_hz'] / 1e6:g} MHz"),
-        ("Flagged", f"{facts['flagged_share']:.2%}"),
+        (
+            "Flagged",
+            f"{facts['flagged_share']:.2%}" + ", in a sample of the slots" * facts["sampled"],
+        ),
         ("Reference", ", ".join(facts["reference"]) or "none, or one that differs by facet"),
         ("Elevation", f"{low:.1f}° to {high:.1f}°"),
         *(("Odd", note) for note in facts["notes"]),

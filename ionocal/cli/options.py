@@ -44,6 +44,20 @@ times = click.option(
     metavar="STEP|FILE",
     help="Other times: a step in seconds, an h5parm or a list of times. Needs flow to interpolate.",
 )
+resume = click.option(
+    "--resume", is_flag=True, help="Continue an interrupted run from its finished blocks."
+)
+image = click.option(
+    "--image",
+    type=(float, float, float),
+    metavar="RA DEC WIDTH",
+    help="Degrees. Cut the regions to this image.",
+)
+keep_flags = click.option(
+    "--keep-flags",
+    is_flag=True,
+    help="Flag what has no solution; WSClean needs 3.2 or later for that.",
+)
 plot = click.option("--plot", "plot_folder", type=FILE, metavar="DIR", help="Write a figure here.")
 
 
@@ -81,6 +95,10 @@ class Reading:
     def inputs(self) -> list[Path | str | None]:
         return [self.solutions, self.station_positions]
 
+    @property
+    def settings(self) -> tuple[str | None, ...]:
+        return self.soltab, self.unit, self.time_range, self.phase_model
+
     def open(self, noise_table: str | None = None) -> SolutionFile:
         from ionocal.measurements.reading import ReadOptions, open_solutions
 
@@ -91,7 +109,7 @@ class Reading:
         return open_solutions(self.solutions, options)
 
     def surveyed(self, fitting: Fitting) -> tuple[SolutionFile, Survey]:
-        from ionocal.measurements.survey import usable_survey
+        from ionocal.jobs.opening import usable_survey
 
         source = self.open(fitting.noise_table)
         return source, usable_survey(source, self.solutions)
@@ -120,7 +138,7 @@ def reading(required: bool = True) -> Decorator:
             "--phase-model",
             type=click.Choice(["tec", "tec+phase", "tec+clock"]),
             default="tec",
-            help="What a phase table is made of.",
+            help="What to split a station's common phase into; the rest is carried as it is.",
         ),
     )
 
@@ -131,7 +149,7 @@ class Fitting:
     layer: str
     noise: str | None
     single_scale: bool
-    flow: bool = False
+    flow: bool | None = None
     segment_minutes: float = 60.0
     trapezoid: int | None = None
 
@@ -170,7 +188,9 @@ class Fitting:
                 flag = name.replace("_", "-")
                 raise InputError(f"--{flag} has no effect with --model; give it to ionocal fit")
         if self.flow and not any(segment.ionosphere.flows for segment in found.segments):
-            raise InputError(f"{path}: has no flow; run ionocal fit --flow, or leave --flow out")
+            raise InputError(f"{path}: has no flow; fit again, or leave --flow out")
+        if self.flow is False:
+            return found.without_flow()
         return found
 
     def fit(self, source: SolutionFile, found: Survey, runner: Runner) -> Model:
@@ -189,7 +209,7 @@ _KERNEL_OPTIONS = (
         help="Of the electron density; auto chooses by evidence.",
     ),
     click.option("--layer", type=click.Choice(["shell", "flat"]), default="shell"),
-    click.option("--single-scale", is_flag=True, help="One FED kernel, as in the paper."),
+    click.option("--single-scale", is_flag=True, help="One round FED kernel, as in the paper."),
     click.option(
         "--noise", metavar="MTECU|TABLE", help="Fix the noise, or take it from a table or `weight`."
     ),
@@ -199,7 +219,11 @@ fitting = _bundle(
     Fitting,
     "fitting",
     *_KERNEL_OPTIONS,
-    click.option("--flow", is_flag=True, help="Find the wind, and use neighbouring slots."),
+    click.option(
+        "--flow/--no-flow",
+        default=None,
+        help="Find the wind, and use neighbouring slots.  [default: look for it]",
+    ),
     click.option(
         "--segment-minutes", type=POSITIVE, default=60.0, help="Longest time with one model."
     ),

@@ -5,10 +5,14 @@ import click
 
 from ionocal.cli import options
 from ionocal.cli.step import Step, step
+from ionocal.errors import InputError
 
 
 @click.command("plot")
-@options.output("The directory for the figures.")
+@click.option("-o", "--output", type=options.FILE, help="The directory for the figures.")
+@click.option(
+    "--movie", type=options.FILE, help="The screens through the night: a .gif or an .mp4."
+)
 @options.model
 @click.option("--slot", type=int, help="Of the screens.  [default: the middle one]")
 @click.option(
@@ -21,7 +25,8 @@ from ionocal.cli.step import Step, step
 @step
 def command(
     step: Step,
-    output: Path,
+    output: Path | None,
+    movie: Path | None,
     model_path: Path | None,
     slot: int | None,
     stations: tuple[str, ...],
@@ -31,17 +36,27 @@ def command(
     overwrite: bool,
 ) -> dict[str, Any]:
     """Draw screens on the sky, time series and residuals of SOLUTIONS."""
+    from ionocal.formats.output import check_outputs
     from ionocal.jobs import pictures
     from ionocal.jobs.predict import make_request
+    from ionocal.plots.movie import check_format
 
+    if not (output or movie):
+        raise InputError("give -o DIR for the figures, or --movie FILE, or both")
+    if movie:
+        check_format(movie)
+        check_outputs([movie], overwrite, [*reading.inputs, model_path])
     paths = options.figure_paths(output, pictures.NIGHT_FIGURES, overwrite)
     model = fitting.stored(model_path)
     source, found = reading.surveyed(fitting)
     request = make_request(source, found, reference=ref_ant, noise=fitting.options.noise)
     shown = found.usable_slot(slot), pictures.choose_stations(request, stations)
     runner = step.runner()
-    pictures.plot_night(
-        request, model or fitting.fit(source, found, runner), runner, *shown, output
-    )
+    model = model or fitting.fit(source, found, runner)
+    if output:
+        pictures.plot_night(request, model, runner, *shown, output)
+    if movie:
+        pictures.plot_movie(request, model, runner, shown[1], movie)
+        paths.append(movie)
     step.show(f"Wrote {', '.join(map(str, paths))}", essential=False)
     return {"outputs": paths}

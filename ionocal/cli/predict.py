@@ -4,7 +4,6 @@ from typing import Any
 
 import click
 
-from ionocal import __version__
 from ionocal.cli import options, tables
 from ionocal.cli.step import Step, step
 from ionocal.errors import InputError
@@ -27,9 +26,7 @@ log = logging.getLogger(__name__)
 @options.fitting
 @options.plot
 @options.scheduler
-@click.option(
-    "--resume", is_flag=True, help="Continue an interrupted run from its finished blocks."
-)
+@options.resume
 @options.overwrite
 @step
 def command(
@@ -51,10 +48,10 @@ def command(
 ) -> dict[str, Any]:
     """Predict ΔTEC and its sigma from SOLUTIONS; without targets, towards their own facets."""
     from ionocal.formats import lists
-    from ionocal.formats.checkpoint import checkpointing, digest
-    from ionocal.formats.model_file import read_model, write_model
+    from ionocal.formats.checkpoint import checkpointing
     from ionocal.formats.output import check_outputs
     from ionocal.formats.times import wanted_times
+    from ionocal.jobs import runs
     from ionocal.jobs.predict import grid_directions, make_request, predict_to_file
 
     if directions and grid:
@@ -85,22 +82,19 @@ def command(
     )
     if ".h5" not in output.name:
         log.warning("DP3 takes a file for an h5parm only if its name has .h5 in it")
-    read_options = (reading.soltab, reading.unit, reading.time_range, reading.phase_model)
-    identity = {name: digest(file) for name, file in files.items()} | {
-        "the options": repr((read_options, fitting, grid, request.reference, fill_stations)),
-        "the version of ionocal": __version__,
-    }
+    identity = runs.identity(
+        files, reading.settings, fitting, grid, request.settings.reference, fill_stations
+    )
     runner = step.runner(scheduler)
     with checkpointing(output, identity, resume) as checkpoint:
         if model is None:
-            if not checkpoint.model_path.exists():
-                write_model(fitting.fit(source, found, runner), checkpoint.model_path)
-            model = read_model(checkpoint.model_path)
+            model = runs.fitted_once(checkpoint, lambda: fitting.fit(source, found, runner))
             step.show(tables.model_table(model), essential=False)
         report = predict_to_file(request, model, runner, output, step.command_line, checkpoint)
+    summary = report.summary()
     for path in figures:
         from ionocal.jobs.pictures import plot_summary
 
-        plot_summary(report, model, reading.solutions.name, path)
-    step.show(tables.prediction_text(summary := report.summary()), essential=False)
+        plot_summary(report, model, reading.solutions.name, path, summary)
+    step.show(tables.prediction_text(summary), essential=False)
     return {"output": output, "reference": request.reference_name, **summary}

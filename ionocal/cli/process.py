@@ -1,10 +1,20 @@
 """Settings of the whole process. They belong to the command line, never to the library."""
 
 import os
+import signal
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
+from pathlib import Path
+from typing import Any
 
+from ionocal import interruption
 from ionocal.threads import limit_threads
+
+_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGALRM)
+_REMINDER_S = 0.5
 
 
 def configure(jobs: int | None) -> None:
@@ -26,3 +36,40 @@ def load_tensorflow() -> None:
         os.dup2(saved, 2)
         os.close(saved)
         os.close(sink)
+
+
+@contextmanager
+def stoppable() -> Iterator[list[Path]]:
+    """SIGTERM and SIGINT raise KeyboardInterrupt until one is heard. Yields what is replaced."""
+    interruption.requested.clear()
+    interruption.replaced = replaced = []
+    if threading.current_thread() is not threading.main_thread():
+        yield replaced
+        return
+
+    def stop(_number: int, _frame: Any) -> None:
+        interruption.requested.set()
+        signal.setitimer(signal.ITIMER_REAL, _REMINDER_S)
+        if not isinstance(sys.exc_info()[1], KeyboardInterrupt):  # or it is tidying up already
+            raise KeyboardInterrupt
+
+    def unraisable(lost: Any) -> None:
+        if not isinstance(lost.exc_value, KeyboardInterrupt):
+            hook(lost)
+
+    previous = {number: signal.signal(number, stop) for number in _SIGNALS}
+    hook, sys.unraisablehook = sys.unraisablehook, unraisable
+    try:
+        yield replaced
+        interruption.stop_if_requested()
+    except Exception as error:  # libraries turn an interruption into errors of their own
+        if interruption.requested.is_set():
+            raise KeyboardInterrupt from error
+        raise
+    finally:
+        if interruption.requested.is_set():
+            signal.setitimer(signal.ITIMER_REAL, 0)
+        interruption.requested.clear()
+        interruption.replaced, sys.unraisablehook = None, hook
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -14,7 +14,7 @@ from ionocal.cli.step import Step, step
 @click.option(
     "--width",
     type=options.Number(0, 80, min_open=True),
-    help="Degrees.  [default: the calibrators' span, and a fifth]",
+    help="Of the image, degrees; IDG's padding is added.  [default: the calibrators' span, and a fifth]",
 )
 @click.option(
     "--centre", type=(float, float), metavar="RA DEC", help="Degrees.  [default: the calibrators']"
@@ -65,6 +65,7 @@ def command(
         reference=ref_ant,
         times_mjd_s=wanted_times(times, source.times_mjd_s) if times else usable_mjd_s,
         fill_stations=True,
+        pixels=True,
         noise=fitting.options.noise,
     )
     pairs = screens.screen_paths(output, len(screens.regular_runs(request.axes.times_mjd_s)))
@@ -75,6 +76,16 @@ def command(
     summary = screens.write_screens(request, model, runner, grid, order, output).summary()
     means, sigmas = zip(*pairs, strict=True)
     step.show(tables.prediction_text(summary), essential=False)
-    step.show(f"tec.images = [ {' '.join(map(str, means))} ]", essential=False)
+    configuration = f"aterms = [ tec ]\ntec.images = [ {' '.join(map(str, means))} ]"
+    step.show(
+        f"For WSClean's -use-idg -aterm-config FILE, put into FILE:\n{configuration}",
+        essential=False,
+    )
     step.show(f"Station order: {' '.join(order.names)}", essential=False)
-    return {"screens": means, "sigmas": sigmas, "station_order": order.names, **summary}
+    return {
+        "screens": means,
+        "sigmas": sigmas,
+        "station_order": order.names,
+        "aterm_config": configuration,
+        **summary,
+    }

@@ -47,9 +47,51 @@ _COUNT, _SHARE = click.IntRange(0), options.Number(0, 1)
 @click.option("--bad-facets", type=_COUNT, default=0, help="Facets of junk.")
 @click.option("--bad-stations", type=_COUNT, default=0, help="Stations of junk.")
 @click.option("--dead-stations", type=_COUNT, default=0, help="Stations left at zero, unflagged.")
-@click.option("--repeat", type=int, default=1, help="Every third facet repeats over N slots.")
+@click.option("--repeat", type=int, default=1, help="Every third facet is solved over N slots.")
 @click.option(
     "--tie-core", "tie_core_km", type=options.NOT_NEGATIVE, default=0.0, help="Radius, km."
+)
+@click.option(
+    "--tie-scatter",
+    "tie_scatter_mtecu",
+    type=options.NOT_NEGATIVE,
+    default=0.0,
+    help="Within the tie, mTECU.",
+)
+@click.option(
+    "--tie-slots", type=_COUNT, default=0, help="A second solve over N slots frees the tie."
+)
+@click.option(
+    "--astrometry",
+    "astrometry_arcsec",
+    type=options.NOT_NEGATIVE,
+    default=0.0,
+    help="Calibrators' offsets, arcsec.",
+)
+@click.option(
+    "--bursts", type=_SHARE, default=0.0, help="Share of slots with five times the noise."
+)
+@click.option("--reset-facets", type=_COUNT, default=0, help="Facets left at zero, unflagged.")
+@click.option(
+    "--freqs", metavar="START:STOP:COUNT|FILE", help="Write phases and amplitudes, in Hz."
+)
+@click.option(
+    "--bandpass",
+    "bandpass_rad",
+    type=options.NOT_NEGATIVE,
+    default=0.0,
+    help="Station phases, rad.",
+)
+@click.option(
+    "--delay", "delay_ns", type=options.NOT_NEGATIVE, default=0.0, help="Station clocks, ns."
+)
+@click.option("--flagged-channels", type=_SHARE, default=0.0, help="Share, drawn for each slot.")
+@click.option("--elongation", type=options.Number(1, 1000), help="Along the geomagnetic field.")
+@click.option(
+    "--wave-stretch",
+    type=(options.Number(1, 1000), float),
+    metavar="FACTOR DEG",
+    help="And its azimuth.",
 )
 @click.option("--seed", type=_COUNT, default=0)
 @options.overwrite
@@ -71,6 +113,9 @@ def command(
     noise: float | None,
     wind: tuple[float, float] | None,
     timescale: float | None,
+    freqs: str | None,
+    elongation: float | None,
+    wave_stretch: tuple[float, float] | None,
     seed: int,
     overwrite: bool,
     **effects: Any,
@@ -81,7 +126,9 @@ def command(
     from ionocal.formats.output import check_outputs
     from ionocal.formats.times import parse_time
     from ionocal.jobs import simulate
+    from ionocal.jobs.export import frequency_grid_hz
     from ionocal.model import preset_model
+    from ionocal.physics.solver import Effects
 
     if preset and model_path:
         raise InputError("--preset and --model both name the ionosphere; give one of them")
@@ -91,10 +138,15 @@ def command(
     if noise is not None:
         model = model.with_noise(noise)
     if wind or timescale:
-        drifting = (
-            replace(s, ionosphere=s.ionosphere.drifting(wind, timescale)) for s in model.segments
-        )
-        model = replace(model, segments=tuple(drifting))
+        model = model.changed("ionosphere", lambda each: each.ionosphere.drifting(wind, timescale))
+    shape: dict[str, Any] = {"elongation": elongation} if elongation else {}
+    if wave_stretch:
+        if not all(each.ionosphere.wave_sigma_per_m3 for each in model.segments):
+            raise InputError(
+                "--wave-stretch needs a wave; use --preset turbulent, or a model with one"
+            )
+        shape |= {"wave_stretch": wave_stretch[0], "wave_azimuth_deg": wave_stretch[1]}
+    model = model.changed("ionosphere", lambda each: replace(each.ionosphere, **shape))
     try:
         start_mjd_s = parse_time(start) if start else simulate.start_of(model)
     except ValueError as error:
@@ -110,8 +162,9 @@ def command(
         start_mjd_s,
         field,
         radius,
-        simulate.Effects(**effects),
+        Effects(**effects),
         seed,
+        frequency_grid_hz(freqs) if freqs else None,
     )
     simulate.simulate_to_files(setup, output, {"ionocal_command": step.command_line}, step.runner())
     step.show(f"Wrote {', '.join(map(str, paths))}", essential=False)

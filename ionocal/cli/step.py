@@ -8,12 +8,11 @@ import logging
 import math
 import os
 import shlex
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
@@ -91,9 +90,10 @@ def step(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
     @click.option("-q", "--quiet", is_flag=True, help="No progress and no logs; errors still show.")
     @functools.wraps(function)
     def command(jobs: int | None, as_json: bool, quiet: bool, **options: Any) -> None:
-        process.configure(jobs)
+        replaced: list[Path] = []
         try:
-            with ExitStack() as stack:
+            with process.stoppable() as replaced, ExitStack() as stack:
+                process.configure(jobs)
                 current = Step(as_json, quiet, stack)
                 stack.enter_context(_attached(current))
                 summary = function(current, **options)
@@ -104,7 +104,9 @@ def step(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
         except MemoryError:
             _fail("out of memory; reduce the stations or facets, or use a larger node", 1)
         except KeyboardInterrupt:
-            _fail("interrupted; no output was written or replaced", 1)
+            done = [str(path) for path in replaced if not path.parent.name.endswith(".resume")]
+            whole = f"only these were written, each whole: {', '.join(done)}"
+            _fail(f"interrupted; {whole if done else 'no output was written or replaced'}", 1)
         if as_json:
             click.echo(json.dumps(jsonable(summary | {"warnings": current.warnings})))
 
@@ -117,8 +119,6 @@ def _attached(handler: Step) -> Iterator[None]:
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    in_main = threading.current_thread() is threading.main_thread()
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main else None
     try:
         with warnings.catch_warnings():
             if handler.quiet:
@@ -126,8 +126,6 @@ def _attached(handler: Step) -> Iterator[None]:
             yield
     finally:
         log.removeHandler(handler)
-        if in_main:
-            signal.signal(signal.SIGTERM, previous)
 
 
 def _fail(message: str, code: int) -> NoReturn:

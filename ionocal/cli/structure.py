@@ -35,32 +35,37 @@ def command(
 ) -> dict[str, Any]:
     """Give the phase structure function of a model and, if given, of SOLUTIONS."""
     from ionocal.analysis import structure
+    from ionocal.formats.lists import read_stations
     from ionocal.model import preset_model
+    from ionocal.physics.geometry import Site
 
     if preset and model_path:
         raise InputError("--preset and --model both name the ionosphere; give one of them")
     figures = options.figure_paths(plot_folder, ["structure.png"], overwrite)
     model = preset_model(preset) if preset else fitting.stored(model_path)
     result: dict[str, Any] = {"frequency_hz": frequency}
+    stations = read_stations("lofar-hba")  # only for a model that lacks the geomagnetic field
     if reading.solutions:
         source, found = reading.surveyed(fitting)
+        stations = source.stations
         model = model or fitting.fit(source, found, step.runner())
         result["data"] = structure.of_data(source, found, model, frequency)
     if model is None:
         raise InputError("nothing to describe; give SOLUTIONS, --model or --preset")
     result["model"] = structure.of_model(
-        structure.typical_ionosphere(model), frequency, zenith_angle
+        structure.typical_ionosphere(model, Site.of(stations.itrf_km)), frequency, zenith_angle
     )
     keys = ("slope", "diffractive_scale_km", "plateau_rad2")
+    rows = {of: result[of] for of in ("model", "data") if of in result}
+    for way in ("along", "across"):
+        rows[f"model, {way} the structures ({result['model'][way]['azimuth_deg']:.0f}°)"] = result[
+            "model"
+        ][way]
     step.show(
         tables.table(
             f"Structure function at {frequency / 1e6:g} MHz",
             ["of", "slope", "diffractive scale (km)", "plateau (rad²)"],
-            (
-                [of, *(result[of].get(key, "-") for key in keys)]
-                for of in ("model", "data")
-                if of in result
-            ),
+            ([of, *(row.get(key, "-") for key in keys)] for of, row in rows.items()),
         )
     )
     by_angle = result["model"]["diffractive_scale_km_by_zenith_angle_deg"]

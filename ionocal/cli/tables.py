@@ -16,13 +16,20 @@ _PARAMETERS = {
     "thickness_km": "thickness (km)",
     "hpd_km": "half-peak distance (km)",
     "fed_sigma_per_m3": "FED sigma (1e9/m³)",
+    "elongation": "elongation along the field",
     "noise_mtecu": "noise (mTECU)",
     "wind_speed_m_per_s": "wind (m/s)",
     "wind_heading_deg": "heading (deg)",
     "timescale_s": "time scale (s)",
-    "turbulence_sigma_per_m3": "turbulence sigma (1e9/m³)",
+    "evolution_s": "evolution time (s)",
     "wave_hpd_km": "wave half-peak distance (km)",
     "wave_sigma_per_m3": "wave sigma (1e9/m³)",
+    "wave_stretch": "wave stretch",
+    "wave_azimuth_deg": "wave's long axis (deg)",
+    "wave_drift_east_m_per_s": "wave drift east (m/s)",
+    "wave_drift_north_m_per_s": "wave drift north (m/s)",
+    "wave_timescale_s": "wave time scale (s)",
+    "wave_evolution_s": "wave evolution time (s)",
     "bulk_mtecu": "bulk (mTECU)",
     "station_mtecu": "station term (mTECU)",
     "station_10km_mtecu": "station term at 10 km (mTECU)",
@@ -63,10 +70,11 @@ def _estimate(segment: Segment, name: str) -> str:
 
 
 def model_table(model: Model) -> Table:
-    from ionocal.formats.times import iso
+    from ionocal.timeline import iso
 
     segments, first = model.segments, model.segments[0].ionosphere
-    title = f"Kernel {first.kernel}, {first.layer} layer"
+    kernels = dict.fromkeys(each.ionosphere.kernel for each in segments)
+    title = f"Kernel {' or '.join(kernels)}, {first.layer} layer"
     names = [name for name in _PARAMETERS if any(name in each.uncertainties for each in segments)]
     if len(segments) <= 3:
         rows = [
@@ -81,6 +89,15 @@ def model_table(model: Model) -> Table:
         made = table(title, ["from", *(_PARAMETERS[name] for name in names)], rows)
     ranked = sorted(model.log_evidence.items(), key=lambda item: -item[1])
     notes = ["Log evidence: " + ", ".join(f"{name} {value:.0f}" for name, value in ranked)]
+    if model.abandoned:
+        notes.append(f"Abandoned, far behind: {', '.join(model.abandoned)}")
+    if offsets := segments[0].noise.offsets_arcsec:
+        sizes = {name: math.hypot(*offset) for name, offset in offsets.items()}
+        worst = ", ".join(
+            f"{name} {sizes[name]:.2f}" for name in sorted(sizes, key=lambda n: -sizes[n])[:3]
+        )
+        rms = math.sqrt(sum(size**2 for size in sizes.values()) / len(sizes))
+        notes.append(f"Calibrators are misplaced by {rms:.2f} arcsec rms; most of all {worst}")
     if any("*" in cell for row in rows for cell in row):
         notes.insert(0, "* not constrained by the data")
     made.caption, made.caption_justify = "\n".join(notes), "left"
@@ -88,19 +105,54 @@ def model_table(model: Model) -> Table:
 
 
 def prediction_text(summary: dict[str, Any]) -> str:
-    outliers = summary["outliers"]
-    lines = [
+    return (
         f"Predicted {summary['predicted_share']:.1%} of {summary['slots']} slots x "
         f"{summary['stations']} stations x {summary['directions']} directions; median sigma "
-        f"{number(summary['median_sigma_mtecu'])} mTECU.",
-        f"Rejected {outliers['count']} outliers ({outliers['share']:.2%} of the solutions).",
+        f"{number(summary['median_sigma_mtecu'])} mTECU.\n{check_text(summary)}"
+    )
+
+
+def check_text(summary: dict[str, Any]) -> str:
+    outliers = summary["outliers"]
+    rejected = max(outliers["count"] - outliers["mended_wraps"], 0)
+    lines = [
+        f"{outliers['share']:.2%} of the solutions were off: {outliers['mended_wraps']} values by "
+        f"whole wraps, which are mended, and {rejected} are rejected."
     ]
-    if check := summary["leave_one_facet_out"]:
+    if check := summary["leave_one_facet_out"] or summary["leave_one_station_out"]:
+        noun, held = summary["verdict"]["held_out"][:-1], summary["verdict"]["held_out_rad"]
         lines.append(
-            f"Leave-one-facet-out error in mTECU: median {number(check['median_abs_mtecu'])}, rms "
-            f"{number(check['rms_mtecu'])}; nearest facet: median "
-            f"{number(check['nearest_facet_median_abs_mtecu'])}, rms "
-            f"{number(check['nearest_facet_rms_mtecu'])}. {check['within_1_sigma']:.0%} within "
-            f"1 sigma, {check['within_2_sigma']:.0%} within 2."
+            f"A held-out {noun} is predicted to {number(held['model'])} rad, against "
+            f"{number(held['nearest'])} by the nearest {noun} and {number(held['mean'])} by the "
+            f"mean. {check['within_1_sigma']:.0%} of its errors are within 1 sigma, "
+            f"{check['within_2_sigma']:.0%} within 2."
         )
+    for group, figures in summary.get("expected_by_stations", {}).items():
+        rms, lost = figures["expected_phase_rms_rad"], figures["expected_flux_lost"]
+        if not math.isnan(rms["after"]):
+            lines.append(
+                f"At {group} stations, expect {rms['before']:.2g} rad before and {rms['after']:.2g} "
+                f"after, and {lost['before']:.1%} and {lost['after']:.1%} of the flux lost."
+            )
+    return "\n".join([*lines, summary["verdict"]["sentence"]])
+
+
+def refinement_text(summary: dict[str, Any]) -> str:
+    fallback = summary["fallback"]
+    lines = [
+        f"Wrote {summary['output']}: {' and '.join(summary['tables'])} for {summary['facets']} facets."
+    ]
+    if curve := summary["facet_curve"]:
+        steps = ", ".join(f"{each['facets']}: {each['phase_rms_rad']:.2g}" for each in curve)
+        lines.append(f"The model's phase error in rad, by the number of facets: {steps}.")
+    lines.append(
+        f"The input's share is {fallback['share']:.0%} in the new facets, and "
+        f"{fallback['calibrators_share']:.0%} in the calibrators' own."
+    )
+    lines += [
+        f"It falls back on the input from {start} to {end}." for start, end in fallback["times"][:5]
+    ]
+    lines.append(check_text(summary))
+    imagers = {"WSClean": summary["wsclean_options"], "DDFacet": summary["ddfacet_options"]}
+    lines += [f"For {imager}: {words}" for imager, words in imagers.items() if words]
     return "\n".join(lines)

@@ -47,7 +47,7 @@ def command(
     source, found = reading.surveyed(fitting)
     chosen, runner = [found.usable_slot(slot) for slot in slots or [None]], step.runner()
     cube = tomogram(
-        source, model or fitting.fit(source, found, runner), chosen, (size, heights), runner
+        source, found, model or fitting.fit(source, found, runner), chosen, (size, heights), runner
     )
     write_tomogram(cube, output)
     for path in figures:

@@ -1,23 +1,48 @@
 """Families of covariances: their free parameters, and what those mean."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from ionocal.gp.design import Design
-from ionocal.model import Ionosphere, Noise
+from ionocal.model import KERNELS, Ionosphere, Noise
 from ionocal.physics.covariance import Covariance, choose_rules, physical_covariance
+from ionocal.physics.scales import fed_scales
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
 from ionocal.solutions import Floats
 
 Values = dict[str, float]
-
-
-# Amplitudes that the data may have no use for.
-OPTIONAL_TERMS = ("station_mtecu", "station_10km_mtecu", "bulk_mtecu")
 STATION_TERMS = ("station_mtecu", "station_10km_mtecu")
+# Amplitudes that the data may have no use for.
+OPTIONAL_TERMS = (*STATION_TERMS, "bulk_mtecu", "astrometry_arcsec")
+# The parameters that a family has if it has all of these terms.
+_PARAMETERS_OF = {
+    (): ("bottom_km", "thickness_km", "hpd_km", "column_mtecu", "station_mtecu"),
+    ("shell",): ("bulk_mtecu",),
+    ("facets",): ("station_10km_mtecu",),  # in one direction, that is the ionosphere itself
+    ("astrometry",): ("astrometry_arcsec",),
+    ("elongation",): ("elongation",),
+    ("wave",): ("wave_hpd_km", "wave_column_mtecu"),
+    ("wave", "stretch"): ("wave_stretch", "wave_azimuth_deg"),
+    ("flow",): ("wind_east_m_per_s", "wind_north_m_per_s", "timescale_s", "station_timescale_s"),
+    ("flow", "evolution"): ("evolution_s",),
+    ("flow", "wave"): ("wave_timescale_s",),
+    ("flow", "wave", "evolution"): ("wave_evolution_s",),
+    ("flow", "wave", "drift"): ("wave_drift_east_m_per_s", "wave_drift_north_m_per_s"),
+}
+CONTESTED_TERMS = ("elongation", "wave", "stretch", "evolution", "drift")
+
+
+@dataclass(frozen=True)
+class Menu:
+    """What a contest may choose from."""
+
+    kernels: tuple[str, ...] = KERNELS
+    terms: tuple[str, ...] = CONTESTED_TERMS
 
 
 @dataclass(frozen=True)
@@ -33,7 +58,7 @@ class Family(Protocol):
     @property
     def parameters(self) -> list[str]: ...
     def fields(self, values: Values) -> Values:
-        """The parameters that the covariance has gradients for, from the free ones."""
+        """What the covariance has gradients for, from the free parameters."""
 
     def covariances(self, values: Values, design: Design) -> Callable[[Values], Covariance]:
         """A smooth function, accurate near these values and for this design."""
@@ -43,60 +68,62 @@ class Family(Protocol):
 class Physical:
     kernel: str
     layer: str
-    wave: bool = False
-    turbulence: bool = False
-    flow: bool = False
-    rule: Floats | None = None  # a fixed cubature rule, in place of the adaptive one
+    terms: frozenset[str] = frozenset()
+    field_deg: tuple[float, float] = (90.0, 0.0)  # the geomagnetic inclination and declination
+    rule: Floats | None = field(default=None, compare=False)  # in place of the adaptive cubature
+
+    def having(self, *terms: str) -> Physical:
+        return replace(self, terms=self.terms | set(terms))
+
+    def lacking(self, *terms: str) -> Physical:
+        return replace(self, terms=self.terms - set(terms))
 
     @property
     def name(self) -> str:
-        return self.kernel + "+turbulence" * self.turbulence + "+wave" * self.wave
+        return "+".join([self.kernel, *(term for term in CONTESTED_TERMS if term in self.terms)])
 
     @property
     def parameters(self) -> list[str]:
-        wanted = {
-            ("bottom_km", "thickness_km", "hpd_km", "column_mtecu", *STATION_TERMS): True,
-            ("bulk_mtecu",): self.layer == "shell",
-            ("wave_hpd_km", "wave_column_mtecu"): self.wave,
-            ("turbulence_share",): self.turbulence,
-            ("wind_east_m_per_s", "wind_north_m_per_s"): self.flow,
-            ("timescale_s", "station_timescale_s"): self.flow,
-            ("wave_timescale_s",): self.flow and self.wave,
-        }
-        return [name for names, present in wanted.items() if present for name in names]
+        present = self.terms | {self.layer}
+        return [
+            name
+            for terms, names in _PARAMETERS_OF.items()
+            if present >= set(terms)
+            for name in names
+        ]
 
     def fields(self, values: Values) -> Values:
-        fields = {name: values[name] for name in self.parameters}
+        fields = {name: values[name] for name in self.parameters if name != "astrometry_arcsec"}
         fields["height_km"] = fields.pop("bottom_km") + fields["thickness_km"] / 2
         column_per_density = fields["thickness_km"] * MTECU_PER_KM_PER_DENSITY
         fields["fed_sigma_per_m3"] = fields.pop("column_mtecu") / column_per_density
-        if self.wave:
+        if "wave" in self.terms:
             fields["wave_sigma_per_m3"] = fields.pop("wave_column_mtecu") / column_per_density
-        if self.turbulence:
-            share = fields.pop("turbulence_share")
-            fields["turbulence_sigma_per_m3"] = share * fields["fed_sigma_per_m3"]
         return fields
 
-    def ionosphere(self, values: Values) -> Ionosphere:
-        return Ionosphere(self.kernel, self.layer, **self.fields(values))
+    def ionosphere(self, values: Values, tidy: Callable[[float], float] = float) -> Ionosphere:
+        fields: dict[str, Any] = {name: tidy(value) for name, value in self.fields(values).items()}
+        if "elongation" in self.terms:
+            fields["field_inclination_deg"], fields["field_declination_deg"] = self.field_deg
+        return Ionosphere(self.kernel, self.layer, **fields)
 
     def covariances(self, values: Values, design: Design) -> Callable[[Values], Covariance]:
+        ionosphere = self.ionosphere(values)
         if self.rule is None:
-            rules = choose_rules(self.ionosphere(values), design.rays, design.cubature_tolerance)
+            rules = choose_rules(ionosphere, design.rays, design.cubature_tolerance)
         else:
-            rules = [self.rule] * (1 + self.wave + self.turbulence)
+            rules = [self.rule] * len(fed_scales(ionosphere))
         return lambda values: physical_covariance(self.ionosphere(values), rules)
 
 
 def field_jacobian(family: Family, values: Values, fields: Sequence[str]) -> Floats:
-    """(field, value): how the named fields change with the free parameters."""
-
-    def moved(name: str, step: float) -> Floats:
-        shifted = values | {name: values[name] + step}
-        found = shifted | family.fields(shifted)
-        return np.array([found[field] for field in fields])
-
-    steps = {name: 1e-5 * abs(value) or 1e-5 for name, value in values.items()}
-    return np.transpose(
-        [(moved(n, step) - moved(n, -step)) / (2 * step) for n, step in steps.items()]
-    )
+    """(field, value): how the named fields change with the values. Others stand for themselves."""
+    jacobian = np.equal.outer(np.array(fields), np.array(list(values))).astype(float)
+    for column, name in enumerate(values):
+        if name in family.parameters:
+            step = 1e-5 * abs(values[name]) or 1e-5
+            up, down = (family.fields(values | {name: values[name] + x}) for x in (step, -step))
+            for row, field_ in enumerate(fields):
+                if field_ in up:
+                    jacobian[row, column] = (up[field_] - down[field_]) / (2 * step)
+    return jacobian

@@ -12,6 +12,7 @@ from ionocal.model import Ionosphere
 from ionocal.physics.covariance import Covariance, choose_rules, physical_covariance
 from ionocal.physics.geometry import Rays
 from ionocal.physics.quadrature import trapezoid_rule
+from ionocal.physics.scales import fed_scales
 from ionocal.solutions import Floats, Indices
 
 _DENSITY_UNIT_PER_M3 = 1e9
@@ -26,6 +27,10 @@ class DTECKernel(gpflow.kernels.Kernel):
     gradient for the inputs, or for a second derivative, raises an error. `tolerance` is the
     relative error of the cubature; `trapezoid` replaces that with the paper's rule of so many
     partitions.
+
+    An `elongation` along the field, whose inclination and declination are `field_deg`, is one more
+    parameter. The large scale is a second kernel, "eq" with a horizontal `stretch` towards
+    `azimuth_deg`, which are parameters too; add the two kernels.
     """
 
     def __init__(
@@ -37,6 +42,10 @@ class DTECKernel(gpflow.kernels.Kernel):
         thickness_km: float = 100.0,
         hpd_km: float = 15.0,
         fed_sigma_per_m3: float = 6e9,
+        elongation: float | None = None,
+        field_deg: tuple[float, float] | None = None,
+        stretch: float | None = None,
+        azimuth_deg: float = 0.0,
         tolerance: float = 1e-5,
         trapezoid: int | None = None,
         active_dims: slice | Sequence[int] | None = None,
@@ -46,7 +55,20 @@ class DTECKernel(gpflow.kernels.Kernel):
         self._start = Ionosphere(
             fed_kernel, layer, height_km, thickness_km, hpd_km, fed_sigma_per_m3
         )
+        if (elongation is None) != (field_deg is None):
+            raise InputError("give an elongation together with field_deg")
+        if stretch is not None and (fed_kernel != "eq" or elongation is not None):
+            raise InputError("a horizontal stretch is for the eq kernel, without an elongation")
         self._tolerance, self._trapezoid = tolerance, trapezoid
+        if elongation is not None and field_deg is not None:
+            angles: dict[str, Any] = dict(
+                zip(("field_inclination_deg", "field_declination_deg"), field_deg, strict=True)
+            )
+            self._start = replace(self._start, elongation=elongation, **angles)
+            self.elongation = _positive(elongation)
+        if stretch is not None:
+            self._start = replace(self._start, fed_sigma_per_m3=0.0, wave_stretch=stretch)
+            self.stretch, self.azimuth_deg = _positive(stretch), gpflow.Parameter(azimuth_deg)
         self.height_km = _positive(height_km)
         self.thickness_km = _positive(thickness_km)
         self.hpd_km = _positive(hpd_km)
@@ -74,13 +96,21 @@ class DTECKernel(gpflow.kernels.Kernel):
             tf.maximum(tf.cast(each, tf.float64), 1e-3)
             for each in (self.height_km, self.thickness_km, self.hpd_km, self.fed_sigma_1e9_per_m3)
         )
-        return {
-            # An optimiser may try a layer that reaches below the ground; it then rests on it.
+        # An optimiser may try a layer that reaches below the ground; it then rests on it.
+        fields = {
             "height_km": tf.maximum(height_km, thickness_km / 2),
             "thickness_km": thickness_km,
-            "hpd_km": hpd_km,
-            "fed_sigma_per_m3": sigma * _DENSITY_UNIT_PER_M3,
         }
+        if hasattr(self, "stretch"):
+            return fields | {
+                "wave_hpd_km": hpd_km,
+                "wave_sigma_per_m3": sigma * _DENSITY_UNIT_PER_M3,
+                "wave_stretch": tf.maximum(tf.cast(self.stretch, tf.float64), 1),
+                "wave_azimuth_deg": tf.cast(self.azimuth_deg, tf.float64) % 180,
+            }
+        if hasattr(self, "elongation"):
+            fields["elongation"] = tf.maximum(tf.cast(self.elongation, tf.float64), 1)
+        return fields | {"hpd_km": hpd_km, "fed_sigma_per_m3": sigma * _DENSITY_UNIT_PER_M3}
 
     def _differentiable(self, compute: Callable[..., Floats], *inputs: Any) -> Any:
         fields = self._fields()
@@ -94,7 +124,9 @@ class DTECKernel(gpflow.kernels.Kernel):
 
     def _covariance(self, ionosphere: Ionosphere, rays: Rays) -> Covariance:
         if self._trapezoid:
-            return physical_covariance(ionosphere, [trapezoid_rule(self._trapezoid)])
+            return physical_covariance(
+                ionosphere, [trapezoid_rule(self._trapezoid)] * len(fed_scales(ionosphere))
+            )
         return physical_covariance(ionosphere, choose_rules(ionosphere, rays, self._tolerance))
 
     def _matrix(self, ionosphere: Ionosphere, slopes: list[str], a: Floats, b: Floats) -> Floats:
@@ -147,7 +179,7 @@ def _differenced(
     covariance: Covariance, a: tuple[Rays, Indices], b: tuple[Rays, Indices], slopes: list[str]
 ) -> Floats:
     if slopes:
-        matrix, gradients = covariance.gradients(a[0], b[0])
+        matrix, gradients = covariance.gradients(a[0], b[0], slopes)
         stack = np.array([matrix, *(gradients[name] for name in slopes)])
     else:
         stack = covariance.matrix(a[0], b[0])[None]

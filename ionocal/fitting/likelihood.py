@@ -1,6 +1,7 @@
-"""The dense marginal likelihood of a batch, with its gradient and curvature."""
+"""The dense marginal likelihood of designs, with its gradient and curvature."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,22 @@ import numpy as np
 from ionocal.fitting.family import Family, Values, field_jacobian
 from ionocal.gp import linear
 from ionocal.gp.design import FLAG_VARIANCE_RATIO, OFFSET_VARIANCE_MTECU2, Design
-from ionocal.measurements.measured import Batch
 from ionocal.physics.covariance import Covariance
 from ionocal.solutions import Floats
 from ionocal.threads import concurrently
 
 # Cubature rules are kept over steps shorter than this, so that the likelihood is smooth there.
-_RULE_REACH = 0.4
-_RULE_PARAMETERS = ("bottom_km", "thickness_km", "hpd_km", "wave_hpd_km")
+_RULE_REACH = 0.5
+_RULE_PARAMETERS = (
+    "bottom_km",
+    "thickness_km",
+    "hpd_km",
+    "wave_hpd_km",
+    "elongation",
+    "wave_stretch",
+)
 _JITTERS = (1e-7, 1e-6, 1e-5, 1e-4)  # shares of the mean variance
+_ROUNDING_SHARE = 3e-3  # of the smallest noise variance, that single precision may cost
 
 
 @dataclass(frozen=True)
@@ -27,51 +35,59 @@ class Likelihood:
     information: Floats  # the average of the observed and the expected information
 
 
-@dataclass(frozen=True)
-class Total:
-    parts: list[Likelihood]  # by design
-
-    @property
-    def log_value(self) -> float:
-        return sum(part.log_value for part in self.parts)
-
-    @property
-    def gradient(self) -> Floats:
-        return np.sum([part.gradient for part in self.parts], axis=0)
-
-
 class LogLikelihood:
-    """Of several designs, as a function of a family's parameters in the order of `names`."""
+    """Of several designs, as a function of a family's parameters and the noise's, by `names`."""
 
-    def __init__(self, family: Family, batches: Sequence[Batch]) -> None:
-        self.family, self.batches = family, batches
-        self.names = [*family.parameters, "noise_scale"]
-        self.value_count = sum(b.weight * np.isfinite(b.values_mtecu).sum() for b in batches)
+    def __init__(self, family: Family, designs: Sequence[Design], by_station: bool = False) -> None:
+        self.family, self.designs = family, designs
+        stations = (
+            np.unique(np.concatenate([each.station for each in designs])) if by_station else ()
+        )
+        self.names = [*family.parameters, "noise_scale", *map(station_noise, stations)]
+        self.value_count = sum(
+            each.weight * np.isfinite(each.values_mtecu).sum() for each in designs
+        )
         self._anchor: Values = {}
         self._builders: dict[int, Callable[[Values], Covariance]] = {}
-        self._latest: dict[bytes, Total] = {}
+        self._latest: dict[bytes, list[Likelihood]] = {}
 
-    def __call__(self, point: Floats) -> Total:
+    def __call__(self, point: Floats) -> list[Likelihood]:
+        """Of each design."""
         if point.tobytes() not in self._latest:
             values = dict(zip(self.names, point.tolist(), strict=True))
-            self._latest = {point.tobytes(): self._evaluate(values)}
+            wanted = [*self.family.fields(values), *self.names]
+            self._latest = {point.tobytes(): self._evaluate(values, wanted)}
         return self._latest[point.tobytes()]
 
-    def _evaluate(self, values: Values) -> Total:
+    def value(self, values: Values) -> float:
+        """Without the derivatives, and so also where a term is zero."""
+        return sum(part.log_value for part in self._evaluate(values, ()))
+
+    def _evaluate(self, values: Values, wanted: Collection[str]) -> list[Likelihood]:
         shaping = {name: np.log(values[name]) for name in _RULE_PARAMETERS if name in values}
         if any(abs(x - self._anchor.get(n, np.inf)) > _RULE_REACH for n, x in shaping.items()):
             self._anchor, self._builders = shaping, {}
 
         def of(index: int) -> Likelihood:
-            batch = self.batches[index]
+            design = self.designs[index]
             if index not in self._builders:
-                self._builders[index] = self.family.covariances(values, batch.design)
-            found = likelihood(self._builders[index](values), batch, values["noise_scale"])
+                self._builders[index] = self.family.covariances(values, design)
+            slack_mtecu2 = (
+                _ROUNDING_SHARE * (values.get("noise_scale", 1) * design.noise_mtecu.min()) ** 2
+            )
+            covariance = self._builders[index](values).hurried(design.rays, slack_mtecu2)
+            found = likelihood(covariance, design, values, wanted)
+            if not wanted:
+                return found
             jacobian = field_jacobian(self.family, values, found.names)
             information = jacobian.T @ found.information @ jacobian
             return Likelihood(found.log_value, self.names, found.gradient @ jacobian, information)
 
-        return Total(concurrently(of, range(len(self.batches))))
+        return concurrently(of, range(len(self.designs)))
+
+
+def station_noise(station: int) -> str:
+    return f"station_noise[{station}]"
 
 
 def dense_factor(matrix: Floats, design: Design) -> Floats:
@@ -80,52 +96,79 @@ def dense_factor(matrix: Floats, design: Design) -> Floats:
     Cubature errors can outweigh a very small noise; the least jitter that helps then makes up.
     """
     offset, size = design.offset, np.diag(matrix).mean()
-    offsets = OFFSET_VARIANCE_MTECU2 * (offset[:, None] == offset)
-    for jitter in _JITTERS:
-        try:
-            return linear.cholesky(matrix + offsets)
-        except np.linalg.LinAlgError:
-            offsets[np.diag_indices_from(offsets)] += jitter * size
-    return linear.cholesky(matrix + offsets)
+    same = offset[:, None] == offset
+    for jitter in (0, *_JITTERS):
+        whole = np.add(matrix, OFFSET_VARIANCE_MTECU2, out=matrix.copy(), where=same)
+        whole[np.diag_indices_from(whole)] += jitter * size
+        with suppress(np.linalg.LinAlgError):
+            return linear.cholesky(whole)
+    raise np.linalg.LinAlgError("a covariance matrix is not positive definite")
 
 
-def likelihood(covariance: Covariance, batch: Batch, noise_scale: float) -> Likelihood:
+def likelihood(
+    covariance: Covariance, design: Design, values: Values, wanted: Collection[str]
+) -> Likelihood:
     """With B the covariance and a = B⁻¹y: gradient tr((aaᵀ - B⁻¹) dB) / 2, information
-    (dB a)ᵀ B⁻¹ (dB' a) / 2. Each slot's flags are a low-rank correction to one B⁻¹.
+    (dB a)ᵀ B⁻¹ (dB' a) / 2. `values` may scale the noise, and set the calibrators' offsets.
     """
-    design = batch.design
-    matrix, parts = covariance.gradients(design.rays, design.rays)
-    noise = design.noise_covariance().toarray()
-    parts["noise_scale"] = 2 * noise_scale * noise
-    factor = dense_factor(matrix + noise_scale**2 * noise, design)
-    slots = len(batch.values_mtecu)
-    determinant = 2 * slots * np.log(np.diag(factor)).sum()
-    precision = linear.inverse_from_cholesky(factor)
+    matrix, parts = covariance.gradients(design.rays, design.rays, wanted)
+    factors = np.array([values.get(station_noise(each), 1.0) for each in range(design.shape[1])])
+    scales = values.get("noise_scale", 1.0) * factors[design.station]
+    noise = (design.noise_covariance() * scales * scales[:, None]).tocoo()
+    matrix[noise.row, noise.col] += noise.data
+    if arcsec := values.get("astrometry_arcsec", design.astrometry_arcsec):
+        shifted = linear.product(design.shifts_mtecu, design.shifts_mtecu.T)
+        shifted *= design.facet[:, None] == design.facet
+        matrix += arcsec**2 * shifted
+        parts |= (
+            {"astrometry_arcsec": 2 * arcsec * shifted} if "astrometry_arcsec" in wanted else {}
+        )
+    log_value, precision, pulls, corrections = _solve(dense_factor(matrix, design), design)
+    if not wanted:
+        return Likelihood(design.weight * log_value, [], np.empty(0), np.empty((0, 0)))
 
-    values = np.nan_to_num(batch.values_mtecu)
-    pulls = linear.product(values, precision)
-    corrections = []  # the precision of a slot is B⁻¹ - CᵀC
-    for slot, flagged in enumerate(np.isnan(batch.values_mtecu)):
+    outer = np.vstack([pulls, *corrections])
+    sensitivity = linear.product(outer.T, outer)
+    sensitivity -= len(pulls) * precision
+    gradient = [np.einsum("ij,ij", sensitivity, part) for part in parts.values()]
+    moved = [linear.product(pulls, part) for part in parts.values()]
+    # The noise's derivatives are sparse: each is the noise itself on some of the rows.
+    rates = {"noise_scale": np.full(len(design), 2 / values.get("noise_scale", 1.0))}
+    for station in np.unique(design.station):
+        if station_noise(station) in wanted:
+            rates[station_noise(station)] = (design.station == station) * 2 / factors[station]
+    by_row = np.bincount(noise.row, sensitivity[noise.row, noise.col] * noise.data, len(design))
+    noisy = (noise @ pulls.T).T
+    gradient += [rate @ by_row for rate in rates.values()]
+    stacked = np.stack([*moved, *(rate * noisy for rate in rates.values())], axis=1)
+    solved = linear.product(stacked.reshape(-1, len(design)), precision).reshape(stacked.shape)
+    information = np.tensordot(stacked, solved, ((0, 2), (0, 2)))
+    for own, correction in zip(stacked, corrections, strict=True):
+        projected = linear.product(own, correction.T)
+        information -= projected @ projected.T
+    half = design.weight / 2
+    return Likelihood(
+        design.weight * log_value, [*parts, *rates], half * np.array(gradient), half * information
+    )
+
+
+def _solve(factor: Floats, design: Design) -> tuple[float, Floats, Floats, list[Floats]]:
+    """The log likelihood, B⁻¹, the pulls a, and for each window the C of its precision B⁻¹ - CᵀC,
+    which takes its flags out.
+    """
+    values = np.nan_to_num(design.values_mtecu)
+    determinant = 2 * len(values) * np.log(np.diag(factor)).sum()
+    precision = linear.inverse_from_cholesky(factor)
+    pulls, corrections = linear.product(values, precision), []
+    for window, flagged in enumerate(np.isnan(design.values_mtecu)):
         correction = precision[flagged]
         if flagged.any():
             ridge = np.diag(design.noise_mtecu[flagged] ** -2 / FLAG_VARIANCE_RATIO)
             block = linear.cholesky(correction[:, flagged] + ridge)
             determinant += 2 * np.log(np.diag(block)).sum()
             correction = linear.solve_lower(block, correction)
-            pulls[slot] -= np.einsum(
-                "ji,j", correction, np.einsum("ij,j", correction, values[slot])
+            pulls[window] -= np.einsum(
+                "ji,j", correction, np.einsum("ij,j", correction, values[window])
             )
         corrections.append(correction)
-
-    outer = np.vstack([pulls, *corrections])
-    sensitivity = linear.product(outer.T, outer) - slots * precision
-    gradient = np.array([np.einsum("ij,ij", sensitivity, part) for part in parts.values()])
-    moved = np.stack([linear.product(pulls, part) for part in parts.values()], axis=1)
-    solved = linear.product(moved.reshape(-1, len(design)), precision).reshape(moved.shape)
-    information = np.einsum("sai,sbi->ab", moved, solved)
-    for slot_moved, correction in zip(moved, corrections, strict=True):
-        projected = np.einsum("ai,fi->af", slot_moved, correction)
-        information -= np.einsum("af,bf->ab", projected, projected)
-    half = batch.weight / 2
-    log_value = -half * (np.sum(values * pulls) + determinant)
-    return Likelihood(float(log_value), list(parts), half * gradient, half * information)
+    return -float(np.sum(values * pulls) + determinant) / 2, precision, pulls, corrections

@@ -9,7 +9,7 @@ from ionocal.fitting.family import Family, Values
 from ionocal.fitting.likelihood import LogLikelihood
 from ionocal.fitting.parameters import PARAMETERS
 from ionocal.fitting.tensorflow import differentiable, gpflow, tf
-from ionocal.measurements.measured import Batch
+from ionocal.gp.design import Design
 from ionocal.solutions import Floats
 
 
@@ -17,29 +17,43 @@ class IonosphereModel(gpflow.models.BayesianModel, gpflow.models.InternalDataTra
     """The marginal likelihood of some solutions. The family's parameters are its attributes."""
 
     def __init__(
-        self, family: Family, batches: Sequence[Batch], start: Values, fit_noise: bool = True
+        self,
+        family: Family,
+        designs: Sequence[Design],
+        start: Values,
+        fit_noise: bool = True,
+        by_station: bool = False,
     ) -> None:
         super().__init__()
-        self.log_likelihood = LogLikelihood(family, batches)
-        for name in self.log_likelihood.names:
-            make = PARAMETERS[name]
-            setattr(self, name, make(start[name]) if name in start else make())
+        self.log_likelihood = LogLikelihood(family, designs, by_station and fit_noise)
+        scalars = [*family.parameters, "noise_scale"]
+        for name in scalars:
+            setattr(
+                self, name, PARAMETERS[name](start[name]) if name in start else PARAMETERS[name]()
+            )
         gpflow.set_trainable(self.noise_scale, fit_noise)
+        if factors := [start.get(name, 1.0) for name in self.log_likelihood.names[len(scalars) :]]:
+            self.station_noise = PARAMETERS["station_noise"](np.array(factors))
+        self._names = (*scalars, *["station_noise"] * bool(factors))
 
     @property
-    def named_parameters(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.log_likelihood.names}
+    def ordered_parameters(self) -> list[Any]:
+        """Their entries, end to end, are the point that the likelihood takes."""
+        return [getattr(self, name) for name in self._names]
 
     @property
     def values(self) -> Values:
-        return {name: float(each.numpy()) for name, each in self.named_parameters.items()}
+        point = np.hstack([each.numpy() for each in self.ordered_parameters])
+        return dict(zip(self.log_likelihood.names, point.tolist(), strict=True))
 
     def maximum_log_likelihood_objective(self) -> Any:
         """Its gradient comes from the compiled ray integral."""
 
         def evaluate(_slopes: bool, point: Floats) -> Floats:
-            found = self.log_likelihood(point)
-            return np.r_[found.log_value, found.gradient]
+            return np.sum(
+                [np.r_[part.log_value, part.gradient] for part in self.log_likelihood(point)],
+                axis=0,
+            )
 
-        point = tf.stack([tf.convert_to_tensor(each) for each in self.named_parameters.values()])
+        point = tf.concat([tf.reshape(each, [-1]) for each in self.ordered_parameters], 0)
         return tf.reshape(differentiable(evaluate, point), [])

@@ -19,6 +19,7 @@ _MOST_STEPS, _PATIENCE = 40, 4
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.5, 3.0
 _UNITS_PER_WIDTH = 7.0  # a step of 1 in a signed parameter is this small a part of its prior
 _HOPE = 40.0  # the log posterior that a start may gain beyond what its curvature promises
+_LOOSE = 0.2
 _FADING_BEND = 1.5  # more would slow the descent from far above
 
 
@@ -33,6 +34,8 @@ class Estimate:
     at_limit: Mask
     disagreement: float  # in log likelihood, between the earlier and the later data
     value_count: float
+    # For each loose parameter: all the values, with it one sigma lower and one sigma higher.
+    doubts: dict[str, tuple[Values, ...]]
 
     @property
     def sigmas(self) -> Values:
@@ -52,39 +55,51 @@ class _Landscape:
     """The log posterior in the coordinates in which every prior is normal."""
 
     def __init__(self, model: IonosphereModel) -> None:
-        self.model, named = model, model.named_parameters
-        priors = [each.prior for each in named.values()]
-        self.logarithmic = np.array([isinstance(p, tfp.distributions.LogNormal) for p in priors])
-        middle, scale = np.array([(float(p.loc), float(p.scale)) for p in priors]).T
+        self.model, parameters = model, model.ordered_parameters
+        self.sizes = [int(np.prod(each.shape)) for each in parameters]
+        described = [
+            (
+                isinstance(p.prior, tfp.distributions.LogNormal),
+                p.trainable,
+                p.prior.loc,
+                p.prior.scale,
+                p.transform.low,
+                p.transform.high,
+            )
+            for p in parameters
+        ]
+        table = np.repeat([[float(x) for x in row] for row in described], self.sizes, axis=0).T
+        self.logarithmic, self.trainable = table[:2] == 1
+        middle, scale, self.least, self.most = table[2:]
         self.unit = np.where(self.logarithmic, 1, scale / _UNITS_PER_WIDTH)
         self.modes = np.where(self.logarithmic, middle - scale**2, middle / self.unit)
         self.widths = scale / self.unit
-        self.trainable = np.array([each.trainable for each in named.values()])
-        self.fading = np.isin(list(named), OPTIONAL_TERMS)
-        self.limits = [(float(p.transform.low), float(p.transform.high)) for p in named.values()]
-        self.lowest, self.highest = (
-            self.place(np.array(x)) for x in zip(*self.limits, strict=True)
-        )
+        self.lowest, self.highest = self.place(self.least), self.place(self.most)
+        self.fading = np.isin(model.log_likelihood.names, OPTIONAL_TERMS)
+
+    def named(self, place: Floats) -> Values:
+        values = within(self.values(place), self.least, self.most)
+        return dict(zip(self.model.log_likelihood.names, values.tolist(), strict=True))
 
     def place(self, values: Floats) -> Floats:
         return np.log(values, where=self.logarithmic, out=values / self.unit)
 
     def values(self, place: Floats) -> Floats:
-        return np.exp(place, where=self.logarithmic, out=place * self.unit)
+        return np.maximum(np.exp(place, where=self.logarithmic, out=place * self.unit), self.least)
 
     def rates(self, place: Floats) -> Floats:
         return np.where(self.logarithmic, self.values(place), self.unit)
 
     def at(self, place: Floats) -> _Point:
         found, rates = self.model.log_likelihood(self.values(place)), self.rates(place)
-        parts = [(p.gradient * rates, p.information * np.outer(rates, rates)) for p in found.parts]
+        parts = [(p.gradient * rates, p.information * np.outer(rates, rates)) for p in found]
         slope, information = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
         # As a term fades, the likelihood goes as -exp(2x), whose bend the information misses.
         bend = np.clip(-2 * slope, 0, _FADING_BEND) * self.fading
         offset = (place - self.modes) / self.widths * self.trainable
         return _Point(
             place,
-            found.log_value - float(offset @ offset) / 2,
+            sum(part.log_value for part in found) - float(offset @ offset) / 2,
             slope - offset / self.widths,
             information + np.diag(self.widths**-2 + bend),
             parts,
@@ -137,13 +152,16 @@ def maximise(model: IonosphereModel, precision: float = 0.2, to_beat: float = -n
             radius = min(2 * radius, _LARGEST_RADIUS)
         point = trial if gained > 0 else point
         heights.append(point.height)
-    named, values = model.named_parameters, landscape.values(point.place)
-    for parameter, value, limits in zip(named.values(), values, landscape.limits, strict=True):
-        parameter.assign(within(value, *limits))
-    return _estimate(landscape, point, dict(zip(named, values.tolist(), strict=True)), reached)
+    values = np.array(list(landscape.named(point.place).values()))
+    parts = np.split(values, np.cumsum(landscape.sizes)[:-1])
+    for parameter, part in zip(model.ordered_parameters, parts, strict=True):
+        # Straight to the variable, as GPflow's checks would take longer than a step.
+        unconstrained = parameter.transform.inverse(part.reshape(parameter.shape))
+        parameter.unconstrained_variable.assign(unconstrained)
+    return _estimate(landscape, point, reached)
 
 
-def _estimate(landscape: _Landscape, point: _Point, values: Values, reached: bool) -> Estimate:
+def _estimate(landscape: _Landscape, point: _Point, reached: bool) -> Estimate:
     moving, widths = np.ix_(landscape.trainable, landscape.trainable), landscape.widths
     occam = np.linalg.slogdet((point.curvature * np.outer(widths, widths))[moving])[1] / 2
     covariance, rates = np.zeros_like(point.curvature), landscape.rates(point.place)
@@ -154,6 +172,12 @@ def _estimate(landscape: _Landscape, point: _Point, values: Values, reached: boo
         slope, information = (np.sum(each, axis=0) for each in zip(*half, strict=True))
         slope, information = slope[landscape.trainable], (information + np.diag(widths**-2))[moving]
         disagreement += slope @ np.linalg.solve(information, slope) / 2
+    values, sigmas = landscape.named(point.place), np.sqrt(np.diag(covariance))
+    doubts = {
+        name: tuple(landscape.named(point.place + side * column / sigma) for side in (-1, 1))
+        for name, column, sigma in zip(values, covariance, sigmas, strict=True)
+        if sigma > _LOOSE
+    }
     return Estimate(
         values,
         point.height,
@@ -164,4 +188,5 @@ def _estimate(landscape: _Landscape, point: _Point, values: Values, reached: boo
         landscape.trainable & ~landscape.step(point, np.inf)[1],
         float(disagreement),
         landscape.model.log_likelihood.value_count,
+        doubts,
     )

@@ -3,82 +3,106 @@
 Differences in time would not do: solvers repeat values, and stay wrong for minutes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ionocal.gp.lowrank import LowRank
-from ionocal.gp.posterior import COARSE_RANK_TOLERANCE, Posterior
+from ionocal.gp.design import Design
+from ionocal.gp.posterior import Posterior
 from ionocal.measurements import robust
-from ionocal.measurements.measured import Sample
+from ionocal.measurements.measured import Measurements
+from ionocal.measurements.screening import REPEATED_MTECU
 from ionocal.model import NOISE_FLOOR_MTECU, Noise, rounded
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import distances
-from ionocal.predicting.outliers import LENIENCY, reject
+from ionocal.physics.units import wrap_mtecu
+from ionocal.predicting.cleaning import (
+    Cleaned,
+    coarse_posterior,
+    loudness,
+    slot_design,
+    without_outliers,
+)
+from ionocal.predicting.outliers import LENIENCY
+from ionocal.predicting.wraps import mend
 from ionocal.solutions import Floats, Mask
 from ionocal.threads import concurrently
 
 _PRIOR_COUNT = 5.0  # each factor is drawn towards 1 as if by this many values
-_BAD_RATIO, _BAD_MTECU, _DEAD_RATIO = 12.0, 20.0, 4.0
+_LEAST_COUNT = 8.0  # with fewer, a facet's values would only be excused by their own scatter
+_BAD_RATIO, _DEAD_RATIO = 12.0, 4.0
+_RANDOM_WRAPS = 0.2  # a scatter that is close to that of random phases
+_TYPICAL_LOG_NOISE, _LEAST_LOG_CHANGE = 0.3, 0.12
 _LEAST_PERSISTENCE, _MOST_PERSISTENCE = 0.1, 0.95
 
 
-def first_guess(samples: Sequence[Sample]) -> Noise:
+def first_guess(samples: Sequence[Measurements]) -> Noise:
     """From the closest pairs of stations, which see nearly the same ionosphere."""
     tec_mtecu = np.concatenate([sample.tec_mtecu for sample in samples])
     live = np.flatnonzero(np.isfinite(tec_mtecu).any(axis=(0, 2)))
-    separation_km = distances(*[samples[0].scene.stations_km[live]] * 2)
+    separation_km = distances(*[samples[0].stations_km[live]] * 2)
     np.fill_diagonal(separation_km, np.inf)
     closest = np.argsort(separation_km.min(axis=1), kind="stable")[: max(2, len(live) // 2)]
     difference = tec_mtecu[:, live[closest]] - tec_mtecu[:, live[separation_km.argmin(1)[closest]]]
-    difference -= robust.median(difference, axis=2)
+    few = len(difference) * len(closest) < _LEAST_COUNT
+    difference -= robust.median(difference, axis=2) if difference.shape[2] > 2 else 0
     sigma = robust.scatter(difference, axis=(0, 1)).ravel() / np.sqrt(2)
     level = float(np.fmax(robust.median(sigma), NOISE_FLOOR_MTECU)[0])
-    factors = np.maximum(np.nan_to_num(sigma / level, nan=1.0), 0.3)
+    factors = np.maximum(np.nan_to_num(sigma / level, nan=1.0), 0.3) ** (not few)
     return Noise(rounded(level), facet_factors=_named(samples[0].facets.names, factors))
 
 
 def learn(
-    covariances: Sequence[Covariance],
-    samples: Sequence[Sample],
+    covariance_of: Callable[[Design], Covariance],
+    samples: Sequence[Measurements],
     noise: Noise,
     rounds: int,
     fixed: bool = False,
-) -> tuple[Noise, list[Sample]]:
-    """The noise that these priors imply, and the samples without their outliers."""
-    batches = [sample.batch(noise) for sample in samples]
-    priors: dict[int, LowRank] = {}
+) -> tuple[Noise, list[Measurements]]:
+    """The noise that a prior implies, and the samples mended and without their outliers."""
 
-    def examine(index: int) -> tuple[Sample, tuple[Floats, Floats]]:
-        sample, batch = samples[index], batches[index]
-        design = batch.design.with_noise(sample.sigma_mtecu(noise))
-        if index in priors:
-            posterior = Posterior(priors[index], design)
-        else:
-            posterior = Posterior.of(
-                covariances[index], design, COARSE_RANK_TOLERANCE, for_targets=False
-            )
-        priors[index] = posterior.prior
-        rejected = reject(posterior, batch.values_mtecu, LENIENCY if fixed else np.inf)
-        kept = np.where(rejected, np.nan, batch.values_mtecu)
-        return replace(sample, tec_mtecu=design.windows(kept)[:, 0]), _statistics(posterior, kept)
+    def prepared(sample: Measurements) -> tuple[Measurements, Posterior]:
+        design = slot_design(sample, noise)
+        covariance = covariance_of(design)
+        return mend(sample, covariance, design)[0], coarse_posterior(covariance, design)
 
-    for _ in range(rounds):
-        cleaned, statistics = zip(*concurrently(examine, range(len(samples)), 2), strict=True)
+    def examined(index: int) -> Cleaned:
+        posterior = posteriors[index]
+        if round_:
+            posterior = Posterior(posterior.prior, slot_design(mended[index], noise))
+        return without_outliers(mended[index], noise, posterior, LENIENCY if fixed else np.inf)
+
+    mended, posteriors = (
+        list(each) for each in zip(*concurrently(prepared, samples, 2), strict=True)
+    )
+    for round_ in range(1 if fixed else rounds):  # noqa: B007
+        found = concurrently(examined, range(len(mended)), 2)
+        levels = [each.measured.loudness * (1 if fixed else loudness(each)) for each in found]
+        usual = np.array([np.median(each) for each in levels])
+        # The model's level is that of the median sample, and each other one keeps its own.
+        shares = usual / np.median(usual)
+        shares[np.abs(np.log(shares)) < _LEAST_LOG_CHANGE] = 1
+        statistics = list(map(_statistics, found, levels, shares))
         pulls, freedom = (np.concatenate(part) for part in zip(*statistics, strict=True))
-        if fixed:
-            break
-        noise = _updated(noise, samples[0], np.nansum(pulls**2, 0), np.nansum(freedom, 0))
-    persistence = _persistence(statistics)
-    noise = replace(noise, facet_persistence=_named(samples[0].facets.names, persistence, 0.0))
-    noise = _with_bad_ones(noise, samples, cleaned)
+        if not fixed:
+            noise = _updated(noise, mended[0], np.nansum(pulls**2, 0), np.nansum(freedom, 0))
+        mended = [
+            replace(each, loudness=share + 0 * each.loudness)
+            for each, share in zip(mended, shares, strict=True)
+        ]
+    cleaned = [
+        replace(each.measured, loudness=share * level / middle)
+        for each, share, level, middle in zip(found, shares, levels, usual, strict=True)
+    ]
+    persistence = _named(samples[0].facets.names, _persistence(statistics), 0.0)
+    noise = _with_bad_ones(replace(noise, facet_persistence=persistence), samples, cleaned)
     return noise, [sample.without(sample.known_bad(noise)) for sample in cleaned]
 
 
-def summarised(noise: Noise, sample: Sample) -> Noise:
+def summarised(noise: Noise, sample: Measurements) -> Noise:
     """With the level and factors that best stand for the input's own sigmas."""
-    sigma = np.where(sample.usable, sample.sigma_mtecu(noise), np.nan)
+    sigma = np.exp(sample.noise_parts(noise)[0])
     level = robust.median(sigma).item()
     by_facet = np.nan_to_num(robust.median(sigma / level, axis=0), nan=1.0)
     by_station = np.nan_to_num(robust.median(sigma / level / by_facet, axis=1), nan=1.0)
@@ -90,16 +114,21 @@ def summarised(noise: Noise, sample: Sample) -> Noise:
     )
 
 
-def _statistics(posterior: Posterior, values_mtecu: Floats) -> tuple[Floats, Floats]:
-    """Residuals in units of the noise, and the squares expected of them: (slot, station, facet)."""
-    design = posterior.design
-    flags = np.where(np.isnan(values_mtecu), np.nan, 1)
-    pulls = posterior.condition(values_mtecu).pulls * design.noise_mtecu * flags
-    freedom = posterior.precision_diagonal * design.noise_mtecu**2 * flags
-    return design.windows(pulls)[:, 0], design.windows(freedom)[:, 0]
+def _statistics(cleaned: Cleaned, levels: Floats, share: float) -> tuple[Floats, Floats]:
+    """Residuals in units of the noise, and the squares expected of them: (slot, station, facet).
+
+    Only the slots of a sample's usual level count.
+    """
+    design = cleaned.posterior.design
+    usual = np.abs(np.log(levels / np.median(levels))) <= _TYPICAL_LOG_NOISE
+    known = np.isfinite(design.rows(cleaned.measured.tec_mtecu))
+    flags = np.where(known & (usual | ~usual.any())[:, None], 1, np.nan)
+    pulls = cleaned.conditioned.pulls * design.noise_mtecu * cleaned.measured.loudness[0] / share
+    freedom = cleaned.posterior.precision_diagonal * design.noise_mtecu**2
+    return design.windows(pulls * flags)[:, 0], design.windows(freedom * flags)[:, 0]
 
 
-def _updated(noise: Noise, sample: Sample, misfit: Floats, freedom: Floats) -> Noise:
+def _updated(noise: Noise, sample: Measurements, misfit: Floats, freedom: Floats) -> Noise:
     """One step of MacKay's fixed point: variance = squared residuals / degrees of freedom."""
     stations, facets = sample.stations, sample.facets
     squares = misfit * noise.sigma_mtecu(stations, facets) ** 2
@@ -109,15 +138,20 @@ def _updated(noise: Noise, sample: Sample, misfit: Floats, freedom: Floats) -> N
         total, count = np.sum(squares / np.expand_dims(others, 1 - axis), axis), freedom.sum(axis)
         typical = robust.median(np.where(count > 0, total / (count + 1e-12), np.nan))[0]
         typical = float(np.fmax(typical, NOISE_FLOOR_MTECU**2))
-        return typical, (total / typical + _PRIOR_COUNT) / (count + _PRIOR_COUNT)
+        factors = (total / typical + _PRIOR_COUNT) / (count + _PRIOR_COUNT)
+        if axis == 0 and np.median(count) < _LEAST_COUNT:
+            return typical, np.ones(len(count))
+        return typical, factors
 
     for _ in range(3):
         _, by_facet = estimate(0, by_station)
         variance, by_station = estimate(1, by_facet)
-    return Noise(
-        rounded(variance**0.5),
-        _named(stations.names, by_station**0.5),
-        _named(facets.names, by_facet**0.5),
+    return replace(
+        noise,
+        level_mtecu=rounded(variance**0.5),
+        station_factors=_named(stations.names, by_station**0.5),
+        facet_factors=_named(facets.names, by_facet**0.5),
+        follows_slots=True,
     )
 
 
@@ -132,22 +166,32 @@ def _persistence(statistics: Sequence[tuple[Floats, Floats]]) -> Floats:
     return np.where(correlation > _LEAST_PERSISTENCE, correlation, 0)
 
 
-def _with_bad_ones(noise: Noise, samples: Sequence[Sample], cleaned: Sequence[Sample]) -> Noise:
-    """Name the stations and facets that are far noisier than the rest."""
+def _with_bad_ones(
+    noise: Noise, samples: Sequence[Measurements], cleaned: Sequence[Measurements]
+) -> Noise:
+    """Name the stations and facets that are far noisier than the rest, and random in themselves.
+
+    One that merely fits the model badly is kept, with the little weight that its noise gives it.
+    """
     sample = samples[0]
     usable = np.any([each.usable for each in cleaned], axis=0)
     sigma = np.where(usable, noise.sigma_mtecu(sample.stations, sample.facets), np.nan)
+    changes = np.concatenate([np.diff(each.tec_mtecu, axis=0) for each in samples])
+    changes = changes - robust.median(changes, axis=2) * (changes.shape[2] > 2)
+    changes[np.abs(changes) < REPEATED_MTECU] = np.nan
+    random_mtecu = _RANDOM_WRAPS * wrap_mtecu(sample.frequency_hz)
 
     def bad(axis: int, names: Sequence[str], among: Mask, zero: Mask | bool) -> tuple[str, ...]:
         level = robust.median(sigma, axis).ravel()
-        limit = np.fmax(_BAD_RATIO * robust.median(level), _BAD_MTECU)
+        own = np.fmin(robust.scatter(changes, (0, 1 + axis)).ravel() / np.sqrt(2), level)
+        useless = (level > _BAD_RATIO * robust.median(level)) & (own > random_mtecu)
         # A station at zero that disagrees with the rest is dead, not the reference.
-        limit = np.where(zero, _DEAD_RATIO * robust.median(level), limit)
-        return tuple(names[i] for i in np.flatnonzero(among & (level > limit)))
+        dead = zero & (level > _DEAD_RATIO * robust.median(level))
+        return tuple(names[i] for i in np.flatnonzero(among & (useless | dead)))
 
     return replace(
         noise,
-        bad_stations=bad(1, sample.stations.names, sample.near, sample.zero),
+        bad_stations=bad(1, sample.stations.names, sample.near, sample.screening.doubtful),
         bad_facets=bad(0, sample.facets.names, usable.any(axis=0), False),
     )
 

@@ -32,9 +32,11 @@ def _maker(kind: Any, prior: tuple[float, float], mode: float, least: float, mos
     return make
 
 
-def within(value: float | Floats, least: float, most: float) -> Floats:
+def within(value: float | Floats, least: float | Floats, most: float | Floats) -> Floats:
     """Just inside the limits, which the transform itself never reaches."""
-    return np.clip(np.float64(value), least + 1e-9 * abs(least), most - 1e-9 * abs(most))
+    return np.clip(
+        np.asarray(value, float), least + 1e-9 * np.abs(least), most - 1e-9 * np.abs(most)
+    )
 
 
 PARAMETERS = {
@@ -47,7 +49,9 @@ PARAMETERS = {
     "bulk_mtecu": positive(5e3, 2, 1, 3e5),
     "wave_hpd_km": positive(80, 0.8, 10, 1000),
     "wave_column_mtecu": positive(100, 2.5, 1e-2, 1e5),
-    "turbulence_share": positive(0.15, 0.8, 1e-4, 10),
+    "elongation": positive(4, 1.2, 1, 60),
+    "wave_stretch": positive(2, 1.0, 1, 30),
+    "wave_azimuth_deg": signed(180, 700),
     "station_mtecu": positive(3, 4, 1e-4, 1e6),
     "station_10km_mtecu": positive(3, 4, 1e-4, 1e5),
     "wind_east_m_per_s": signed(210, 2000),
@@ -55,6 +59,13 @@ PARAMETERS = {
     "timescale_s": positive(600, 2.5, 1, 1e6),
     "wave_timescale_s": positive(600, 2.5, 1, 1e6),
     "station_timescale_s": positive(600, 3, 1, 1e7),
+    "evolution_s": positive(1000, 2, 5, 1e7),
+    "wave_evolution_s": positive(1500, 2, 5, 1e7),
+    "wave_drift_east_m_per_s": signed(150, 2000),
+    "wave_drift_north_m_per_s": signed(150, 2000),
+    "astrometry_arcsec": positive(0.2, 2, 1e-3, 100),
+    # Factors on the noise that was learned beforehand: for all stations, and for each.
+    "station_noise": positive(1, 0.3, 0.02, 50),
     "noise_scale": positive(1, 1, 0.02, 50),
     # Of the paper's competitors.
     "sigma_mtecu": positive(20, 3, 1e-3, 1e4),

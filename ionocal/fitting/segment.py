@@ -1,76 +1,120 @@
 """The fit of one time segment, as it is stored in a model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ionocal.fitting.family import Physical, State, Values, field_jacobian
+from ionocal.fitting.astrometry import Evidence
+from ionocal.fitting.doubt import alternatives
+from ionocal.fitting.family import Menu, Physical, State, Values, field_jacobian
 from ionocal.fitting.newton import Estimate
-from ionocal.fitting.search import needless_terms, refine
+from ionocal.fitting.sampling import is_narrow, slot_designs
+from ionocal.fitting.search import FULL_ENTRIES, absorb, needless_terms, optimise, settle
+from ionocal.fitting.selection import Contest
 from ionocal.fitting.wind import find_flow
-from ionocal.measurements.measured import Sample
+from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Segment, rounded
+from ionocal.predicting.designs import NEIGHBOUR_ROWS
+from ionocal.solutions import Floats
 
 # Neighbouring slots are not independent, so a change must be large as well as significant: for
 # each value, as much as a fifth more noise in one half than in the other.
 _CHANGE_GAIN, _CHANGE_GAIN_PER_VALUE = 30.0, 0.008
+_BEFORE_FLOW_ENTRIES = 600_000
 _WINDS = ("wind_east_m_per_s", "wind_north_m_per_s")
+_STRIDES, _LEAST_STATIONS = (1, 3, 2, 5, 8, 12), 16  # in the order in which they gain most
+
+
+@dataclass(frozen=True)
+class Fitted:
+    segment: Segment
+    changing: bool  # whether its earlier and later samples plainly need models of their own
+    astrometry: Evidence | None
 
 
 def fit_segment(
     family: Physical,
-    samples: Sequence[Sample],
+    samples: Sequence[Measurements],
     start: State,
     span_mjd_s: tuple[float, float],
+    menu: Menu,
     flow: bool,
-) -> tuple[Segment, bool]:
-    """The segment, and whether its earlier and later samples plainly need models of their own."""
-    state, estimate, cleaned = refine(family, samples, start)
-    noise_sigma = estimate.sigmas["noise_scale"] * state.noise.level_mtecu
-    needless = needless_terms(family, cleaned, state, estimate)
-    changing = _is_changing(estimate)
-    if flow and (flowing := find_flow(family, cleaned, state)):
-        family, estimate = replace(family, flow=True), flowing
-        changing = changing or _is_changing(estimate)
-    fields = family.fields(estimate.values | dict.fromkeys(needless, 0.0))
-    fields = {name: rounded(value) for name, value in fields.items()}
-    ionosphere = Ionosphere(family.kernel, family.layer, **fields)
-    jacobian = field_jacobian(family, estimate.values, list(fields))
-    covariance = jacobian @ estimate.covariance @ jacobian.T
-    sigmas = dict(zip(fields, np.sqrt(np.diag(covariance)).tolist(), strict=True))
-    unconstrained = tuple(
-        name
-        for name, prior_sigma, at_limit in zip(
-            fields,
-            np.linalg.norm(jacobian * estimate.prior_sigmas, axis=1),
-            jacobian[:, estimate.at_limit].any(axis=1),
-            strict=True,
-        )
-        if name not in ("noise_scale", *needless)
-        and (
-            at_limit
-            or sigmas[name] >= 0.6 * prior_sigma
-            or (name not in _WINDS and sigmas[name] > 0.5 * getattr(ionosphere, name))
-        )
+) -> Fitted:
+    state, estimate, cleaned, designs = settle(family, samples, start, _BEFORE_FLOW_ENTRIES)
+    if "stretch" in family.terms:  # waves come and go through the night
+        contest = Contest(designs, family.lacking("stretch"), state, by_station=False)
+        contest.try_stretch(menu)
+        family, state = contest.leader, replace(state, values=absorb(state, contest.best).values)
+    noise_sigma, changing = (
+        estimate.sigmas["noise_scale"] * state.noise.level_mtecu,
+        _is_changing(estimate),
     )
-    sigmas |= {"noise_mtecu": noise_sigma} | _polar_wind_sigmas(
-        ionosphere, list(fields), covariance
+    if is_narrow(facets := int(cleaned[0].usable.any(axis=0).sum())):
+        state = replace(state, noise=replace(state.noise, facet_persistence={}))
+    if flow and (flowing := find_flow(family, cleaned, state, menu)):
+        family, estimate, designs = flowing
+        state = absorb(state, estimate)
+    else:
+        designs = slot_designs(cleaned, state.noise, FULL_ENTRIES)
+        estimate = optimise(family, designs, state)
+    zeros = needless_terms(family, designs, estimate)
+    ionosphere = family.ionosphere(estimate.values | zeros, rounded)
+    noise = replace(
+        state.noise,
+        astrometry_arcsec=rounded((estimate.values | zeros).get("astrometry_arcsec", 0)),
     )
-    sigmas = {name: rounded(sigma, 2) for name, sigma in sigmas.items() if name not in needless}
-    segment = Segment(*span_mjd_s, ionosphere, state.noise, sigmas, unconstrained)
-    return segment, changing
+    sigmas, unconstrained = uncertainties(family, estimate, zeros)
+    segment = Segment(
+        *span_mjd_s,
+        ionosphere,
+        noise,
+        sigmas | {"noise_mtecu": rounded(noise_sigma, 2)},
+        unconstrained,
+        _neighbour_strides(ionosphere, facets, int(cleaned[0].usable.any(axis=1).sum())),
+        alternatives(family, estimate, zeros, cleaned, noise),
+        tuple((float(each.times_mjd_s[0]), float(each.times_mjd_s[-1])) for each in samples),
+    )
+    astrometry = Evidence.of(ionosphere, noise, cleaned) if noise.astrometry_arcsec else None
+    return Fitted(segment, changing or _is_changing(estimate), astrometry)
 
 
 def _is_changing(estimate: Estimate) -> bool:
     return estimate.disagreement > max(_CHANGE_GAIN, _CHANGE_GAIN_PER_VALUE * estimate.value_count)
 
 
-def _polar_wind_sigmas(ionosphere: Ionosphere, names: list[str], covariance: np.ndarray) -> Values:
-    if not ionosphere.flows:
-        return {}
-    places = [names.index(name) for name in _WINDS]
-    covariance = covariance[np.ix_(places, places)]
+def _neighbour_strides(ionosphere: Ionosphere, facets: int, stations: int) -> tuple[int, ...]:
+    """As many as their rows allow."""
+    count = (
+        NEIGHBOUR_ROWS // (2 * facets * min(stations, _LEAST_STATIONS)) if ionosphere.flows else 1
+    )
+    return tuple(sorted(_STRIDES[: max(1, count)]))
+
+
+def uncertainties(
+    family: Physical, estimate: Estimate, zeros: Values
+) -> tuple[Values, tuple[str, ...]]:
+    """The sigma of each of the ionosphere's fields, and those that mostly follow their prior."""
+    ionosphere = family.ionosphere(estimate.values)
+    names = [name for name in family.fields(estimate.values) if name not in zeros]
+    jacobian = field_jacobian(family, estimate.values, names)
+    covariance = jacobian @ estimate.covariance @ jacobian.T
+    found = np.sqrt(np.diag(covariance))
+    signed = np.array([name.endswith(("m_per_s", "deg")) for name in names])
+    loose = (
+        jacobian[:, estimate.at_limit].any(axis=1)
+        | (found >= 0.6 * np.linalg.norm(jacobian * estimate.prior_sigmas, axis=1))
+        | (~signed & (found > 0.5 * np.array([getattr(ionosphere, name) for name in names])))
+    )
+    sigmas = dict(zip(names, found.tolist(), strict=True))
+    if ionosphere.flows:
+        places = [names.index(name) for name in _WINDS]
+        sigmas |= _polar_wind_sigmas(ionosphere, covariance[np.ix_(places, places)])
+    unconstrained = tuple(name for name, is_loose in zip(names, loose, strict=True) if is_loose)
+    return {name: rounded(sigma, 2) for name, sigma in sigmas.items()}, unconstrained
+
+
+def _polar_wind_sigmas(ionosphere: Ionosphere, covariance: Floats) -> Values:
     heading = np.radians(ionosphere.wind_heading_deg)
     axes = np.array([[np.sin(heading), np.cos(heading)], [np.cos(heading), -np.sin(heading)]])
     along, across = np.sqrt(np.diag(axes @ covariance @ axes.T))

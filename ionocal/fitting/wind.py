@@ -5,53 +5,77 @@ from dataclasses import replace
 
 import numpy as np
 
-from ionocal.fitting.family import Physical, State, Values
-from ionocal.fitting.likelihood import dense_factor
+from ionocal.fitting.family import Menu, Physical, State, Values
+from ionocal.fitting.likelihood import LogLikelihood, dense_factor
 from ionocal.fitting.newton import Estimate
-from ionocal.fitting.search import log_likelihood, optimise
+from ionocal.fitting.sampling import is_narrow, window_designs
+from ionocal.fitting.search import best_of_starts, optimise
+from ionocal.fitting.selection import Contest
 from ionocal.gp import linear
+from ionocal.gp.design import Design
 from ionocal.gp.posterior import Posterior
-from ionocal.measurements.measured import Batch, Sample
+from ionocal.measurements.measured import Measurements
 from ionocal.physics.covariance import Covariance
+from ionocal.physics.scales import fed_scales
 from ionocal.solutions import Floats
 from ionocal.threads import concurrently
+from ionocal.timeline import evenly
 
-_SEARCH_ROWS, _REFINE_ROWS = 240, 520
+_SEARCH_ROWS, _FINAL_ENTRIES = 400, 2_400_000
 _FASTEST_M_PER_S, _FINEST_M_PER_S, _RELATIVE_STEP = 450.0, 15.0, 0.28
 _TRIAL_CORRELATIONS = (0.4, 0.9)
 # The rise in log likelihood, over slots that share only their station terms, that counts as flow.
 _LEAST_GAIN = 15.0
+# With one or two facets, rows are few and long windows affordable.
+_NARROW_SEARCH_STRIDE, _NARROW_STRIDES, _NARROW_ROWS = 2, (1, 2, 4, 7, 11), 170
 
 
-def find_flow(family: Physical, cleaned: Sequence[Sample], state: State) -> Estimate | None:
-    """None if the data show no flow."""
-
-    def pairs(rows: int) -> list[Batch]:
-        batches = (sample.pairs(state.noise, rows) for sample in cleaned)
-        return [batch for batch in batches if batch and batch.design.frame.any()]
-
-    small = pairs(_SEARCH_ROWS)
+def find_flow(
+    family: Physical, cleaned: Sequence[Measurements], state: State, menu: Menu
+) -> tuple[Physical, Estimate, list[Design]] | None:
+    """The family with flow, its fit and the designs of that. None if the data show no flow."""
+    narrow, longest = (
+        is_narrow(cleaned[0].usable.any(axis=0).sum()),
+        max(len(each.times_mjd_s) for each in cleaned),
+    )
+    first = (_NARROW_SEARCH_STRIDE if narrow and longest > 8 else 1,)
+    small = window_designs(cleaned, state.noise, first, _SEARCH_ROWS)
     if not small:
         return None
-    winds = _trial_winds()
-    gains = np.sum(concurrently(lambda batch: _gains(family, state.values, batch, winds), small), 0)
+    winds, tried = _trial_winds(), [small[i] for i in evenly(len(small), 4 if narrow else 2)]
+    gains = np.sum(
+        concurrently(lambda design: _gains(family, state.values, design, winds), tried), 0
+    )
     if gains.max() <= 0:
         return None
-    flowing = replace(family, flow=True)
-    lag_s = float(small[0].design.rays.time_s.max())
-    tried = [
-        optimise(flowing, small, state.values | start, fit_noise=False, precision=1.0)
-        for start in _peaks(winds, gains, lag_s)
-    ]
-    large = pairs(_REFINE_ROWS)
-    start = max(tried, key=lambda estimate: estimate.log_posterior).values
-    estimate = optimise(flowing, large, start, fit_noise=False)
-    unshared = {"timescale_s": 0.0, "wave_timescale_s": 0.0}
-    rivals = (estimate.values | unshared, estimate.values | state.values | unshared)
-    still = max(log_likelihood(flowing, large, values) for values in rivals)
-    return (
-        estimate if log_likelihood(flowing, large, estimate.values) > still + _LEAST_GAIN else None
+    # In one direction, only time tells noise from a station's own term.
+    flowing, start = (
+        family.having("flow"),
+        replace(state, fixed_noise=state.fixed_noise or not narrow),
     )
+    peaks = _peaks(winds, gains, float(small[0].rays.time_s.max()))
+    start = replace(start, values=best_of_starts(flowing, small, start, peaks).values)
+    if narrow:
+        strides = [count for count in _NARROW_STRIDES if count <= max(1, longest // 2)]
+        designs = window_designs(cleaned, state.noise, strides, _NARROW_ROWS) or small
+        contest = Contest(designs, flowing, start, by_station=False)
+        contest.run(menu)
+        flowing, estimate = contest.leader, contest.best
+    else:
+        contest = Contest(small, flowing, start, by_station=False)
+        contest.try_motion(menu)
+        designs = window_designs(
+            cleaned, state.noise, (1,), int(np.sqrt(_FINAL_ENTRIES / len(small)))
+        )
+        flowing = contest.leader
+        estimate = optimise(flowing, designs, replace(start, values=contest.best.values))
+    unshared, log_likelihood = (
+        {"timescale_s": 0.0, "wave_timescale_s": 0.0},
+        LogLikelihood(flowing, designs),
+    )
+    rivals = (estimate.values | unshared, estimate.values | state.values | unshared)
+    gain = log_likelihood.value(estimate.values) - max(map(log_likelihood.value, rivals))
+    return (flowing, estimate, designs) if gain > _LEAST_GAIN else None
 
 
 def _trial_winds() -> Floats:
@@ -65,17 +89,26 @@ def _trial_winds() -> Floats:
     return np.vstack(winds)
 
 
-def _gains(family: Physical, values: Values, batch: Batch, winds: Floats) -> Floats:
+def _gains(family: Physical, values: Values, design: Design, winds: Floats) -> Floats:
     """(wind, correlation): how much better the lagged covariance predicts each second slot."""
-    covariance = family.covariances(values, batch.design)(values)
-    frames = [_whitened(covariance, batch, frame) for frame in (0, 1)]
-    (whiten_a, white_a), (whiten_b, white_b) = frames
-    rays_a, rays_b = (batch.design.rays[batch.design.frame == frame] for frame in (0, 1))
-    scales = covariance.scales
+    covariance = family.covariances(values, design)(values)
+    covariance = covariance.hurried(design.rays, 0.01 * design.noise_mtecu.min() ** 2)
+    first, second = (design[design.lag == lag] for lag in (0, 1))
+    (whiten_a, white_a), (whiten_b, white_b) = (
+        _whitened(covariance, each) for each in (first, second)
+    )
     gains = np.full((len(winds), len(_TRIAL_CORRELATIONS)), -np.inf)
     for gain, (east, north) in zip(gains, winds, strict=True):
-        blown = replace(scales[0].ionosphere, wind_east_m_per_s=east, wind_north_m_per_s=north)
-        lagged = np.sum([replace(s, ionosphere=blown).matrix(rays_b, rays_a) for s in scales], 0)
+        blown = replace(
+            family.ionosphere(values),
+            wind_east_m_per_s=east,
+            wind_north_m_per_s=north,
+            timescale_s=1e9,
+            wave_timescale_s=1e9,
+        )
+        terms = zip(covariance.fed_terms, fed_scales(blown), strict=True)
+        frozen = Covariance([replace(term, scale=scale) for term, scale in terms])
+        lagged = frozen.matrix(second.rays, first.rays)
         lagged = linear.times_lower_transposed(linear.lower_times(whiten_b, lagged), whiten_a)
         explained, predicted = linear.gram(lagged), linear.product(lagged, white_a)
         for i, correlation in enumerate(_TRIAL_CORRELATIONS):
@@ -89,13 +122,16 @@ def _gains(family: Physical, values: Values, batch: Batch, winds: Floats) -> Flo
     return gains
 
 
-def _whitened(covariance: Covariance, batch: Batch, frame: int) -> tuple[Floats, Floats]:
-    """A frame's whitening matrix, and its whitened values (row, slot) with flags filled in."""
-    rows = batch.design.frame == frame
-    design = batch.design[rows]
-    matrix = covariance.matrix(design.rays, design.rays) + np.diag(design.noise_mtecu**2)
+def _whitened(covariance: Covariance, design: Design) -> tuple[Floats, Floats]:
+    """The whitening matrix of one lag, and its whitened values (row, window) with flags filled."""
+    shifts = design.astrometry_arcsec * design.shift_columns
+    matrix = (
+        covariance.matrix(design.rays, design.rays)
+        + np.diag(design.noise_mtecu**2)
+        + shifts @ shifts.T
+    )
     whitener = linear.invert_lower(dense_factor(matrix, design))
-    filled = Posterior.of(covariance, design).condition(batch.values_mtecu[:, rows]).filled_mtecu
+    filled = Posterior.of(covariance, design).condition(design.values_mtecu).filled_mtecu
     return whitener, linear.lower_times(whitener, np.ascontiguousarray(filled.T))
 
 

@@ -1,0 +1,1 @@
+"""Bytes: h5parm, killMS, lists, regions, FITS and the model file."""

@@ -2,10 +2,10 @@
 
 import errno
 import fcntl
-import hashlib
 import json
 import shutil
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,14 +19,14 @@ from ionocal.formats.output import WriteError, replacing, write_text
 
 
 def digest(source: Path | str | None) -> str:
-    """Of a file's content; anything else stands for itself."""
+    """Of a file's content, and quick on gigabytes; anything else stands for itself."""
     if source is None or not Path(source).is_file():
         return str(source)
-    total = hashlib.sha256()
+    total = 0
     with open(source, "rb") as file:
         while chunk := file.read(1 << 20):
-            total.update(chunk)
-    return total.hexdigest()
+            total = zlib.crc32(chunk, total)
+        return f"{file.tell()}:{total}"
 
 
 @dataclass(frozen=True)

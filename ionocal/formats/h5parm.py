@@ -1,9 +1,7 @@
-"""Opening an h5parm: its solution tables, and the coordinates of its stations and directions."""
+"""An h5parm: its solution tables, and the coordinates of its stations and directions."""
 
-import errno
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,50 +9,13 @@ import h5py
 import numpy as np
 
 from ionocal.errors import InputError
+from ionocal.formats.hdf5 import opened, require_links, require_readable
 from ionocal.solutions import Directions, Floats, Stations
 
 _Listed = TypeVar("_Listed", Stations, Directions)
 MOST_TABLE_ROWS = 1_000_000
 _WIDEST_ROW_BYTES = 4096
 _EARTH_RADII_KM = (6300, 6450)
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-
-def is_hdf5(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return file.read(8) == _SIGNATURE or h5py.is_hdf5(path)
-    except OSError:
-        return False
-
-
-@contextmanager
-def opened(path: Path) -> Iterator[h5py.File]:
-    """Any failure of HDF5 inside the block is reported as a fault of this file."""
-    if not path.is_file():
-        cause = "is a directory" if path.is_dir() else "no such file"
-        raise InputError(f"{path}: {cause}; give the path of an h5parm")
-    try:
-        with h5py.File(path, "r") as file:
-            yield file
-    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
-        raise InputError(f"{path}: {_explain(error)}") from error
-
-
-def _explain(error: Exception) -> str:
-    text = " ".join(str(error).split())
-    if re.search(r"\block\b|already open", text):
-        return (
-            "cannot be locked; wait for the program that is writing it, or set "
-            "HDF5_USE_FILE_LOCKING=FALSE if this file system has no locks"
-        )
-    if getattr(error, "errno", None) == errno.EACCES:
-        return "permission denied; make it readable"
-    if "truncated" in text:
-        return "the file is truncated; copy it or write it again"
-    if "signature not found" in text:
-        return "not an HDF5 file; give an h5parm as DP3 or losoto writes it"
-    return f"the file is damaged ({text[:200]}); copy it or write it again"
 
 
 def text_of(value: Any) -> str:
@@ -81,12 +42,15 @@ def soltabs(file: h5py.File) -> dict[str, h5py.Group]:
         for set_name, solset in file.items()
         if isinstance(solset, h5py.Group)
         for name, group in solset.items()
-        if isinstance(group, h5py.Group) and isinstance(group.get("val"), h5py.Dataset)
+        if isinstance(group, h5py.Group) and group.get("val", getlink=True) is not None
     }
 
 
 def find_soltab(path: Path, file: h5py.File, wanted: str | None, kinds: Sequence[str]) -> str:
     """The named table, or else the only one of the first kind that the file has."""
+    require_links(path, file)
+    for solset in (each for each in file.values() if isinstance(each, h5py.Group)):
+        require_links(path, solset)
     tables = soltabs(file)
     listing = ", ".join(tables) or "none"
     if wanted:
@@ -116,6 +80,7 @@ def small_array(path: Path, dataset: h5py.Dataset, most: int) -> Any:
             f"{path}: {dataset.name} declares {dataset.size} entries of {dataset.dtype.itemsize} "
             f"bytes, past the limit of {most} of {_WIDEST_ROW_BYTES}; split the file"
         )
+    require_readable(path, dataset)
     return np.atleast_1d(dataset[()]).ravel()
 
 

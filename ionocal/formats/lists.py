@@ -3,18 +3,20 @@
 import csv
 import io
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ionocal.errors import InputError
-from ionocal.formats import h5parm
+from ionocal.errors import InputError, listing
+from ionocal.formats import h5parm, hdf5, npz
 from ionocal.formats.angles import parse_position
+from ionocal.formats.killms import Gains
 from ionocal.formats.regions import looks_like_regions, parse_regions
 from ionocal.formats.skymodel import looks_like_skymodel, parse_skymodel
 from ionocal.formats.text import parse_number, read_table, read_text
 from ionocal.formats.writer import check_names
-from ionocal.solutions import Directions, Stations
+from ionocal.solutions import Directions, Floats, Stations
 
 BUILT_IN_ARRAYS = ("lofar-hba", "lofar-lba")
 MOST_DIRECTIONS, MOST_STATIONS = 200_000, 4096
@@ -38,8 +40,10 @@ def _role(heading: str, roles: tuple[str, ...]) -> str | None:
 
 def read_directions(path: Path) -> Directions:
     """From a CSV file, DS9 regions, a makesourcedb sky model or an h5parm."""
-    if h5parm.is_hdf5(path):
+    if hdf5.is_hdf5(path):
         directions = h5parm.listed_in(path, "source", "dir", h5parm.read_sources)
+    elif path.suffix == ".npz" and npz.is_archive(path):
+        directions = Gains.open(path).directions
     elif looks_like_skymodel(text := read_text(path)):
         directions = parse_skymodel(path, text)
     elif looks_like_regions(text):
@@ -59,12 +63,27 @@ def read_stations(source: str | Path) -> Stations:
         raise InputError(
             f"{path}: no such file; give a file or one of {', '.join(BUILT_IN_ARRAYS)}"
         )
-    if h5parm.is_hdf5(path):
+    if hdf5.is_hdf5(path):
         stations = h5parm.listed_in(path, "antenna", "ant", h5parm.read_stations)
     else:
         stations = _parse_station_table(path, read_text(path))
     _check(path, "station", stations.names, MOST_STATIONS)
     return stations
+
+
+def lofar_stations(path: Path, names: Sequence[str]) -> Stations:
+    """By name. Both ears of a core station, joined, are at their midpoint."""
+    known: dict[str, Floats] = {}
+    for array in map(read_stations, BUILT_IN_ARRAYS):
+        known |= dict(zip(array.names, array.itrf_km, strict=True))
+    for name in [name[:-1] for name in known if name.endswith("HBA0")]:
+        known[name] = (known[f"{name}0"] + known[f"{name}1"]) / 2
+    if missing := [name for name in names if name not in known]:
+        raise InputError(
+            f"{path}: has no station positions, and these are no Dutch LOFAR stations: "
+            f"{listing(missing, 4)}; supply all positions with --station-positions"
+        )
+    return Stations(tuple(names), np.array([known[name] for name in names]))
 
 
 def format_directions(directions: Directions) -> str:

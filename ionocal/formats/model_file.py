@@ -1,4 +1,4 @@
-"""MODEL.json."""
+"""MODEL.json. Format 2 only adds keys to format 1, whose meaning their defaults keep."""
 
 import json
 from dataclasses import asdict, fields
@@ -12,7 +12,7 @@ from ionocal.formats.output import write_text
 from ionocal.formats.text import read_text
 from ionocal.model import Ionosphere, Model, Noise, Segment
 
-FORMAT, FORMAT_VERSION = "ionocal-model", 1
+FORMAT, FORMAT_VERSION = "ionocal-model", 2
 _ESSENTIAL = ("kernel", "layer", "height_km", "thickness_km", "hpd_km", "fed_sigma_per_m3")
 
 
@@ -22,6 +22,7 @@ def model_document(model: Model) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "ionocal_version": __version__,
         "log_evidence": model.log_evidence,
+        "abandoned": model.abandoned,
         "segments": [asdict(segment) for segment in model.segments],
     }
 
@@ -55,36 +56,59 @@ def _model(document: dict[str, Any]) -> Model:
     segments = tuple(_segment(entry) for entry in document["segments"])
     if not segments or any(a.start_mjd_s > b.start_mjd_s for a, b in pairwise(segments)):
         raise ValueError("it must have segments, in order of time")
-    return Model(segments, _numbers(document.get("log_evidence", {}), -1e300, 1e300))
+    evidence = _numbers(document.get("log_evidence", {}), -1e300, 1e300)
+    return Model(segments, evidence, _names(document.get("abandoned", [])))
 
 
 def _segment(entry: dict[str, Any]) -> Segment:
-    for kind, given in (
-        (Segment, entry),
-        (Ionosphere, entry["ionosphere"]),
-        (Noise, entry["noise"]),
-    ):
-        if unknown := set(given) - {field.name for field in fields(kind)}:
-            raise ValueError(f"it has the unknown key {min(unknown)!r}")
-    if missing := [name for name in _ESSENTIAL if name not in entry["ionosphere"]]:
-        raise KeyError(missing[0])
-    noise = entry["noise"]
+    _require_known(Segment, entry)
     start_mjd_s = _number(entry["start_mjd_s"], "start_mjd_s", 0, 1e11)
+    strides = [_number(n, "neighbour_strides", 1, 64) for n in entry.get("neighbour_strides", [1])]
     return Segment(
         start_mjd_s,
         _number(entry["end_mjd_s"], "end_mjd_s", start_mjd_s, 1e11),
-        Ionosphere(**entry["ionosphere"]),
-        Noise(
-            _number(noise["level_mtecu"], "level_mtecu", 0, 1e9),
-            _numbers(noise.get("station_factors", {}), 0, 1e12),
-            _numbers(noise.get("facet_factors", {}), 0, 1e12),
-            _numbers(noise.get("facet_persistence", {}), 0, 0.999),
-            _names(noise.get("bad_stations", [])),
-            _names(noise.get("bad_facets", [])),
-        ),
+        _ionosphere(entry["ionosphere"]),
+        _noise(entry["noise"]),
         _numbers(entry.get("uncertainties", {}), 0, 1e300),
         _names(entry.get("unconstrained", [])),
+        tuple(sorted({1, *map(round, strides)})),
+        tuple(tuple(map(_ionosphere, group)) for group in entry.get("alternatives", []) if group),
+        tuple(_pair(span, "fitted_mjd_s", 1e11) for span in entry.get("fitted_mjd_s", [])),
     )
+
+
+def _ionosphere(entry: dict[str, Any]) -> Ionosphere:
+    _require_known(Ionosphere, entry)
+    if missing := [name for name in _ESSENTIAL if name not in entry]:
+        raise KeyError(missing[0])
+    return Ionosphere(**entry)
+
+
+def _noise(entry: dict[str, Any]) -> Noise:
+    _require_known(Noise, entry)
+    if not isinstance(follows_slots := entry.get("follows_slots", False), bool):
+        raise ValueError(f"follows_slots is {follows_slots!r}, not true or false")
+    return Noise(
+        _number(entry["level_mtecu"], "level_mtecu", 0, 1e9),
+        _numbers(entry.get("station_factors", {}), 0, 1e12),
+        _numbers(entry.get("facet_factors", {}), 0, 1e12),
+        _numbers(entry.get("facet_persistence", {}), 0, 0.999),
+        _names(entry.get("bad_stations", [])),
+        _names(entry.get("bad_facets", [])),
+        follows_slots,
+        {name: _pair(pair, name, 1e4) for name, pair in entry.get("offsets_arcsec", {}).items()},
+        _number(entry.get("astrometry_arcsec", 0), "astrometry_arcsec", 0, 1e4),
+    )
+
+
+def _require_known(kind: Any, entry: dict[str, Any]) -> None:
+    if unknown := set(entry) - {field.name for field in fields(kind)}:
+        raise ValueError(f"it has the unknown key {min(unknown)!r}")
+
+
+def _pair(entries: Any, name: str, most: float) -> tuple[float, float]:
+    first, second = (_number(entry, name, -most, most) for entry in entries)
+    return first, second
 
 
 def _number(value: Any, name: str, least: float, most: float) -> float:

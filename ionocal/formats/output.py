@@ -1,12 +1,15 @@
 """Output that appears whole or not at all."""
 
+import errno
 import os
+import resource
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ionocal import interruption
 from ionocal.errors import InputError, IonocalError
 
 
@@ -20,6 +23,14 @@ def check_outputs(
     """Refuse now what would fail, or do harm, after the work."""
     wanted = [path for path in paths if path is not None]
     sources = [source for source in inputs if source is not None and os.path.exists(source)]
+    for path in wanted:
+        try:
+            os.stat(path)
+        except OSError as error:
+            if error.errno in (errno.ELOOP, errno.ENAMETOOLONG):
+                raise InputError(
+                    f"{path}: {os.strerror(error.errno).lower()}; write somewhere else"
+                ) from error
     for path in wanted:
         if sum(other.resolve() == path.resolve() for other in wanted) > 1:
             raise InputError(f"{path}: named for two outputs; give each its own name")
@@ -37,6 +48,12 @@ def check_outputs(
 
 
 def require_space(path: Path, size_bytes: int) -> None:
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    if limit != resource.RLIM_INFINITY and size_bytes > limit:
+        raise WriteError(
+            f"{path}: cannot be written: it needs {size_bytes / 1e6:.1f} MB, past the file-size "
+            f"limit of {limit / 1e6:.1f} MB; raise `ulimit -f`"
+        )
     free = shutil.disk_usage(path.resolve().parent).free
     if size_bytes > free:
         raise WriteError(
@@ -54,11 +71,14 @@ def replacing(path: Path, folder: Path | None = None) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb") as written:
             os.fsync(written.fileno())
+        interruption.stop_if_requested()
+        if interruption.replaced is not None:
+            interruption.replaced.append(path)
         temporary.replace(path)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
         raise WriteError(
-            f"{path}: cannot be written ({cause}); check the disk and quota"
+            f"{path}: cannot be written ({cause}); check the disk, the quota and `ulimit -f`"
         ) from error
     finally:
         temporary.unlink(missing_ok=True)

@@ -13,11 +13,15 @@ from ionocal.formats.soltab import MTECU_PER_TECU
 from ionocal.formats.writer import Table, TableSpec, h5parm_writer
 from ionocal.model import Model
 from ionocal.prediction import Axes, Prediction
-from ionocal.solutions import Floats, Indices, Mask
+from ionocal.solutions import Band, Floats, Indices, Mask
 
 MEAN, SIGMA, OUTLIERS = "tec000", "tecsigma000", "outliers000"
 # The input's terms that are not TEC: the field that holds each, and its table and type.
-STATION_TERMS = {"phase_rad": ("phase000", "phase"), "clock_s": ("clock000", "clock")}
+INSTRUMENT_TABLES = {
+    "phase_rad": ("phase000", "phase"),
+    "clock_s": ("clock000", "clock"),
+    "spectrum_rad": ("instrument000", "phase"),
+}
 
 
 def tec_table(axes: Axes) -> TableSpec:
@@ -34,13 +38,20 @@ class PredictionWriter:
         first_direction: int,
         mean_mtecu: Floats,
         sigma_mtecu: Floats,
-        station_terms: dict[str, Floats],
+        instrument: dict[str, Floats],
     ) -> None:
         self.tables[MEAN].write(slots, mean_mtecu, first_direction)
         self.tables[SIGMA].write(slots, sigma_mtecu, first_direction)
-        for name, values in station_terms.items():
-            everywhere = np.where(np.isnan(mean_mtecu), np.nan, values[..., None])
-            self.tables[STATION_TERMS[name][0]].write(slots, everywhere, first_direction)
+        for name, values in instrument.items():
+            table = self.tables[INSTRUMENT_TABLES[name][0]]
+            if "dir" in table.spec.order:
+                table.write(
+                    slots,
+                    np.where(np.isnan(mean_mtecu), np.nan, values[..., None]),
+                    first_direction,
+                )
+            else:
+                table.write(slots, values[..., None])
 
     def write_outliers(self, input_slots: Indices, outliers: Mask) -> None:
         self.tables[OUTLIERS].write(input_slots, outliers.astype(float))
@@ -55,7 +66,8 @@ def prediction_writer(
     *,
     reference: str,
     command: str,
-    station_terms: Collection[str] = (),
+    instrument: Collection[str] = (),
+    band: Band | None = None,
     folder: Path | None = None,
 ) -> Iterator[PredictionWriter]:
     tables = {
@@ -63,8 +75,11 @@ def prediction_writer(
         SIGMA: replace(tec_table(axes), kind="error"),
         OUTLIERS: TableSpec("error", input_axes),
     }
-    for table, kind in (STATION_TERMS[name] for name in station_terms):
+    for table, kind in (INSTRUMENT_TABLES[name] for name in instrument):
         tables[table] = TableSpec(kind, axes)
+    if band and "spectrum_rad" in instrument:
+        order = ("time", "freq", "ant", *["pol"] * bool(band.polarisations))
+        tables["instrument000"] = TableSpec("phase", axes, band=band, order=order)
     attributes = {
         "ionocal_command": command,
         "reference_station": reference,
@@ -75,7 +90,7 @@ def prediction_writer(
 
 
 def save_prediction(prediction: Prediction, path: Path) -> None:
-    terms = {name: getattr(prediction, name) for name in STATION_TERMS}
+    terms = {name: getattr(prediction, name) for name in INSTRUMENT_TABLES}
     terms = {name: values for name, values in terms.items() if values is not None}
     with prediction_writer(
         path,
@@ -84,7 +99,8 @@ def save_prediction(prediction: Prediction, path: Path) -> None:
         prediction.model,
         reference=prediction.reference,
         command="ionocal.write_prediction",
-        station_terms=terms,
+        instrument=terms,
+        band=prediction.band,
     ) as writer:
         slots = np.arange(len(prediction.mean_mtecu))
         writer.write(slots, 0, prediction.mean_mtecu, prediction.sigma_mtecu, terms)

@@ -7,9 +7,9 @@ import numpy as np
 
 from ionocal.errors import InputError
 from ionocal.formats.angles import parse_position
-from ionocal.formats.text import parse_number
+from ionocal.formats.text import parse_number, read_text
 from ionocal.physics.sky import to_radec, unit_vectors
-from ionocal.solutions import Directions
+from ionocal.solutions import Directions, Floats
 
 _FORMAT = re.compile(
     r"^[ \t#]*(?:format[ \t]*=(?P<after>.*\bra\b.*)|\((?P<before>.*)\)[ \t]*=[ \t]*format)[ \t]*$",
@@ -22,8 +22,20 @@ def looks_like_skymodel(text: str) -> bool:
     return bool(_FORMAT.search(text[:100_000]))
 
 
-def parse_skymodel(path: Path, text: str) -> Directions:
-    """A patch lies where its own row says, or else at its sources' flux-weighted mean."""
+def read_sources(path: Path) -> Floats:
+    """(source, 3): RA and declination in radians, and flux."""
+    if not looks_like_skymodel(text := read_text(path)):
+        raise InputError(f"{path}: has no makesourcedb format line; give a sky model")
+    sources = [source for members in _patches(path, text)[1].values() for source in members]
+    if not sources:
+        raise InputError(f"{path}: lists no sources; give a sky model that does")
+    return np.minimum(sources, 1e30)
+
+
+def _patches(
+    path: Path, text: str
+) -> tuple[dict[str, tuple[float, float]], dict[str, list[tuple[float, float, float]]]]:
+    """The positions that patches state, and their sources."""
     rows = _rows(path, text)
     units = _bare_units(path, rows)
     stated: dict[str, tuple[float, float]] = {}
@@ -41,6 +53,12 @@ def parse_skymodel(path: Path, text: str) -> Directions:
                 stated[name] = place
         except ValueError as error:
             raise InputError(f"{path}: line {number}: {error}; correct it") from error
+    return stated, sources
+
+
+def parse_skymodel(path: Path, text: str) -> Directions:
+    """A patch lies where its own row says, or else at its sources' flux-weighted mean."""
+    stated, sources = _patches(path, text)
     places = []
     for name, members in sources.items():
         if name not in stated and not members:

@@ -4,40 +4,53 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from ionocal.errors import InputError
-from ionocal.formats import h5parm
-from ionocal.solutions import EARLIEST_MJD_S, LATEST_MJD_S, Floats, Indices
+from ionocal.formats import h5parm, hdf5
+from ionocal.physics.units import wrap
+from ionocal.solutions import EARLIEST_MJD_S, LATEST_MJD_S, Band, Floats, Indices, Mask
+from ionocal.timeline import iso
 
 AXIS_LIMITS = {"time": 2_000_000, "freq": 65_536, "pol": 4, "ant": 4096, "dir": 200_000}
 MOST_VALUES, MOST_VALUES_PER_SLOT = 10**10, 10**8
 MTECU_PER_TECU = 1e3
 
 
+_SAME_TIME_S = 1e-3
+
+
 @dataclass(frozen=True)
 class SolTab:
+    """Times ascend, and a time or a station that the file repeats is here once."""
+
     path: Path
     key: str
     kind: str
     axes: tuple[str, ...]
-    times_mjd_s: Floats  # ascending
-    time_order: Indices  # where each of those times is in the file
+    times_mjd_s: Floats
     frequencies_hz: Floats  # empty if not given
     station_names: tuple[str, ...]
     direction_names: tuple[str, ...]
     polarisations: tuple[str, ...]
     values_per_slot: int
-    history: str
+    history: str = ""
+    # Which of the above each of the file's own times and stations is.
+    slot_of_row: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    station_of_row: Indices = field(default_factory=lambda: np.empty(0, np.intp))
 
     @classmethod
     def describe(cls, path: Path, file: h5py.File, key: str) -> SolTab:
         group, where = file[key], f"{path}: {key}"
+        hdf5.require_links(path, group)
         axes = _checked_axes(where, group)
+        for dataset in {"val", "weight"} & set(group):
+            hdf5.require_readable(path, group[dataset])
 
         def axis(name: str) -> Floats:
             present = name in axes and name in group
@@ -46,54 +59,93 @@ class SolTab:
             )
 
         def names(name: str) -> tuple[str, ...]:
-            found = tuple(h5parm.text_of(entry) for entry in axis(name))
-            repeated = [entry for entry, count in Counter(found).items() if count > 1]
-            if repeated and name != "pol":
-                raise InputError(
-                    f"{where}: {repeated[0]!r} is on the {name} axis twice; rename one"
-                )
-            return found
+            return tuple(h5parm.text_of(entry) for entry in axis(name))
 
+        if repeated := [name for name, count in Counter(names("dir")).items() if count > 1]:
+            raise InputError(f"{where}: {repeated[0]!r} is on the dir axis twice; rename one")
         times = axis("time").astype(float)
-        if not np.all((times > EARLIEST_MJD_S) & (times < LATEST_MJD_S)):
-            raise InputError(
-                f"{where}: its times ({times.min():.6g} to {times.max():.6g}) are not MJD seconds, "
-                "which are near 5e9; convert them"
-            )
+        check_times(where, times)
         if group["time"].dtype.kind == "f" and group["time"].dtype.itemsize < 8:
             raise InputError(f"{where}: its times are rounded to minutes; store them as float64")
-        order = np.argsort(times, kind="stable")
+        distinct = np.unique(times)
+        distinct = distinct[np.r_[True, np.diff(distinct) > _SAME_TIME_S]]
+        stations = {name: index for index, name in enumerate(dict.fromkeys(names("ant")))}
         return cls(
             path,
             key,
             h5parm.soltab_kind(group),
             axes,
-            times[order],
-            order,
+            distinct,
             axis("freq").astype(float),
-            names("ant"),
+            tuple(stations),
             names("dir"),
             names("pol"),
             group["val"].size // len(times),
             h5parm.text_of(group["val"].attrs.get("HISTORY000")),
+            np.searchsorted(distinct, times, side="right") - 1,
+            np.array([stations[name] for name in names("ant")]),
         )
+
+    @property
+    def values_per_cell(self) -> int:
+        """For one slot, station and direction."""
+        return max(len(self.frequencies_hz), 1) * max(len(self.polarisations), 1)
+
+    @property
+    def band(self) -> Band:
+        """Of what `read` gives."""
+        four = len(self.polarisations) == 4
+        return Band(self.frequencies_hz, self.polarisations[:: 3 if four else 1])
 
     def read(self, slots: Indices, dataset: str = "val") -> Floats:
         """(time, freq, pol, station, direction), with NaN for flags. Cross-hands are left out."""
-        rows, inverse = np.unique(self.time_order[slots], return_inverse=True)
-        contiguous = rows[-1] - rows[0] == len(rows) - 1
-        picked = slice(rows[0], rows[-1] + 1) if contiguous else rows
+        values = self.read_all_hands(slots, dataset)
+        return values[:, :, ::3] if values.shape[2] == 4 else values
+
+    def read_all_hands(self, slots: Indices, dataset: str = "val") -> Floats:
+        """In single precision if the file has no more than that."""
+        wanted, inverse = np.unique(slots, return_inverse=True)
+        rows = np.flatnonzero(np.isin(self.slot_of_row, wanted))
+        picked = slice(rows[0], rows[-1] + 1) if np.ptp(rows) == len(rows) - 1 else rows
         index = tuple(picked if axis == "time" else slice(None) for axis in self.axes)
-        with h5parm.opened(self.path) as file, np.errstate(invalid="ignore"):
+        with hdf5.opened(self.path) as file, np.errstate(invalid="ignore"):
             group = file[self.key]
-            values = group[dataset][index].astype(float)
+            values = group[dataset][index]
+            values = values.astype(np.result_type(values, np.float32).newbyteorder("="), copy=False)
+            usable = np.abs(values) < 1e9
             if "weight" in group:
-                values[~(np.abs(group["weight"][index]) > 0)] = np.nan
-            values[~(np.abs(values) < 1e9)] = np.nan
+                usable &= _is_positive(group["weight"][index])
+            values[~usable] = np.nan
         axes = [*self.axes, *(axis for axis in AXIS_LIMITS if axis not in self.axes)]
         values = values.reshape(values.shape + (1,) * (len(axes) - values.ndim))
-        values = values.transpose([axes.index(axis) for axis in AXIS_LIMITS])[inverse]
-        return values[:, :, [0, 3]] if values.shape[2] == 4 else values
+        values = values.transpose([axes.index(axis) for axis in AXIS_LIMITS])
+        place = np.searchsorted(wanted, self.slot_of_row[rows])
+        values = self._merged(
+            values, 0, place, lambda n: f"the time {iso(self.times_mjd_s[wanted[n]])}"
+        )
+        values = self._merged(
+            values, 3, self.station_of_row, lambda n: f"station {self.station_names[n]!r}"
+        )
+        return values if np.array_equal(wanted, slots) else values[inverse]
+
+    def _merged(
+        self, values: Floats, axis: int, place: Indices, name: Callable[[int], str]
+    ) -> Floats:
+        """Each entry along an axis moves to its place, where copies fill each other's flags."""
+        if np.array_equal(place, np.arange(len(place))):
+            return values
+        copies = np.moveaxis(values, axis, 0)
+        merged = np.full((place.max() + 1, *copies.shape[1:]), np.nan, values.dtype)
+        for target, copy in zip(place, copies, strict=True):
+            change = merged[target] - copy
+            limit = 1e-5 if self.kind == "phase" else 1e-6 * np.abs(copy) + 1e-15
+            if np.any(np.abs(wrap(change) if self.kind == "phase" else change) > limit):
+                raise InputError(
+                    f"{self.path}: {self.key} holds {name(target)} twice, with values that "
+                    "contradict each other; remove or flag one of them"
+                )
+            merged[target] = np.where(np.isnan(merged[target]), copy, merged[target])
+        return np.moveaxis(merged, 0, axis)
 
     def matches(self, other: SolTab) -> bool:
         return (
@@ -104,8 +156,25 @@ class SolTab:
         )
 
 
+def _is_positive(weights: Floats) -> Mask:
+    """In size. NumPy is slow with half precision, so its bits are compared."""
+    if weights.dtype != np.float16:
+        return np.abs(weights) > 0
+    bits = weights.view(np.uint16) & 0x7FFF
+    return (bits > 0) & (bits <= 0x7C00)
+
+
+def check_times(where: str, times: Floats) -> None:
+    if not np.all((times > EARLIEST_MJD_S) & (times < LATEST_MJD_S)):
+        raise InputError(
+            f"{where}: its times ({times.min():.6g} to {times.max():.6g}) are not MJD seconds, "
+            "which are near 5e9; convert them"
+        )
+
+
 def _checked_axes(where: str, group: h5py.Group) -> tuple[str, ...]:
-    values = group["val"]
+    if not isinstance(values := group["val"], h5py.Dataset):
+        raise InputError(f"{where}: its val is not an array; write the file again")
     axes = tuple(a.strip() for a in h5parm.text_of(values.attrs.get("AXES")).lower().split(","))
     again = "write the file again"
     if len(set(axes)) != values.ndim or len(axes) != values.ndim or set(axes) - set(AXIS_LIMITS):
@@ -134,6 +203,6 @@ def _checked_axes(where: str, group: h5py.Group) -> tuple[str, ...]:
         raise InputError(f"{where}: its values are not real numbers; {again}")
     if "weight" in group and getattr(group["weight"], "shape", None) != values.shape:
         raise InputError(f"{where}: its weights and values differ in shape; {again}")
-    if not values.is_virtual and values.id.get_storage_size() < total / 1e4:
+    if not (values.is_virtual or values.external) and values.id.get_storage_size() < total / 1e4:
         raise InputError(f"{where}: declares {total:.3g} values, but does not hold them; {again}")
     return axes

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import logging
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from pathlib import Path
 
 from ionocal.errors import InputError
 
+log = logging.getLogger(__name__)
 RoleOf = Callable[[str], str | None]  # from a column's heading
 MOST_BYTES = 500_000_000
 _MARKS = (
@@ -88,7 +90,17 @@ def read_table(
     rows: list[Row] = []
     for number, line in enumerate(lines[start:], start + 1):
         cells = _split(line, separator)
-        if not any(cells) or line.lstrip().startswith("#") or cells == header:
+        if not any(cells) or cells == header:
+            continue
+        if line.lstrip().startswith("#"):
+            # A row that was commented out looks like one whose name starts with the sign.
+            if len(cells) > max(columns.values()) and _lines_up(line, separator, header, role_of):
+                log.warning(
+                    "%s: line %d (%s) is taken for a comment; if it is a row, put its name in quotes",
+                    path,
+                    number,
+                    line.strip()[:40],
+                )
             continue
         if not rows and _are_units(cells, header, role_of):
             header = [f"{title} {unit}" for title, unit in zip_longest(header, cells, fillvalue="")]

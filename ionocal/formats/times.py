@@ -1,23 +1,17 @@
-"""Times as users give and read them, and the division of a night into segments."""
+"""Times as users give and read them."""
 
 import re
-from datetime import datetime, timedelta, timezone
+from datetime import datetime, timezone
 from pathlib import Path
 
 import numpy as np
 
 from ionocal.errors import InputError
-from ionocal.formats import h5parm
+from ionocal.formats import h5parm, hdf5
 from ionocal.formats.soltab import AXIS_LIMITS, SolTab
 from ionocal.formats.text import parse_number, read_text
-from ionocal.predicting.windows import LONGEST_GAP_S, cadence_s
 from ionocal.solutions import EARLIEST_MJD_S, LATEST_MJD_S, Floats, Indices
-
-_MJD_EPOCH = datetime(1858, 11, 17, tzinfo=timezone.utc)
-
-
-def iso(time_mjd_s: float) -> str:
-    return (_MJD_EPOCH + timedelta(seconds=round(time_mjd_s))).strftime("%Y-%m-%dT%H:%M:%S")
+from ionocal.timeline import MJD_EPOCH, iso
 
 
 def parse_time(text: str) -> float:
@@ -27,7 +21,7 @@ def parse_time(text: str) -> float:
     except ValueError:
         moment = datetime.fromisoformat(text.strip().replace("Z", "+00:00"))
         moment = moment if moment.tzinfo else moment.replace(tzinfo=timezone.utc)
-        time_mjd_s = (moment - _MJD_EPOCH).total_seconds()
+        time_mjd_s = (moment - MJD_EPOCH).total_seconds()
     if not EARLIEST_MJD_S < time_mjd_s < LATEST_MJD_S:
         raise ValueError(f"{text!r} is not in MJD seconds, from 1960 to 2100")
     return time_mjd_s
@@ -64,8 +58,8 @@ def select_slots(path: Path, times_mjd_s: Floats, time_range: str | None) -> Ind
 def wanted_times(request: str, input_mjd_s: Floats) -> Floats:
     """From a step in seconds, an h5parm, or a text file with one time on each line."""
     path = Path(request)
-    if h5parm.is_hdf5(path):
-        with h5parm.opened(path) as file:
+    if hdf5.is_hdf5(path):
+        with hdf5.opened(path) as file:
             key = h5parm.find_soltab(path, file, None, ("tec", "phase", "amplitude"))
             return np.unique(SolTab.describe(path, file, key).times_mjd_s)
     try:
@@ -89,18 +83,3 @@ def wanted_times(request: str, input_mjd_s: Floats) -> Floats:
             "time or MJD seconds on each line"
         ) from error
     return times
-
-
-def split(times_mjd_s: Floats, longest_s: float, most_slots: float = np.inf) -> list[Indices]:
-    """Runs of slots: a gap ends one, and long ones are cut into equal parts."""
-    gap_s = max(LONGEST_GAP_S, 3 * cadence_s(times_mjd_s))
-    parts = []
-    for run in np.split(
-        np.arange(len(times_mjd_s)), np.flatnonzero(np.diff(times_mjd_s) > gap_s) + 1
-    ):
-        elapsed_s = times_mjd_s[run] - times_mjd_s[run[0]]
-        count = max(1, int(np.ceil(elapsed_s[-1] / longest_s - 0.05)))
-        cuts = np.searchsorted(elapsed_s, np.linspace(0, elapsed_s[-1], count + 1)[1:-1])
-        for part in filter(len, np.split(run, cuts)):
-            parts += np.array_split(part, max(1, int(np.ceil(len(part) / most_slots))))
-    return parts

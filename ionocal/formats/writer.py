@@ -1,5 +1,6 @@
 """Writing h5parm in the one way that DP3, WSClean and losoto all read correctly."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ import numpy as np
 from ionocal import __version__
 from ionocal.errors import InputError
 from ionocal.formats.output import replacing, require_space
+from ionocal.formats.soltab import AXIS_LIMITS
 from ionocal.prediction import Axes
-from ionocal.solutions import Floats, Indices
+from ionocal.solutions import Band, Floats, Indices
 
 # Readers drop the last byte of a name that fills its field, so one is kept spare.
 _NAME_BYTES = {"station": 16, "direction": 128}
@@ -37,14 +39,30 @@ class TableSpec:
     kind: str
     axes: Axes
     scale: float = 1.0  # from the units inside to those on file
-    frequencies_hz: Floats | None = None  # with these the axes are time,freq,ant,dir
+    band: Band | None = None  # without one, there is a single frequency
+    order: tuple[str, ...] = ("time", "ant", "dir", "freq")
+    compact: bool = False  # single precision, for tables of many channels
+
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        band = self.band or Band(np.array([self.axes.frequency_hz]))
+        labels = {
+            "time": np.asarray(self.axes.times_mjd_s, float),
+            "freq": np.asarray(band.frequencies_hz, float),
+            "pol": np.array(band.polarisations, "S8"),
+            "ant": np.array(self.axes.stations.names, f"S{_NAME_BYTES['station']}"),
+            "dir": np.array(self.axes.directions.names, f"S{_NAME_BYTES['direction']}"),
+        }
+        return {axis: labels[axis] for axis in self.order}
 
     @property
     def shape(self) -> tuple[int, ...]:
-        times, stations, directions = self.axes.shape
-        if self.frequencies_hz is None:
-            return times, stations, directions, 1
-        return times, len(self.frequencies_hz), stations, directions
+        return tuple(len(labels) for labels in self.labels.values())
+
+    @property
+    def kinds(self) -> tuple[np.dtype, np.dtype]:
+        """Of the values and of the weights."""
+        return np.dtype("f4" if self.compact else "f8"), np.dtype("f2" if self.compact else "f4")
 
 
 @dataclass(frozen=True)
@@ -53,16 +71,24 @@ class Table:
     group: h5py.Group
 
     def write(self, slots: Indices, values: Floats, first_direction: int = 0) -> None:
-        """Values are (slot, [freq,] station, direction), at ascending slots; NaN gets weight 0."""
+        """Values are (slot, [freq, pol,] station, direction), at ascending slots. NaN is a flag."""
         if not len(slots):
             return
-        rows = slice(slots[0], slots[-1] + 1) if np.ptp(slots) == len(slots) - 1 else slots
-        columns = slice(first_direction, first_direction + values.shape[-1])
-        index = (
-            (rows, ..., columns, 0) if self.spec.frequencies_hz is None else (rows, ..., columns)
-        )
-        self.group["val"][index] = np.multiply(values, self.spec.scale, dtype=float)
-        self.group["weight"][index] = np.isfinite(values).astype(np.float32)
+        values, order = values[:, None, None] if values.ndim == 3 else values, self.spec.order
+        parts = {
+            "time": slice(slots[0], slots[-1] + 1) if np.ptp(slots) == len(slots) - 1 else slots,
+            "dir": slice(first_direction, first_direction + values.shape[-1]),
+        }
+        index = tuple(parts.get(axis, slice(None)) for axis in order)
+        absent = [n for n, axis in enumerate(AXIS_LIMITS) if axis not in order]
+        values = values.transpose([*map(list(AXIS_LIMITS).index, order), *absent])
+        values = values.reshape(values.shape[: len(order)])
+        kind, weight_kind = self.spec.kinds
+        stored = np.multiply(values, self.spec.scale, dtype=kind, order="C")
+        self.group["val"][index] = stored
+        # By their bits, as NumPy is slow with half precision.
+        one = np.ones(1, weight_kind).view(f"u{weight_kind.itemsize}")
+        self.group["weight"][index] = (np.isfinite(stored) * one).view(weight_kind)
 
 
 @contextmanager
@@ -76,7 +102,10 @@ def h5parm_writer(
     for spec in tables.values():
         check_names(path, "station", spec.axes.stations.names)
         check_names(path, "direction", spec.axes.directions.names)
-    require_space(path, sum(12 * int(np.prod(spec.shape)) for spec in tables.values()))
+    sizes = (
+        math.prod(spec.shape) * sum(k.itemsize for k in spec.kinds) for spec in tables.values()
+    )
+    require_space(path, sum(sizes))
     # Through a Python file, a failed write is an exception; in HDF5's own driver it can crash.
     with (
         replacing(path, folder) as temporary,
@@ -110,12 +139,11 @@ def _write_coordinates(solset: h5py.Group, axes: Axes) -> None:
 def _create(solset: h5py.Group, name: str, spec: TableSpec) -> Table:
     group = solset.create_group(name)
     group.attrs["TITLE"] = np.bytes_(spec.kind)
-    plain = spec.frequencies_hz is None
-    group["time"] = np.asarray(spec.axes.times_mjd_s, float)
-    group["freq"] = np.asarray([spec.axes.frequency_hz] if plain else spec.frequencies_hz, float)
-    group["ant"] = np.array(spec.axes.stations.names, f"S{_NAME_BYTES['station']}")
-    group["dir"] = np.array(spec.axes.directions.names, f"S{_NAME_BYTES['direction']}")
-    for dataset, kind, fill in (("val", "f8", np.nan), ("weight", "f4", 0)):
-        values = group.create_dataset(dataset, spec.shape, kind, fillvalue=fill)
-        values.attrs["AXES"] = np.bytes_("time,ant,dir,freq" if plain else "time,freq,ant,dir")
+    for axis, labels in spec.labels.items():
+        group[axis] = labels
+    for dataset, kind, fill in zip(("val", "weight"), spec.kinds, (np.nan, 0), strict=True):
+        # A compact table is large, and is written whole, so it is not filled first.
+        filling = {} if spec.compact else {"fillvalue": fill}
+        values = group.create_dataset(dataset, spec.shape, kind, **filling)
+        values.attrs["AXES"] = np.bytes_(",".join(spec.order))
     return Table(spec, group)

@@ -1,0 +1,1 @@
+"""Designs, low-rank priors, posteriors and linear algebra. It knows nothing of files or nights."""

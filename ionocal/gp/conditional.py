@@ -1,4 +1,4 @@
-"""Predictions for targets, from only what they need of a posterior and its slots."""
+"""Predictions for targets, from only what they need of a posterior and its windows."""
 
 from __future__ import annotations
 
@@ -14,49 +14,95 @@ from ionocal.solutions import Floats, Indices
 
 
 @dataclass(frozen=True)
+class Moments:
+    mean: Floats  # (window, target)
+    variance: Floats  # (target,): without flags, and with the design's own noise
+    widening: Floats  # (window, target), or 1: the factor by which each window's variance differs
+
+    @property
+    def variances(self) -> Floats:
+        return np.broadcast_to(self.variance * self.widening, self.mean.shape)
+
+
+@dataclass(frozen=True)
+class Unevenness:
+    """How windows differ from their design: in their flags, and in their noise."""
+
+    gain: Floats  # G, for the rows where some window differs
+    gaps: list[Gaps]  # by window, with rows counted among those
+    noise_change: Floats | None  # (window, row): the noise variance times the log of its ratio
+
+    def widening(self, shrunk: Floats, variance: Floats) -> Floats:
+        """Exact for flags. Noise counts as a power law, whose exponent is its share."""
+        influence = linear.product(self.gain, shrunk)
+        lost = [
+            linear.column_squares(linear.lower_times(gap.whitener, influence[gap.rows]))
+            for gap in self.gaps
+        ]
+        widening = 1 + np.array(lost) / variance
+        if self.noise_change is None:
+            return widening
+        squares = np.square(influence, out=influence)
+        return widening * np.exp(linear.product(self.noise_change, squares) / variance)
+
+
+@dataclass(frozen=True)
 class Conditional:
     covariance: Covariance
     pivots: Rays
-    weights: Floats  # (slot, pivot): a target's mean is these times its covariance with the pivots
+    weights: Floats  # (window, pivot): a target's mean is these times its covariance with pivots
     pivot_factor: Floats
     shrinker: Floats
-    flagged_gain: Floats  # G, for the rows that some slot lacks
-    gaps: list[Gaps]  # by slot, with rows counted among those
+    unevenness: Unevenness | None
 
     @classmethod
-    def of(cls, posterior: Posterior, values_mtecu: Floats) -> Conditional:
+    def of(
+        cls, posterior: Posterior, values_mtecu: Floats, noise_ratios: Floats | None = None
+    ) -> Conditional:
         """Single precision is twice as fast. It serves the variances wherever no large numbers
         cancel, which for a rough field includes the first step.
         """
-        prior, slots = posterior.prior, posterior.condition(values_mtecu)
-        pivots = slice(-len(prior.pivots), None)  # the offsets come before them
-        projections = linear.product(slots.filled_mtecu, posterior.gain)
+        ratios = np.ones(values_mtecu.shape) if noise_ratios is None else noise_ratios
+        prior, windows = posterior.prior, posterior.condition(values_mtecu, ratios)
+        pivots = slice(-len(prior.pivots), None)  # the nuisance columns come before them
+        projections = linear.product(windows.filled_mtecu, posterior.gain)
         coefficients = linear.product(projections, posterior.shrinker)[:, pivots]
-        flagged = np.flatnonzero(np.isnan(values_mtecu).any(axis=0))
-        rough = any(scale.single for scale in prior.covariance.scales[:1])
+        rows = np.flatnonzero(np.any(np.isnan(values_mtecu) | (ratios != 1), axis=0))
+        change = (2 * np.log(ratios) * posterior.design.noise_mtecu**2)[:, rows]
+        unevenness = Unevenness(
+            posterior.gain[:, pivots].astype(np.float32)[rows],
+            [
+                Gaps(np.searchsorted(rows, gap.rows), gap.whitener.astype(np.float32))
+                for gap in windows.gaps
+            ],
+            change.astype(np.float32) if change.any() else None,
+        )
+        rough = any(term.single for term in prior.covariance.fed_terms[:1])
         return cls(
             prior.covariance,
             prior.pivots,
             linear.divided_by_lower(coefficients, prior.pivot_factor),
             prior.pivot_factor.astype(np.float32 if rough else float, copy=False),
             posterior.shrinker[pivots, pivots].astype(np.float32),
-            posterior.gain[:, pivots].astype(np.float32)[flagged],
-            [
-                Gaps(np.searchsorted(flagged, gap.rows), gap.whitener.astype(np.float32))
-                for gap in slots.gaps
-            ],
+            unevenness if len(rows) else None,
         )
 
-    def for_slots(self, slots: Indices) -> Conditional:
-        return replace(self, weights=self.weights[slots], gaps=[self.gaps[i] for i in slots])
+    def for_windows(self, windows: Indices) -> Conditional:
+        uneven = self.unevenness
+        if uneven:
+            change = None if uneven.noise_change is None else uneven.noise_change[windows]
+            uneven = Unevenness(uneven.gain, [uneven.gaps[i] for i in windows], change)
+        return replace(self, weights=self.weights[windows], unevenness=uneven)
 
-    def as_if_unflagged(self) -> Conditional:
-        """The same means, and one variance for all slots."""
-        no_gap = Gaps(np.empty(0, np.intp), np.empty((0, 0)))
-        return replace(self, flagged_gain=self.flagged_gain[:0], gaps=[no_gap])
+    def as_if_even(self) -> Conditional:
+        """The same means, and one variance for all windows."""
+        return replace(self, unevenness=None)
 
-    def differences(self, targets: Rays, reference: int, directions: int) -> tuple[Floats, Floats]:
-        """Mean and variance (slot, target) for a grid of targets, less the reference station."""
+    def means(self, targets: Rays) -> Floats:
+        return linear.product(self.weights, self.covariance.matrix(self.pivots, targets))
+
+    def differences(self, targets: Rays, reference: int, directions: int) -> Moments:
+        """For a grid of targets, less the reference station."""
         cross = self.covariance.matrix(self.pivots, targets)
         by_station = cross.reshape(len(cross), -1, directions)
         by_station -= by_station[:, reference, None].copy()
@@ -65,16 +111,13 @@ class Conditional:
         shared = self.covariance.pairs(targets, targets[partners])
         return self.predict(cross, own + own[partners] - 2 * shared)
 
-    def predict(self, cross: Floats, prior_variance: Floats) -> tuple[Floats, Floats]:
-        """Mean and variance of targets with this covariance with the pivots. Overwrites it."""
+    def predict(self, cross: Floats, prior_variance: Floats) -> Moments:
+        """For targets with this covariance with the pivots, which it overwrites."""
         mean = linear.product(self.weights, cross)
         cross = cross.astype(self.pivot_factor.dtype, copy=False)
         features = linear.solve_lower(self.pivot_factor, cross)
         unseen = prior_variance - np.einsum("ij,ij->j", features, features, dtype=float)
         shrunk = linear.lower_times(self.shrinker, features.astype(np.float32, copy=False))
-        influence = linear.product(self.flagged_gain, shrunk)
-        lost = [
-            linear.column_squares(linear.lower_times(gap.whitener, influence[gap.rows]))
-            for gap in self.gaps
-        ]
-        return mean, np.maximum(unseen, 0) + linear.column_squares(shrunk) + np.array(lost)
+        variance = np.maximum(unseen, 1e-12) + linear.column_squares(shrunk)
+        uneven = self.unevenness
+        return Moments(mean, variance, uneven.widening(shrunk, variance) if uneven else np.ones(1))

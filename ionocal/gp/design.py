@@ -1,11 +1,8 @@
-"""Which solutions a covariance matrix describes, with their rays and their noise."""
+"""The rows of a covariance matrix: their rays, their noise and their values."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 
 import numpy as np
 from scipy import sparse
@@ -23,46 +20,30 @@ _QUIET_MTECU = 0.5
 
 @dataclass(frozen=True)
 class Design:
-    """Rows drawn from a window of slots shaped (frame, station, facet). Frame 0 is the main one."""
+    """Windows that share one geometry. A window is shaped (lag, station, facet): the slot that it
+    is for, at lag 0, and then its neighbours in time. The rows are those of its cells that count.
+    """
 
     shape: tuple[int, int, int]
-    cells: Indices  # each row's flat index into the window
+    cells: Indices  # each row's flat index into a window
     rays: Rays
+    values_mtecu: Floats  # (window, row), with NaN for flags
     noise_mtecu: Floats
-    persistence: Floats  # the correlation of each row's noise with that in the other frames
-
-    @classmethod
-    def of(
-        cls,
-        frames: Sequence[Rays],
-        usable: Mask,
-        sigma_mtecu: Floats,
-        facet_persistence: Floats | None = None,
-    ) -> Design:
-        """The usable cells above the horizon. Each frame's grid may end with extra stations."""
-        frame_count, stations, facets = usable.shape
-        rays = reduce(add, (frame[: stations * facets] for frame in frames))
-        cells = np.flatnonzero(usable.ravel() & rays.visible)
-        if facet_persistence is None or frame_count == 1:
-            facet_persistence = np.zeros(facets)
-        noise_mtecu = sigma_mtecu.ravel()[cells % (stations * facets)]
-        shape = (frame_count, stations, facets)
-        return cls(shape, cells, rays[cells], noise_mtecu, facet_persistence[cells % facets])
+    persistence: Floats  # the correlation of each row's noise with that at the other lags
+    shifts_mtecu: Floats  # (row, 2): from an offset of the facet's calibrator by 1 arcsecond
+    astrometry_arcsec: float = 0.0  # the rms of such offsets
+    weight: float = 1.0  # below 1 where the windows overlap, and count a slot more than once
 
     def __len__(self) -> int:
         return len(self.cells)
 
     def __getitem__(self, rows: Mask | Indices) -> Design:
-        return Design(
-            self.shape,
-            self.cells[rows],
-            self.rays[rows],
-            self.noise_mtecu[rows],
-            self.persistence[rows],
-        )
+        by_row = ("cells", "rays", "noise_mtecu", "persistence", "shifts_mtecu")
+        taken = {name: getattr(self, name)[rows] for name in by_row}
+        return replace(self, values_mtecu=self.values_mtecu[:, rows], **taken)
 
     @property
-    def frame(self) -> Indices:
+    def lag(self) -> Indices:
         return self.cells // (self.shape[1] * self.shape[2])
 
     @property
@@ -76,7 +57,7 @@ class Design:
     @property
     def offset(self) -> Indices:
         """Which arbitrary offset each row carries."""
-        return np.unique(self.frame * self.shape[2] + self.facet, return_inverse=True)[1]
+        return np.unique(self.lag * self.shape[2] + self.facet, return_inverse=True)[1]
 
     @property
     def cubature_tolerance(self) -> float:
@@ -84,11 +65,24 @@ class Design:
         quietness = np.median(self.noise_mtecu) / _QUIET_MTECU
         return TOLERANCE * float(np.clip(quietness**2, 0.05, 1))
 
-    def with_noise(self, sigma_mtecu: Floats) -> Design:
-        return replace(self, noise_mtecu=sigma_mtecu[self.station, self.facet])
+    @property
+    def shift_columns(self) -> Floats:
+        """(row, 2 facets): the values that each calibrator's offset east, and north, would give."""
+        columns = np.zeros((len(self), self.shape[2], 2))
+        columns[np.arange(len(self)), self.facet] = self.shifts_mtecu
+        return columns.reshape(len(self), -1)
+
+    @property
+    def nuisance_columns(self) -> Floats:
+        """One sigma of each thing that values hold and targets do not."""
+        offset = self.offset
+        offsets = np.sqrt(OFFSET_VARIANCE_MTECU2) * (offset[:, None] == np.arange(offset.max() + 1))
+        if not self.astrometry_arcsec:
+            return offsets
+        return np.hstack([offsets, self.astrometry_arcsec * self.shift_columns])
 
     def rows(self, windows: Floats | Mask) -> Floats:
-        """(slot, row) from an array of windows."""
+        """(window, row) from an array of windows."""
         return windows.reshape(len(windows), -1)[:, self.cells].astype(float, copy=False)
 
     def windows(self, rows: Floats | Mask) -> Floats:
@@ -113,7 +107,7 @@ class Design:
         return (1 - self.persistence) * np.square(self.noise_mtecu)
 
     def _shared_noise(self) -> sparse.csr_array:
-        per_frame = self.shape[1] * self.shape[2]
-        places = (np.arange(len(self)), self.cells % per_frame)
+        per_lag = self.shape[1] * self.shape[2]
+        places = (np.arange(len(self)), self.cells % per_lag)
         sizes = np.sqrt(self.persistence) * self.noise_mtecu
-        return sparse.csr_array((sizes, places), shape=(len(self), per_frame))
+        return sparse.csr_array((sizes, places), shape=(len(self), per_lag))

@@ -1,6 +1,6 @@
 """Pivoted Cholesky: a few rays stand in for all, since neighbouring stations are redundant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,9 +86,10 @@ def roughness_mtecu2(covariance: Covariance, rays: Rays) -> float:
     parallel = rays[
         np.all(rays.direction == rays.direction[0], axis=1) & (rays.time_s == rays.time_s[0])
     ]
-    if not covariance.scales:
+    if not covariance.fed_terms:
         return 0.0
-    matrix = Covariance(covariance.scales).matrix(parallel, parallel)
+    parallel = replace(parallel, pooled=False)
+    matrix = Covariance(covariance.fed_terms).matrix(parallel, parallel)
     eigenvalues, vectors = np.linalg.eigh(matrix)
     unexplained = 1 / np.sum(vectors**2 / np.maximum(eigenvalues, 1e-12), axis=1)
     return float(np.percentile(unexplained, 25))

@@ -1,0 +1,1 @@
+"""Each command as a function; blocks; local and Dask execution."""

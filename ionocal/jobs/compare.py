@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ionocal.errors import InputError
+from ionocal.fitting.sampling import plan_samples, pooled
 from ionocal.jobs.execution import Runner
-from ionocal.jobs.fit import FitOptions, fixed_noise, plan_samples, pooled
-from ionocal.measurements.measured import Sample
+from ionocal.jobs.fit import FitOptions, fixed_noise, plain_family
+from ionocal.measurements.measured import Measurements
 from ionocal.measurements.survey import LEAST_FACETS, Survey
-from ionocal.physics.scene import Scene
+from ionocal.physics.scene import CORE_KM, Scene
 from ionocal.physics.units import source_shift_arcsec
 from ionocal.solutions import Floats, Indices, Mask, SlotSource, Solutions
 
 if TYPE_CHECKING:
     from ionocal.analysis.comparison import Comparison, Contestant
 
-CORE_KM = 3.0
 _DISTANCE_BINS = 5
 
 
@@ -33,13 +33,17 @@ def compare_models(
     seed: int = 0,
 ) -> dict[str, Any]:
     rng, scene = np.random.default_rng(seed), Scene.of(source.stations)
+    if np.count_nonzero(found.facet_slots) < LEAST_FACETS:
+        raise InputError(
+            f"compare needs {LEAST_FACETS} facets or more; `predict` checks fewer by their stations"
+        )
     picks = pooled(plan_samples(source, found, options.segment_minutes))
     if truth:
-        parts = [_joined(source.read(slots), truth) for slots in picks]
+        parts = [_joined(source.read(slots), truth, found) for slots in picks]
         held = np.arange(len(parts[0].directions)) >= len(source.directions)
     else:
         parts, held = [source.read(slots) for slots in picks], _held_out(found, hold_out, rng)
-    samples = [Sample.of(part, scene) for part in parts]
+    samples = [Measurements.of(part, scene, found.screening) for part in parts]
     samples = [
         each
         for each in samples
@@ -54,10 +58,10 @@ def compare_models(
     comparison = compare(
         samples,
         held,
-        kernel=options.kernel,
-        layer=options.layer,
+        # The competitors have no term for misplaced calibrators, so no model gets one.
+        plain=plain_family(samples, options.layer).lacking("astrometry"),
+        menu=options.menu,
         fixed=fixed_noise(options.noise),
-        single_scale=options.single_scale,
         reference=reference,
         may_be_truth=truth is not None,
         rng=rng,
@@ -92,7 +96,7 @@ def _held_out(found: Survey, count: int | None, rng: np.random.Generator) -> Mas
     return np.isin(np.arange(len(found.facet_slots)), rng.choice(live, count, replace=False))
 
 
-def _joined(observed: Solutions, truth: SlotSource) -> Solutions:
+def _joined(observed: Solutions, truth: SlotSource, found: Survey) -> Solutions:
     slots: Indices = np.abs(truth.times_mjd_s - observed.times_mjd_s[:, None]).argmin(axis=1)
     missing = set(observed.stations.names) - set(truth.stations.names)
     if missing or np.abs(truth.times_mjd_s[slots] - observed.times_mjd_s).max() > 0.5:
@@ -104,14 +108,19 @@ def _joined(observed: Solutions, truth: SlotSource) -> Solutions:
     )
     sigma = observed.sigma_mtecu
     # A station that is dead in the solutions must not be revived by its truth.
-    dead = ~Sample.of(observed, Scene.of(observed.stations)).usable.any(axis=1)
+    dead = found.station_slots == 0
     tec_mtecu = np.concatenate([observed.tec_mtecu, values], axis=2)
     tec_mtecu[:, dead] = np.nan
     if sigma is not None:
         typical = np.broadcast_to(np.nanmedian(sigma), values.shape)
         sigma = np.concatenate([sigma, typical], axis=2)
     return replace(
-        observed, directions=observed.directions + held, tec_mtecu=tec_mtecu, sigma_mtecu=sigma
+        observed,
+        directions=observed.directions + held,
+        tec_mtecu=tec_mtecu,
+        sigma_mtecu=sigma,
+        misfit_rad=None,
+        wrap_mtecu=None,
     )
 
 

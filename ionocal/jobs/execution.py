@@ -1,10 +1,11 @@
 """Where independent tasks run: in this process, or on the user's Dask cluster."""
 
+import asyncio
 import logging
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ log = logging.getLogger(__name__)
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 Progress = Callable[[str, int, int], None]  # what is being done, how many are done, and of how many
-_CONNECT_TIMEOUT_S = 5
+_CONNECT_TIMEOUT_S, _PATIENCE_S = 5, 5
 
 
 @dataclass(frozen=True)
@@ -44,17 +45,37 @@ class Runner:
                 # A task carries its data, so a lost worker costs nothing but its time.
                 running.append(self.client.submit(_checked, __version__, work, task, pure=False))
                 while len(running) > 2 * max(1, sum(self.client.nthreads().values())):
-                    yield running.popleft().result()
+                    yield self._result(running.popleft())
             while running:
-                yield running.popleft().result()
+                yield self._result(running.popleft())
         except KilledWorker as error:
             raise IonocalError(
                 "a task killed several Dask workers in turn; give each worker thread more memory"
             ) from error
-        except (CancelledError, OSError) as error:
+        except Exception as error:
+            if not isinstance(error, CancelledError | OSError) and self.client.status == "running":
+                raise
             raise IonocalError(
                 "the Dask scheduler was lost; start it again, and continue with --resume"
             ) from error
+
+    def _result(self, future: Any) -> Any:
+        """Waiting is no error, as workers may be in a queue; but it must not be silent."""
+        while True:
+            with suppress(TimeoutError, asyncio.TimeoutError):
+                return future.result(timeout=_PATIENCE_S)
+            states = self.client.run_on_scheduler(_worker_states)
+            if not states:
+                log.warning("the Dask scheduler has no workers; waiting for some")
+            elif "running" not in states:
+                log.warning(
+                    "all Dask workers have paused at their memory limit, which Slurm may have set "
+                    "too low; waiting, but start them with --memory-limit 0"
+                )
+
+
+def _worker_states(dask_scheduler: Any) -> list[str]:
+    return [worker.status.name for worker in dask_scheduler.workers.values()]
 
 
 def _checked(version: str, work: Callable[[_Task], _Result], task: _Task) -> _Result:
@@ -72,7 +93,8 @@ def dask_client(address: str | None) -> Iterator[Any]:
         from distributed import Client
     except ImportError as error:
         raise InputError("--scheduler needs Dask; install ionocal with its dask extra") from error
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for chatty in ("distributed", "tornado", "asyncio"):  # a lost scheduler gets one line, ours
+        logging.getLogger(chatty).setLevel(logging.CRITICAL + 1)
     try:
         client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
@@ -81,6 +103,4 @@ def dask_client(address: str | None) -> Iterator[Any]:
             "`dask scheduler`, and give its tcp://HOST:PORT"
         ) from error
     with client:
-        if not client.nthreads():
-            log.warning("the Dask scheduler has no workers yet; waiting for some")
         yield client

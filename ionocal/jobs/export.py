@@ -1,27 +1,56 @@
 """A prediction as phases on a frequency grid, and as the facets that go with them."""
 
+import logging
 import re
-from dataclasses import dataclass
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ionocal.errors import InputError
-from ionocal.formats import h5parm
-from ionocal.formats.prediction_file import SIGMA, STATION_TERMS
+from ionocal.errors import InputError, listing
+from ionocal.formats import h5parm, hdf5
+from ionocal.formats.prediction_file import INSTRUMENT_TABLES, SIGMA
 from ionocal.formats.regions import format_regions
 from ionocal.formats.soltab import AXIS_LIMITS, MTECU_PER_TECU, SolTab
 from ionocal.formats.writer import TableSpec, h5parm_writer
-from ionocal.measurements.phases import wrap
+from ionocal.measurements.instrument import instrument_rad, phases_rad, warn_if_coarse
 from ionocal.physics import sky
 from ionocal.physics.facets import voronoi_facets
-from ionocal.physics.units import RAD_HZ_PER_MTECU
 from ionocal.prediction import Axes
-from ionocal.solutions import Directions, Floats
+from ionocal.solutions import Band, Directions, Floats, Indices, Mask
+from ionocal.timeline import evenly
 
+log = logging.getLogger(__name__)
 _VALUES_PER_WRITE = 4_000_000
 _WIDEST_HALF_RAD = np.radians(70)
+
+
+_IMAGE_MARGIN = 1.01  # regions reach just past the image, and each well into it
+
+
+@dataclass(frozen=True)
+class Image:
+    centre_rad: Floats
+    half_width_rad: float
+
+    @classmethod
+    def of(cls, given_deg: tuple[float, float, float] | None) -> "Image | None":
+        """From the RA and declination of its centre, and its width."""
+        if given_deg is None:
+            return None
+        ra, dec, width = given_deg
+        if not (abs(ra) <= 360 and abs(dec) <= 90 and 0 < width <= 100):
+            raise InputError(
+                "--image takes the RA and declination of the centre, and a width up to 100, in degrees"
+            )
+        return cls(np.radians([ra, dec]), float(np.arcsin(np.radians(width / 2))))
+
+    def holds(self, radec_rad: Floats) -> Mask:
+        return np.abs(sky.to_lm(radec_rad, self.centre_rad)).max(axis=1) < np.sin(
+            self.half_width_rad
+        )
 
 
 @dataclass(frozen=True)
@@ -32,20 +61,40 @@ class PredictionFile:
 
     @classmethod
     def open(cls, path: Path, soltab: str | None) -> "PredictionFile":
-        with h5parm.opened(path) as file:
+        with hdf5.opened(path) as file:
             key = h5parm.find_soltab(path, file, soltab, ("tec",))
             mean, solset = SolTab.describe(path, file, key), file[key].parent
             if mean.kind != "tec" or not mean.direction_names:
                 raise InputError(f"{path}: {key} is not TEC by direction; give predict's output")
             others = {
                 name: SolTab.describe(path, file, f"{key.split('/')[0]}/{name}")
-                for name in (SIGMA, *(table for table, _ in STATION_TERMS.values()))
+                for name in (SIGMA, *(table for table, _ in INSTRUMENT_TABLES.values()))
                 if name in solset
             }
             stations = h5parm.read_stations(path, solset, mean.station_names)
             directions = h5parm.read_sources(path, solset, mean.direction_names)
-        others = {name: table for name, table in others.items() if table.matches(mean)}
+        others = {
+            name: table
+            for name, table in others.items()
+            if replace(
+                table, direction_names=table.direction_names or mean.direction_names
+            ).matches(mean)
+        }
         return cls(Axes(mean.times_mjd_s, stations, directions, 0.0), mean, others)
+
+    @property
+    def band(self) -> Band | None:
+        table = self.others.get(INSTRUMENT_TABLES["spectrum_rad"][0])
+        return table.band if table else None
+
+    def instrument(self, slots: Indices) -> dict[str, Floats]:
+        """The terms are the same in all directions, but may be flagged in some."""
+        found = {}
+        for name, (table, _) in INSTRUMENT_TABLES.items():
+            if table in self.others:
+                values = np.fmax.reduce(self.others[table].read(slots), axis=4)
+                found[name] = values if name == "spectrum_rad" else values[:, 0, 0]
+        return found
 
 
 def frequency_grid_hz(request: str) -> Floats:
@@ -56,7 +105,7 @@ def frequency_grid_hz(request: str) -> Floats:
         except ValueError:
             grid = np.empty(0)
     elif Path(request).exists():
-        with h5parm.opened(path := Path(request)) as file:
+        with hdf5.opened(path := Path(request)) as file:
             axes = [group["freq"] for group in h5parm.soltabs(file).values() if "freq" in group]
             grids = [h5parm.small_array(path, axis, AXIS_LIMITS["freq"]) for axis in axes]
             grid = np.sort(max(grids, key=len, default=np.empty(0)).astype(float))
@@ -77,39 +126,88 @@ def write_phases(
     frequencies_hz: Floats,
     max_sigma_mtecu: float | None,
     command: str,
+    keep_flags: bool = False,
 ) -> float:
-    """Returns the share that is flagged."""
+    """Returns the share that is flagged. Unless flags are asked for, there are none."""
     if max_sigma_mtecu is not None and SIGMA not in source.others:
         raise InputError(
             f"{source.mean.path}: has no {SIGMA} for --max-sigma; give predict's output"
         )
-    spec, flagged = TableSpec("phase", source.axes, frequencies_hz=frequencies_hz), 0
-    count = min(spec.shape[0], -(-int(np.prod(spec.shape)) // _VALUES_PER_WRITE))
-    band_hz = frequencies_hz[:, None, None]
+    hands = source.band.polarisations if source.band else ()
+    order = ("time", "freq", "ant", "dir", *["pol"] * (len(hands) > 1))
+    spec = TableSpec("phase", source.axes, band=Band(frequencies_hz, hands), order=order)
+    count, flagged, filled = (
+        min(spec.shape[0], -(-int(np.prod(spec.shape)) // _VALUES_PER_WRITE)),
+        0,
+        0,
+    )
+    probe = evenly(spec.shape[0], 4)
+    tec_mtecu, clock_s = (
+        source.mean.read(probe)[:, 0, 0] * MTECU_PER_TECU,
+        source.instrument(probe).get("clock_s"),
+    )
+    warn_if_coarse(
+        tec_mtecu[..., evenly(tec_mtecu.shape[2], 16)],
+        clock_s,
+        frequencies_hz,
+        float(frequencies_hz.mean()),
+    )
     with h5parm_writer(path, {"phase000": spec}, {"ionocal_command": command}) as tables:
         for slots in np.array_split(np.arange(spec.shape[0]), count):
-            tec_mtecu = source.mean.read(slots)[:, :1, 0] * MTECU_PER_TECU
-            others = {name: table.read(slots)[:, :1, 0] for name, table in source.others.items()}
+            tec_mtecu = source.mean.read(slots)[:, 0, 0] * MTECU_PER_TECU
             if max_sigma_mtecu is not None:
-                tec_mtecu[~(others[SIGMA] * MTECU_PER_TECU <= max_sigma_mtecu)] = np.nan
-            phase_rad: Any = RAD_HZ_PER_MTECU * tec_mtecu / band_hz + others.get("phase000", 0)
-            phase_rad += 2 * np.pi * band_hz * others.get("clock000", 0)
-            tables["phase000"].write(slots, wrap(phase_rad))
+                sigma_mtecu = source.others[SIGMA].read(slots)[:, 0, 0] * MTECU_PER_TECU
+                tec_mtecu[~(sigma_mtecu <= max_sigma_mtecu)] = np.nan
+            elif not keep_flags:
+                filled += int(np.isnan(tec_mtecu).sum())
+                tec_mtecu = np.nan_to_num(tec_mtecu)
+            common_rad = instrument_rad(source.instrument(slots), source.band, frequencies_hz)
+            tables["phase000"].write(slots, phases_rad(tec_mtecu, common_rad, frequencies_hz))
             flagged += int(np.isnan(tec_mtecu).sum())
+    if filled:
+        log.warning(
+            "%.2g%% of the values have no prediction and get no correction, as one flag can turn a "
+            "whole facet into NaN in WSClean before 3.2; see --keep-flags and predict's --fill-stations",
+            100 * filled / np.prod(source.axes.shape),
+        )
     return flagged / float(np.prod(source.axes.shape))
 
 
-def facet_regions(where: Path, directions: Directions, width_deg: float | None) -> str:
+def facet_regions(
+    where: Path, directions: Directions, width_deg: float | None, image: Image | None = None
+) -> str:
+    """Voronoi cells in a square: that of the image, or else one about the directions."""
     places = directions.radec_rad
-    vectors = sky.unit_vectors(places) @ sky.tangent_axes(sky.field_centre(places)).T
+    centre = image.centre_rad if image else sky.field_centre(places)
+    vectors = sky.unit_vectors(places) @ sky.tangent_axes(centre).T
     needed_rad = np.arctan2(np.abs(vectors[:, :2]).max(axis=1), vectors[:, 2]).max()
     half_rad = np.radians(width_deg / 2 if width_deg else max(2 * np.degrees(needed_rad), 1))
-    half_rad = min(half_rad, _WIDEST_HALF_RAD)
-    if needed_rad >= half_rad:
+    half_rad = image.half_width_rad * _IMAGE_MARGIN if image else min(half_rad, _WIDEST_HALF_RAD)
+    if needed_rad >= half_rad and not image:
         raise InputError(
             f"{where}: the directions span {2 * np.degrees(needed_rad):.3g} degrees, more than the "
             "facets' square; raise --width, up to 140"
         )
     if len(np.unique(vectors.round(9), axis=0)) < len(vectors):
         raise InputError(f"{where}: two directions coincide and cannot both have a facet; drop one")
-    return format_regions(where, directions, voronoi_facets(places, float(half_rad)))
+    cells = voronoi_facets(places, float(half_rad), centre)
+    inner = voronoi_facets(places, image.half_width_rad / _IMAGE_MARGIN, centre) if image else cells
+    inside = np.array([len(corners) > 2 for corners in inner])
+    if not inside.all():
+        log.warning(
+            "facets outside the image would abort WSClean, and get no region; version 3.7 then "
+            "needs -no-solution-directions-check: %s",
+            listing(np.array(directions.names)[~inside]),
+        )
+        cells = voronoi_facets(places[inside], float(half_rad), centre)
+    return format_regions(where, directions.take(np.flatnonzero(inside)), cells)
+
+
+def imager_options(solutions: Path, regions: Path | None, tables: Sequence[str]) -> str:
+    words = [
+        "-facet-regions",
+        str(regions or "FACETS.reg"),
+        "-apply-facet-solutions",
+        str(solutions),
+    ]
+    return shlex.join([*words, ",".join(tables)])

@@ -5,25 +5,31 @@ from typing import Any
 import numpy as np
 
 from ionocal.errors import InputError
-from ionocal.formats import h5parm
-from ionocal.formats.times import iso
+from ionocal.formats import h5parm, hdf5
+from ionocal.jobs.opening import require_memory
 from ionocal.measurements.reading import SolutionFile
 from ionocal.measurements.survey import check_layout, survey, unusable
 from ionocal.physics import sky
 from ionocal.physics.geometry import distances
-from ionocal.predicting.windows import cadence_s
+from ionocal.timeline import cadence_s, iso
+
+_MOST_VALUES = 5_000_000  # of a larger table only a sample is read
 
 
 def describe(source: SolutionFile) -> dict[str, Any]:
     table, times, places = source.table, source.times_mjd_s, source.directions.radec_rad
-    found, stations = survey(source), np.array(source.stations.names)
+    whole = len(times) * table.values_per_slot <= _MOST_VALUES
+    found, stations = survey(source, whole), np.array(source.stations.names)
     try:
         check_layout(source, table.key)
+        require_memory(source, table.key)
         problem = unusable(found)
     except InputError as error:
         problem = str(error)
-    with h5parm.opened(table.path) as file:
-        tables = list(h5parm.soltabs(file))
+    tables = [table.key]
+    if hdf5.is_hdf5(table.path):
+        with hdf5.opened(table.path) as file:
+            tables = list(h5parm.soltabs(file))
     return {
         "tables": tables,
         "soltab": table.key,
@@ -39,10 +45,11 @@ def describe(source: SolutionFile) -> dict[str, Any]:
         "field_centre_deg": np.degrees(sky.field_centre(places)),
         "field_radius_deg": np.degrees(sky.field_radius_rad(places)),
         "frequency_hz": source.frequency_hz,
+        "sampled": not whole,
         "flagged_share": found.flagged_share,
         "reference": stations[found.reference_slots > 0].tolist(),
         "dead_stations": stations[found.dead_slots > 0].tolist(),
-        "tied_stations": stations[found.tied_slots > 0].tolist(),
+        "tied_stations": stations[found.tied].tolist(),
         "elevation_deg": found.elevations_deg,
         "notes": found.notes,
         "problem": problem,

@@ -1,24 +1,27 @@
 """The data behind the figures of a night."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ionocal.errors import InputError
-from ionocal.formats.times import iso
+from ionocal.analysis.structure import diffractive_scales_km
+from ionocal.errors import InputError, listing
 from ionocal.jobs.execution import Runner
-from ionocal.jobs.predict import Request, collect, grid_directions
+from ionocal.jobs.predict import Request, collect, grid_directions, stream
 from ionocal.jobs.report import Report
 from ionocal.measurements import robust
-from ionocal.measurements.measured import Sample
-from ionocal.measurements.survey import listing
 from ionocal.model import Model
 from ionocal.physics import sky
-from ionocal.plots import night, summary
+from ionocal.physics.geomagnetism import oriented
+from ionocal.physics.scene import Scene
+from ionocal.plots import movie, night, summary
 from ionocal.plots.canvas import save
-from ionocal.solutions import Directions, Indices
+from ionocal.solutions import Directions, Floats, Indices
+from ionocal.timeline import evenly, iso
 
 NIGHT_FIGURES = ("screens.png", "series.png", "residuals.png")
 _SCREEN_SIDE = 24
@@ -31,8 +34,8 @@ def choose_stations(request: Request, names: Sequence[str]) -> Indices:
         raise InputError(f"--station {unknown[0]}: no such station; choose from {listing(known)}")
     if names:
         return np.array([known.index(name) for name in names])
-    stations_km = request.scene.stations_km
-    distance_km = np.linalg.norm(stations_km - stations_km[request.reference], axis=1)
+    stations_km = request.settings.scene.stations_km
+    distance_km = np.linalg.norm(stations_km - stations_km[request.settings.reference], axis=1)
     distance_km[(request.survey.station_slots == 0) | (distance_km == 0)] = np.inf
     wanted_km = distance_km[np.isfinite(distance_km)].max() * np.array([0.03, 0.15, 0.45, 1])
     return np.array(list(dict.fromkeys(np.abs(distance_km - wanted_km[:, None]).argmin(axis=1))))
@@ -43,19 +46,15 @@ def plot_night(
 ) -> None:
     source = request.source
     prediction, _ = collect(request, model, runner)
-    solutions = source.read(np.arange(len(source.times_mjd_s)))
-    observed = Sample.of(solutions, request.scene).tec_mtecu
+    measured = request.survey.measure(source, np.arange(len(source.times_mjd_s)))
+    observed = measured.tec_mtecu[:, measured.screening.owner] + measured.carried_mtecu[..., None]
     # Each facet's offset is matched to the prediction, so the reference's noise is not shown.
     observed = observed - robust.median(observed - prediction.mean_mtecu, axis=1)
     noise = np.array(
         [each.noise.sigma_mtecu(source.stations, source.directions) for each in model.segments]
     )
     shown = night.Night(prediction, observed, noise[model.segment_indices(source.times_mjd_s)])
-    grid = grid_directions(source.directions, _SCREEN_SIDE)
-    centre = sky.field_centre(source.directions.radec_rad)
-    grid = Directions(grid.names, sky.from_lm(1.1 * sky.to_lm(grid.radec_rad, centre), centre))
-    axes = replace(request.axes, times_mjd_s=source.times_mjd_s[[slot]], directions=grid)
-    screens, _ = collect(replace(request, axes=axes), model, runner)
+    screens, _ = collect(_on_grid(request, source.times_mjd_s[[slot]]), model, runner)
     start, moment = iso(source.times_mjd_s[0]), iso(source.times_mjd_s[slot])
     figures = (
         night.screens(shown, screens, slot, stations, moment),
@@ -66,18 +65,68 @@ def plot_night(
         save(figure, folder / name)
 
 
-def plot_summary(report: Report, model: Model, title: str, path: Path) -> None:
+def _on_grid(request: Request, times_mjd_s: Floats) -> Request:
+    calibrators = request.source.directions
+    grid, centre = (
+        grid_directions(calibrators, _SCREEN_SIDE),
+        sky.field_centre(calibrators.radec_rad),
+    )
+    grid = Directions(grid.names, sky.from_lm(1.1 * sky.to_lm(grid.radec_rad, centre), centre))
+    axes = replace(request.axes, times_mjd_s=times_mjd_s, directions=grid)
+    return replace(request, axes=axes, own_facets=np.full(len(grid), -1))
+
+
+def plot_movie(
+    request: Request, model: Model, runner: Runner, stations: Indices, path: Path
+) -> None:
+    """Each screen is shown about its own mean, on a scale that a few slots of the night set."""
+    source, times = request.source, request.source.times_mjd_s
+    request, usable = _on_grid(request, times), np.flatnonzero(request.survey.usable_slots)
+
+    def screens(wanted: Request) -> Iterator[tuple[str, Floats]]:
+        blocks = stream(wanted, model, runner, wanted.new_report())
+        for _, parts in groupby(blocks, lambda block: block.slots[0]):
+            slots, means = zip(
+                *((part.slots, part.mean_mtecu[:, stations]) for part in parts), strict=True
+            )
+            for slot, screen in zip(slots[0], np.concatenate(means, axis=2), strict=True):
+                caption = (
+                    f"{iso(wanted.axes.times_mjd_s[slot])} UTC, relative to {wanted.reference_name}"
+                )
+                yield caption, screen - robust.mean(screen, axis=1)
+
+    sample = [each for _, each in screens(_on_grid(request, times[usable[evenly(len(usable), 2)]]))]
+    limits = 3 * np.nan_to_num(robust.scatter(np.array(sample), (0, 2)).ravel()) + 1e-3
+    titles = [source.stations.names[station] for station in stations]
+    grid_rad = request.axes.directions.radec_rad
+    movie.save(
+        movie.frames(screens(request), grid_rad, source.directions.radec_rad, titles, limits), path
+    )
+
+
+def plot_summary(
+    report: Report,
+    model: Model,
+    title: str,
+    path: Path,
+    figures: dict[str, Any],
+    new_facets: Directions | None = None,
+) -> None:
+    axes, scene = report.input_axes, Scene.of(report.input_axes.stations)
+    ionospheres = (
+        oriented(each.ionosphere, scene.site, axes.times_mjd_s[0]) for each in model.segments
+    )
     run = summary.Run(
         title,
-        iso(report.input_axes.times_mjd_s[0]),
-        report.axes,
-        report.input_axes,
+        iso(axes.times_mjd_s[0]),
+        axes,
         model,
-        report.summary(),
+        figures,
         report.doubts,
-        report.scores,
-        np.reshape(report.history, (-1, 3)),
-        report.median_sigma_mtecu,
-        report.outliers,
+        report.check,
+        report.probes.directions,
+        scene.distance_km,
+        np.array([diffractive_scales_km(each, axes.frequency_hz) for each in ionospheres]),
+        new_facets,
     )
     save(summary.page(run), path)

@@ -2,32 +2,38 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ionocal.errors import InputError
+from ionocal.errors import InputError, listing
 from ionocal.formats.checkpoint import Checkpoint
 from ionocal.formats.prediction_file import prediction_writer
-from ionocal.formats.times import iso, split
-from ionocal.jobs.blocks import Block, BlockResult, predict_block
+from ionocal.jobs.blocks import Block, BlockResult, Settings, predict_block
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import fixed_noise
 from ionocal.jobs.report import Report
-from ionocal.measurements.survey import Survey, listing
+from ionocal.measurements.survey import LEAST_FACETS, Survey
 from ionocal.model import Model, Segment
 from ionocal.physics import sky
+from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import Scene
-from ionocal.predicting.windows import cadence_s, reach_s
+from ionocal.predicting.check import Probes
+from ionocal.predicting.windows import reach_s, strides_of
 from ionocal.prediction import Axes, Prediction
 from ionocal.solutions import Directions, Floats, Indices, Mask, SlotSource, Stations
+from ionocal.timeline import cadence_s, evenly, iso, split
 
 log = logging.getLogger(__name__)
+MOST_PROBES = 32
+SAME_PLACE_RAD = np.radians(0.5 / 60)
 _BLOCK_S, _BLOCK_SLOTS = 3600.0, 240
 _BLOCK_VALUES = 3_000_000
 _FAR_FIELD_RADII = 1.5
+_LONE_HALF_WIDTH_RAD = np.radians(1)  # of a grid about a single calibrator
 
 
 @dataclass(frozen=True)
@@ -37,11 +43,9 @@ class Request:
     source: SlotSource
     survey: Survey
     axes: Axes
-    scene: Scene
-    reference: int
-    fill_stations: bool = False
+    settings: Settings
+    own_facets: Indices  # for each target: the facet whose calibrator it is, or -1
     noise: float | str | None = None
-    other_times: bool = False
 
     @property
     def input_axes(self) -> Axes:
@@ -50,18 +54,13 @@ class Request:
 
     @property
     def reference_name(self) -> str:
-        return self.axes.stations.names[self.reference]
+        return self.axes.stations.names[self.settings.reference]
 
-
-@dataclass(frozen=True)
-class Piece:
-    slots: Indices  # of the predicted times
-    first_target: int
-    mean_mtecu: Floats
-    sigma_mtecu: Floats
-    station_terms: dict[str, Floats]
-    input_slots: Indices
-    outliers: Mask  # in those input slots
+    def new_report(self) -> Report:
+        band = self.source.band
+        ratios = self.axes.frequency_hz / band.frequencies_hz if band else np.ones(1)
+        band_factor = float(np.mean(ratios**2)) if len(ratios) else 1.0
+        return Report(self.axes, self.input_axes, self.survey, self.settings.probes, band_factor)
 
 
 def make_request(
@@ -74,20 +73,36 @@ def make_request(
     times_mjd_s: Floats | None = None,
     fill_stations: bool = False,
     noise: float | str | None = None,
+    pixels: bool = False,
 ) -> Request:
+    """`pixels` stand for patches of sky, and so never get a calibrator's own offset."""
     extra = _new_stations(source.stations, antennas) if antennas else None
     stations = source.stations + extra if extra else source.stations
     times = source.times_mjd_s if times_mjd_s is None else times_mjd_s
     axes = Axes(times, stations, targets or source.directions, source.frequency_hz)
-    scene = Scene.of(source.stations, extra)
-    margin_s = max(cadence_s(source.times_mjd_s), 1.0)
+    scene, cadence = Scene.of(source.stations, extra), cadence_s(source.times_mjd_s)
+    margin_s = max(cadence, 1.0)
     if times[-1] < source.times_mjd_s[0] - margin_s or times[0] > source.times_mjd_s[-1] + margin_s:
         raise InputError("the requested times all lie outside the solutions; check --times")
-    _warn_about_targets(source, axes, scene)
-    chosen = choose_reference(stations, found, reference)
-    return Request(
-        source, found, axes, scene, chosen, fill_stations, noise, times_mjd_s is not None
+    own_facets = calibrators_of(axes.directions, source.directions)
+    _warn_about_targets(source, found, axes, scene, own_facets >= 0)
+    settings = Settings(
+        scene,
+        found.screening,
+        cadence,
+        choose_reference(stations, found, reference),
+        Probes(axes.directions.take(evenly(len(axes.directions), MOST_PROBES))),
+        found.instrument,
+        fill_stations,
+        bridge=fill_stations or times_mjd_s is not None,
     )
+    return Request(source, found, axes, settings, np.where(pixels, -1, own_facets), noise)
+
+
+def calibrators_of(targets: Directions, facets: Directions) -> Indices:
+    """For each target, the facet at its place, or -1."""
+    closest, distance_rad = sky.closest(targets.radec_rad, facets.radec_rad)
+    return np.where(distance_rad < SAME_PLACE_RAD, closest, -1)
 
 
 def choose_reference(stations: Stations, found: Survey, name: str | None) -> int:
@@ -113,6 +128,7 @@ def grid_directions(calibrators: Directions, side: int) -> Directions:
     """A square of side by side directions that just covers the calibrators."""
     centre = sky.field_centre(calibrators.radec_rad)
     half_width = min(np.abs(sky.to_lm(calibrators.radec_rad, centre)).max(), 0.7)
+    half_width = half_width if len(calibrators) > 1 else _LONE_HALF_WIDTH_RAD
     places = sky.square_grid(side, centre, 2 * half_width / max(side - 1, 1), (side - 1) / 2)
     return Directions(tuple(f"grid_{y:03d}_{x:03d}" for y, x in np.ndindex(side, side)), places)
 
@@ -125,7 +141,9 @@ def _new_stations(known: Stations, listed: Stations) -> Stations:
     return listed.take(np.flatnonzero(~np.isin(listed.names, known.names)))
 
 
-def _warn_about_targets(source: SlotSource, axes: Axes, scene: Scene) -> None:
+def _warn_about_targets(
+    source: SlotSource, found: Survey, axes: Axes, scene: Scene, solved: Mask
+) -> None:
     names, calibrators = np.array(axes.directions.names), source.directions.radec_rad
     probe = np.unique(np.linspace(0, len(axes.times_mjd_s) - 1, 12).astype(int))
     low = (scene.sky(axes.directions, axes.times_mjd_s[probe])[..., 2] <= HORIZON_SINE).any(axis=0)
@@ -133,7 +151,15 @@ def _warn_about_targets(source: SlotSource, axes: Axes, scene: Scene) -> None:
         log.warning("targets are flagged while below the horizon: %s", listing(names[low]))
     distance = sky.separations_rad(sky.field_centre(calibrators), axes.directions.radec_rad)
     far = ~low & (distance > _FAR_FIELD_RADII * sky.field_radius_rad(calibrators))
-    if far.any():
+    if (facets := np.count_nonzero(found.facet_slots)) < LEAST_FACETS:
+        if np.any(~solved & ~low):
+            log.warning(
+                "with solutions in only %d direction(s), the layer's height is a guess and nothing "
+                "checks other directions, so these have large sigmas: %s",
+                facets,
+                listing(names[~solved & ~low]),
+            )
+    elif far.any():
         log.warning(
             "targets far outside the calibrators have large sigmas: %s", listing(names[far])
         )
@@ -145,8 +171,8 @@ def stream(
     runner: Runner,
     report: Report,
     checkpoint: Checkpoint | None = None,
-) -> Iterator[Piece]:
-    """Pieces in order of time; `report` is complete once they have all been taken."""
+) -> Iterator[BlockResult]:
+    """In order of time; `report` is complete once they have all been taken."""
     _check_model(request, model)
     plans = _plan(request, model)
     done = [bool(checkpoint and checkpoint.has(number)) for number in range(len(plans))]
@@ -154,26 +180,23 @@ def stream(
         log.info("resuming after %d of %d blocks", sum(done), len(plans))
     pending = (plan for plan, finished in zip(plans, done, strict=True) if not finished)
     results = runner.map(predict_block, (_block(request, *plan) for plan in pending))
-    for number, (segment, slots, targets) in runner.tracked(
-        "Predicting", enumerate(plans), len(plans)
-    ):
+    for number in runner.tracked("Predicting", range(len(plans)), len(plans)):
         if checkpoint and done[number]:
             result = BlockResult.from_arrays(checkpoint.load(number))
         else:
             result = next(results)
             if checkpoint:
                 checkpoint.save(number, result.arrays())
-        piece = _piece(request, _input_slots(request, segment, slots), slots, targets[0], result)
-        report.add(piece.slots, piece.first_target, piece.outliers, result)
-        yield piece
-        del piece, result
+        report.add(result)
+        yield result
+        del result
     report.conclude(model)
 
 
 def predict_to_file(
     request: Request, model: Model, runner: Runner, path: Path, command: str, checkpoint: Checkpoint
 ) -> Report:
-    report = Report(request.axes, request.input_axes)
+    report = request.new_report()
     with prediction_writer(
         path,
         request.axes,
@@ -181,32 +204,50 @@ def predict_to_file(
         model,
         reference=request.reference_name,
         command=command,
-        station_terms=request.survey.station_terms,
+        instrument=request.survey.instrument,
+        band=request.source.band,
         folder=checkpoint.folder,
     ) as writer:
-        for piece in stream(request, model, runner, report, checkpoint):
-            values = (piece.mean_mtecu, piece.sigma_mtecu, piece.station_terms)
-            writer.write(piece.slots, piece.first_target, *values)
-            writer.write_outliers(piece.input_slots, piece.outliers)
+        for block in stream(request, model, runner, report, checkpoint):
+            writer.write(
+                block.slots,
+                block.first_target,
+                block.mean_mtecu,
+                block.sigma_mtecu,
+                block.instrument,
+            )
+            writer.write_outliers(*block.outliers_by_input_slot())
     return report
 
 
 def collect(request: Request, model: Model, runner: Runner) -> tuple[Prediction, Report]:
-    report = Report(request.axes, request.input_axes)
-    mean, sigma = np.full(request.axes.shape, np.nan), np.full(request.axes.shape, np.nan)
+    axes, report = request.axes, request.new_report()
+    mean, sigma = np.full(axes.shape, np.nan), np.full(axes.shape, np.nan)
     outliers = np.zeros(request.input_axes.shape, bool)
-    terms = {name: np.zeros(mean.shape[:2]) for name in request.survey.station_terms}
-    for piece in stream(request, model, runner, report):
-        columns = slice(piece.first_target, piece.first_target + piece.mean_mtecu.shape[2])
-        mean[piece.slots, :, columns] = piece.mean_mtecu
-        sigma[piece.slots, :, columns] = piece.sigma_mtecu
-        outliers[piece.input_slots] = piece.outliers
-        for name, values in piece.station_terms.items():
-            terms[name][piece.slots] = values
-    axes, reference = request.axes, request.reference_name
-    return Prediction(
-        axes, mean, sigma, reference, model, request.input_axes, outliers, **terms
-    ), report
+    instrument: dict[str, Any] = {}
+    for block in stream(request, model, runner, report):
+        columns = slice(block.first_target, block.first_target + block.mean_mtecu.shape[2])
+        mean[block.slots, :, columns] = block.mean_mtecu
+        sigma[block.slots, :, columns] = block.sigma_mtecu
+        input_slots, rejected = block.outliers_by_input_slot()
+        if len(input_slots):
+            outliers[input_slots] = rejected
+        for name, values in block.instrument.items():
+            instrument.setdefault(name, np.zeros((len(mean), *values.shape[1:])))[block.slots] = (
+                values
+            )
+    prediction = Prediction(
+        axes,
+        mean,
+        sigma,
+        request.reference_name,
+        model,
+        request.input_axes,
+        outliers,
+        **instrument,
+        band=request.source.band,
+    )
+    return prediction, report
 
 
 def _check_model(request: Request, model: Model) -> None:
@@ -220,7 +261,7 @@ def _check_model(request: Request, model: Model) -> None:
     if not flowing and not np.isin(request.axes.times_mjd_s, times).all():
         log.warning(
             "where the model has no flow, other times take their own slot's prediction, and "
-            "gaps stay flagged; see --flow"
+            "gaps stay flagged"
         )
 
 
@@ -232,6 +273,8 @@ def _plan(request: Request, model: Model) -> list[tuple[Segment, Indices, Indice
     plans = []
     for index in np.unique(owners):
         segment, own = model.segments[index], np.flatnonzero(owners == index)
+        ionosphere = oriented(segment.ionosphere, request.settings.scene.site, times[own[0]])
+        segment = replace(segment, ionosphere=ionosphere)
         for part in split(times[own], _BLOCK_S, _BLOCK_SLOTS):
             shares = min(targets, -(-len(part) * stations * targets // _BLOCK_VALUES))
             plans += [
@@ -240,55 +283,19 @@ def _plan(request: Request, model: Model) -> list[tuple[Segment, Indices, Indice
     return plans
 
 
-def _input_slots(request: Request, segment: Segment, slots: Indices) -> Indices:
-    available, wanted = request.source.times_mjd_s, request.axes.times_mjd_s[slots]
-    cadence = cadence_s(available)
-    margin_s = reach_s(cadence) if segment.ionosphere.flows else cadence / 2 + 0.25
-    near = (available >= wanted[0] - margin_s) & (available <= wanted[-1] + margin_s)
-    return np.flatnonzero(near & request.survey.usable_slots)
-
-
 def _block(request: Request, segment: Segment, slots: Indices, targets: Indices) -> Block:
-    inputs = _input_slots(request, segment, slots)
+    available, wanted = request.source.times_mjd_s, request.axes.times_mjd_s[slots]
+    margin_s = reach_s(request.settings.cadence_s, strides_of(segment))
+    near = (available >= wanted[0] - margin_s) & (available <= wanted[-1] + margin_s)
+    inputs = np.flatnonzero(near & request.survey.usable_slots)
     return Block(
-        request.source.read(inputs) if len(inputs) else None,
-        request.scene,
+        request.settings,
         segment,
-        request.axes.times_mjd_s[slots],
-        cadence_s(request.source.times_mjd_s),
-        request.axes.directions.take(targets),
-        request.reference,
-        request.fill_stations,
-        validate=targets[0] == 0,
-    )
-
-
-def _piece(
-    request: Request, inputs: Indices, slots: Indices, first_target: int, result: BlockResult
-) -> Piece:
-    served = result.nearest >= 0
-    nearest = inputs[result.nearest[served]]
-    if not (request.other_times or request.fill_stations):
-        # Flow could bridge a slot without solutions, but its visibilities are probably bad.
-        bridged = served.copy()
-        bridged[served] = (
-            request.source.times_mjd_s[nearest] != request.axes.times_mjd_s[slots[served]]
-        )
-        result.mean_mtecu[bridged] = result.sigma_mtecu[bridged] = np.nan
-    terms = {name: np.zeros(result.mean_mtecu.shape[:2]) for name in request.survey.station_terms}
-    if terms and served.any():
-        solutions = request.source.read(nearest)
-        for name, values in terms.items():
-            values[served, : len(solutions.stations)] = np.nan_to_num(getattr(solutions, name))
-            values -= values[:, request.reference, None].copy()
-    input_slots, first = np.unique(nearest, return_index=True)
-    outliers = result.outliers[served][first].reshape(len(first), *request.input_axes.shape[1:])
-    return Piece(
+        request.source.read(inputs) if len(inputs) else None,
+        inputs,
         slots,
-        int(first_target),
-        result.mean_mtecu,
-        result.sigma_mtecu,
-        terms,
-        input_slots,
-        outliers,
+        wanted,
+        int(targets[0]),
+        request.axes.directions.take(targets),
+        request.own_facets[targets],
     )

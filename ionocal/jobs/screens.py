@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ionocal.errors import InputError
-from ionocal.formats import h5parm, lists
+from ionocal.formats import h5parm, hdf5, lists
 from ionocal.formats.fits import ScreenGrid, screen_writer
 from ionocal.formats.output import require_space
 from ionocal.jobs.execution import Runner
@@ -16,11 +16,13 @@ from ionocal.jobs.report import Report
 from ionocal.measurements.reading import SolutionFile
 from ionocal.model import Model
 from ionocal.physics import sky
-from ionocal.predicting.windows import cadence_s
 from ionocal.solutions import Directions, Floats, Indices, Stations
+from ionocal.timeline import cadence_s
 
 log = logging.getLogger(__name__)
 _MOST_FILES = 200
+_IDG_PADDING = 1.2
+_LEAST_EXTENT_RAD, _WIDEST_RAD = np.radians(0.5), 1.4
 
 
 def screen_grid(
@@ -32,9 +34,16 @@ def screen_grid(
     if centre_deg and not (abs(centre_deg[0]) <= 360 and abs(centre_deg[1]) <= 90):
         raise InputError(f"--centre {centre_deg}: give RA and declination in degrees")
     centre = np.radians(centre_deg) if centre_deg else sky.field_centre(calibrators.radec_rad)
-    extent = np.abs(sky.to_lm(calibrators.radec_rad, centre)).max()
-    width_rad = np.radians(width_deg) if width_deg else min(2.4 * extent, 1.4)
-    return ScreenGrid(centre, side, float(width_rad / side))
+    extent = max(np.abs(sky.to_lm(calibrators.radec_rad, centre)).max(), _LEAST_EXTENT_RAD)
+    width_rad = np.radians(width_deg) if width_deg else 2.4 * extent
+    if side % 2:
+        log.warning(
+            "IDG samples a screen of odd size half a pixel off, so it gets %d pixels", side + 1
+        )
+    side += side % 2
+    # The last pixel on one side is a step short of the edge, and IDG takes what lies beyond as 0.
+    step_rad = min(_IDG_PADDING * width_rad / max(side - 2, 1), _WIDEST_RAD / side)
+    return ScreenGrid(centre, side, float(step_rad))
 
 
 def pixel_directions(grid: ScreenGrid) -> Directions:
@@ -46,7 +55,9 @@ def station_order(source: SolutionFile, request: str | None) -> Stations:
     """Imagers match screens to stations by position in the list, and need every one of them."""
     if request not in (None, "table"):
         return lists.read_stations(str(request))
-    with h5parm.opened(path := source.table.path) as file:
+    if not hdf5.is_hdf5(source.table.path):
+        return source.stations
+    with hdf5.opened(path := source.table.path) as file:
         solset = file[source.table.key].parent
         if request:
             return h5parm.read_stations(path, solset)
@@ -83,7 +94,7 @@ def screen_paths(path: Path, runs: int) -> list[tuple[Path, Path]]:
 def write_screens(
     request: Request, model: Model, runner: Runner, grid: ScreenGrid, order: Stations, path: Path
 ) -> Report:
-    axes, report = request.axes, Report(request.axes, request.input_axes)
+    axes, report = request.axes, request.new_report()
     runs, step_s = regular_runs(axes.times_mjd_s), cadence_s(axes.times_mjd_s) or 1.0
     stations = [axes.stations.names.index(name) for name in order.names]
     require_space(path, 8 * len(axes.times_mjd_s) * len(order) * grid.side**2)
@@ -106,20 +117,22 @@ def write_screens(
             ]
             for run, pair in zip(runs, screen_paths(path, len(runs)), strict=True)
         ]
-        for piece in stream(request, model, runner, report):
+        for block in stream(request, model, runner, report):
             for run, (mean_writer, sigma_writer) in zip(runs, writers, strict=True):
-                inside = (piece.slots >= run[0]) & (piece.slots <= run[-1])
-                planes, mean = piece.slots[inside] - run[0], piece.mean_mtecu[inside][:, stations]
+                inside = (block.slots >= run[0]) & (block.slots <= run[-1])
+                planes, mean = block.slots[inside] - run[0], block.mean_mtecu[inside][:, stations]
                 unknown += np.isnan(mean).sum()
                 # One NaN in a screen would spread over the whole image.
-                mean_writer.write(planes, piece.first_target, np.nan_to_num(mean))
+                mean_writer.write(planes, block.first_target, np.nan_to_num(mean))
                 sigma_writer.write(
-                    planes, piece.first_target, piece.sigma_mtecu[inside][:, stations]
+                    planes, block.first_target, block.sigma_mtecu[inside][:, stations]
                 )
     if unknown:
         log.warning(
             "%d pixels could not be predicted: they are 0, and NaN in the sigma cube", unknown
         )
-    if request.survey.station_terms:
-        log.warning("a TEC screen cannot hold the input's phase or clock terms; apply those apart")
+    if request.survey.instrument:
+        log.warning(
+            "a TEC screen cannot hold the stations' own phases; apply a prediction's other tables first"
+        )
     return report

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,39 +13,20 @@ from ionocal.formats.lists import format_directions
 from ionocal.formats.output import replacing
 from ionocal.formats.prediction_file import MEAN, tec_table
 from ionocal.formats.soltab import AXIS_LIMITS
-from ionocal.formats.writer import h5parm_writer
+from ionocal.formats.writer import TableSpec, h5parm_writer
 from ionocal.jobs.execution import Runner
 from ionocal.model import Model
 from ionocal.physics import sky
+from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.geometry import distances
 from ionocal.physics.scene import Scene
 from ionocal.physics.simulation import RandomIonosphere
-from ionocal.physics.units import rad_per_mtecu
+from ionocal.physics.solver import Effects, Solver
 from ionocal.prediction import Axes
-from ionocal.solutions import Directions, Floats, Solutions, Stations
+from ionocal.solutions import Band, Directions, Floats, Solutions, Stations
+from ionocal.timeline import DEFAULT_MJD_S
 
-DEFAULT_START_MJD_S = 5.2e9
 _FREQUENCY_HZ = 144e6
-_WRAP_MTECU = -2 * np.pi / rad_per_mtecu(_FREQUENCY_HZ)
-_LONG_JUMP_S, _JUNK_MTECU = 3600.0, 200.0
-
-
-@dataclass(frozen=True)
-class Effects:
-    """What real solvers do to their solutions."""
-
-    noise_spread: float = 1.0  # the noisiest facet over the quietest; its root for stations
-    remove_station_mean: bool = False  # as an earlier direction-independent solve does
-    clock_mtecu: float = 0.0
-    unreferenced: bool = False
-    flags: float = 0.0  # shares of the values
-    jumps: float = 0.0
-    long_jumps: int = 0  # counts
-    bad_facets: int = 0
-    bad_stations: int = 0
-    dead_stations: int = 0
-    repeat: int = 1  # every third facet holds each solution for this many slots
-    tie_core_km: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -55,11 +37,12 @@ class Setup:
     held_out: int = 30
     slots: int = 8
     interval_s: float = 30.0
-    start_mjd_s: float = DEFAULT_START_MJD_S
+    start_mjd_s: float = DEFAULT_MJD_S
     field_deg: tuple[float, float] | None = None  # by default near the zenith at mid-observation
     radius_deg: float = 2.0
-    effects: Effects = Effects()
+    effects: Effects = field(default_factory=Effects)
     seed: int = 0
+    frequencies_hz: Floats | None = None  # with these the solutions are phases
 
     def __post_init__(self) -> None:
         effects = self.effects
@@ -80,12 +63,32 @@ class Setup:
             ),
             ("bad facets", effects.bad_facets, 0, self.calibrators),
             ("the noise spread", effects.noise_spread, 1, 1e6),
-            ("repeat", effects.repeat, 1, 1e6),
+            ("repeat", effects.repeat, 1, 1000),
+            ("the slots of a partial tie", effects.tie_slots, 0, 1000),
             ("the shares of flags and jumps", max(effects.flags, effects.jumps), 0, 1),
             *((each.name, getattr(effects, each.name), 0, 1e6) for each in fields(effects)),
         ):
             if not least <= value <= most:
                 raise InputError(f"{name} must be from {least:g} to {most:g}, not {value:g}")
+        if self.frequencies_hz is None and (
+            effects.bandpass_rad or effects.delay_ns or effects.flagged_channels
+        ):
+            raise InputError("a bandpass, delays and flagged channels are for phases; give --freqs")
+
+    @property
+    def frequency_hz(self) -> float:
+        return _FREQUENCY_HZ if self.frequencies_hz is None else float(self.frequencies_hz.mean())
+
+    def solver(self) -> Solver:
+        shape = self.slots, len(self.stations), self.calibrators
+        return Solver(
+            self.effects,
+            Scene.of(self.stations),
+            shape,
+            self.interval_s,
+            self.frequency_hz,
+            self.seed,
+        )
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,7 @@ class Simulation:
 
 
 def start_of(model: Model) -> float:
-    return model.segments[0].start_mjd_s or DEFAULT_START_MJD_S
+    return model.segments[0].start_mjd_s or DEFAULT_MJD_S
 
 
 def thinned(stations: Stations, least_km: float) -> Stations:
@@ -124,83 +127,51 @@ def layout(setup: Setup) -> tuple[Axes, Axes]:
     calibrators = Directions(tuple(f"[Patch_{i}]" for i in range(len(observed))), spiral[observed])
     targets = Directions(tuple(f"target{i:03d}" for i in range(len(held))), spiral[held])
     return (
-        Axes(times, setup.stations, calibrators, _FREQUENCY_HZ),
-        Axes(times, setup.stations, targets, _FREQUENCY_HZ),
+        Axes(times, setup.stations, calibrators, setup.frequency_hz),
+        Axes(times, setup.stations, targets, setup.frequency_hz),
     )
 
 
 def simulate_slots(setup: Setup, observed: Axes, held: Axes) -> Iterator[tuple[Floats, Floats]]:
     """Each slot's solutions and truth, shaped (station, direction)."""
+    solver, truths = setup.solver(), _true_slots(setup, observed, held)
+    for first in range(0, setup.slots, solver.period):
+        tec, sigma, vectors = (
+            np.array(each) for each in zip(*islice(truths, solver.period), strict=True)
+        )
+        yield from zip(*solver.solve(first, tec, sigma[0], vectors), strict=True)
+
+
+def _true_slots(
+    setup: Setup, observed: Axes, held: Axes
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """TEC in all directions, the noise of the solutions, and the directions over the array."""
     scene, times = Scene.of(setup.stations), observed.times_mjd_s
     directions = observed.directions + held.directions
     centre = Directions(("",), sky.field_centre(directions.radec_rad)[None])
     pointings = scene.sky(centre, times)[:, 0]
     if pointings[:, 2].min() < np.sin(np.radians(setup.radius_deg + 2)):
         raise InputError("the field goes below the horizon; shorten the run, or move --field")
-    rng, solver = np.random.default_rng([setup.seed, 1]), _Solver(setup, observed, scene)
+    rng = np.random.default_rng([setup.seed, 1])
     current, elapsed_s = None, times - times[0]
     for slot, time in enumerate(times):
         if slot % 64 == 0:
             vectors = scene.sky(directions, times[slot : slot + 64])
         if (segment := setup.model.at(time)) is not current:
             current, radius_rad = segment, np.radians(setup.radius_deg)
-            draw = RandomIonosphere(segment.ionosphere, elapsed_s, pointings, radius_rad, rng)
+            draw = RandomIonosphere(
+                oriented(segment.ionosphere, scene.site, time),
+                elapsed_s,
+                pointings,
+                radius_rad,
+                rng,
+            )
             noise = segment.noise
             sigma_mtecu = noise.sigma_mtecu(setup.stations, observed.directions) * (
                 noise.level_mtecu > 0
             )
         tec = draw.tec_mtecu(scene.grid(vectors[slot % 64], elapsed_s[slot]))
-        yield solver.solve(slot, tec.reshape(len(setup.stations), -1), sigma_mtecu)
-
-
-class _Solver:
-    def __init__(self, setup: Setup, axes: Axes, scene: Scene) -> None:
-        self.effects = effects = setup.effects
-        self.rng = rng = np.random.default_rng([setup.seed, 2])
-        slots, stations, self.facets = axes.shape
-        self.noise_factors = effects.noise_spread ** np.add.outer(
-            rng.uniform(-0.25, 0.25, stations), rng.uniform(-0.5, 0.5, self.facets)
-        )
-        self.clocks_mtecu = effects.clock_mtecu * rng.standard_normal((stations, 1))
-        victims = 1 + rng.permutation(stations - 1)
-        self.dead, self.bad_stations = np.split(victims, [effects.dead_stations])
-        self.bad_stations = self.bad_stations[: effects.bad_stations]
-        self.bad_facets = rng.permutation(self.facets)[: effects.bad_facets]
-        self.jump_slots = min(slots, round(_LONG_JUMP_S / setup.interval_s))
-        ends = [slots - self.jump_slots + 1, stations, self.facets]
-        self.long_jumps = rng.integers([0, 1, 0], ends, (effects.long_jumps, 3))
-        self.tied = np.linalg.norm(scene.stations_km, axis=1) < effects.tie_core_km
-        self.previous = np.zeros((stations, self.facets))
-
-    def solve(self, slot: int, tec_mtecu: Floats, sigma_mtecu: Floats) -> tuple[Floats, Floats]:
-        effects, rng = self.effects, self.rng
-        if effects.remove_station_mean:
-            tec_mtecu = tec_mtecu - tec_mtecu[:, : self.facets].mean(axis=1, keepdims=True)
-        tec_mtecu = tec_mtecu + self.clocks_mtecu
-        truth = tec_mtecu - tec_mtecu[0]
-        values: Floats = (tec_mtecu if effects.unreferenced else truth)[:, : self.facets].copy()
-        errors = rng.standard_normal(values.shape) * sigma_mtecu * self.noise_factors
-        errors += (
-            _WRAP_MTECU
-            * rng.choice([-1, 1], values.shape)
-            * (rng.random(values.shape) < effects.jumps)
-        )
-        for start, station, facet in self.long_jumps:
-            errors[station, facet] += _WRAP_MTECU * (start <= slot < start + self.jump_slots)
-        junk = rng.uniform(-_JUNK_MTECU, _JUNK_MTECU, values.shape)
-        errors[self.bad_stations] = junk[self.bad_stations]
-        errors[:, self.bad_facets] = junk[:, self.bad_facets]
-        errors[0] *= effects.unreferenced  # as in the paper, the noise is that of the difference
-        values += errors
-        if self.tied.any():
-            values[self.tied] = values[self.tied].mean(axis=0)
-            values -= 0 if effects.unreferenced else values[0].copy()
-        if slot % effects.repeat:
-            values[:, ::3] = self.previous[:, ::3]
-        self.previous = values.copy()
-        values[rng.random(values.shape) < effects.flags] = np.nan
-        values[self.dead] = 0
-        return values, truth[:, self.facets :]
+        yield tec.reshape(len(setup.stations), -1), sigma_mtecu, vectors[slot % 64]
 
 
 def simulate_in_memory(setup: Setup) -> Simulation:
@@ -226,15 +197,33 @@ def simulate_to_files(setup: Setup, path: Path, attributes: dict[str, str], runn
     slots = runner.tracked("Simulating", simulate_slots(setup, observed, held), setup.slots)
     truth_path, targets_path = companion_paths(path)
     with ExitStack() as stack:
-        tables = [
-            stack.enter_context(h5parm_writer(where, {MEAN: tec_table(axes)}, attributes))[MEAN]
-            for where, axes in ((path, observed), (truth_path, held))
-            if len(axes.directions)
-        ]
+        solver, band_hz, specs = setup.solver(), setup.frequencies_hz, {MEAN: tec_table(observed)}
+        if band_hz is not None:
+            order = ("time", "freq", "ant", "dir", "pol")
+            spec = TableSpec(
+                "phase", observed, band=Band(band_hz, ("XX", "YY")), order=order, compact=True
+            )
+            specs = {"phase000": spec, "amplitude000": replace(spec, kind="amplitude")}
+        tables = stack.enter_context(h5parm_writer(path, specs, attributes))
         if setup.held_out:
+            truths = stack.enter_context(
+                h5parm_writer(truth_path, {MEAN: tec_table(held)}, attributes)
+            )
             stack.enter_context(replacing(targets_path)).write_text(
                 format_directions(held.directions)
             )
-        for slot, arrays in enumerate(slots):
-            for index, table in enumerate(tables):
-                table.write(np.array([slot]), arrays[index][None])
+        for slot, (values, truth) in enumerate(slots):
+            row = np.array([slot])
+            if band_hz is None:
+                tables[MEAN].write(row, values[None])
+            else:
+                tables["phase000"].write(row, phases := solver.phases_rad(values, band_hz)[None])
+                tables["amplitude000"].write(row, _beam(observed.directions) + 0 * phases)
+            if setup.held_out:
+                truths[MEAN].write(row, truth[None])
+
+
+def _beam(directions: Directions) -> Floats:
+    """Amplitudes that fall smoothly by a tenth towards the edge of the field."""
+    distance = sky.separations_rad(sky.field_centre(directions.radec_rad), directions.radec_rad)
+    return 1 - 0.1 * (distance / (distance.max() + 1e-9)) ** 2

@@ -4,23 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ionocal.analysis.tomography import condition_slot, density
 from ionocal.errors import InputError
 from ionocal.formats.fits import Tomogram
-from ionocal.gp.conditional import Conditional
 from ionocal.jobs.execution import Runner
-from ionocal.measurements.measured import Sample
+from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 from ionocal.physics.scene import Scene
-from ionocal.predicting.knots import stretches
-from ionocal.predicting.windows import cadence_s, patterns, reach_s
-from ionocal.solutions import Floats, SlotSource
+from ionocal.solutions import SlotSource
 
-_POINTS_PER_PASS = 3000
 _MOST_VOXELS = 200_000_000
 
 
 def tomogram(
-    source: SlotSource, model: Model, slots: Sequence[int], shape: tuple[int, int], runner: Runner
+    source: SlotSource,
+    found: Survey,
+    model: Model,
+    slots: Sequence[int],
+    shape: tuple[int, int],
+    runner: Runner,
 ) -> Tomogram:
     """On `shape` = (cells along a side, heights), in a box that holds every calibrator's ray."""
     if len(slots) * shape[0] ** 2 * shape[1] > _MOST_VOXELS:
@@ -50,30 +52,7 @@ def tomogram(
             up = np.sqrt((radius_km + height) ** 2 - east**2 - north**2) - radius_km
         inside = (height >= layer.bottom_km - 1e-6) & (height <= layer.top_km + 1e-6)
         points_km = np.stack([east, north, up], axis=-1)[inside]
-        conditional = condition_slot(source, model, float(times[index]))
+        conditional = condition_slot(source, found, model, float(times[index]))
         mean[index, inside], sigma[index, inside] = density(conditional, points_km)
     centre_km = scene.site.centre_itrf_km
     return Tomogram(times, east_km, north_km, height_km, mean, sigma, layers[0].layer, centre_km)
-
-
-def condition_slot(source: SlotSource, model: Model, time_mjd_s: float) -> Conditional:
-    segment = model.at(time_mjd_s)
-    cadence, flows = cadence_s(source.times_mjd_s), segment.ionosphere.flows
-    near = np.flatnonzero(np.abs(source.times_mjd_s - time_mjd_s) <= flows * reach_s(cadence))
-    sample = Sample.of(source.read(near), Scene.of(source.stations))
-    sample, wanted = sample.without(sample.known_bad(segment.noise)), np.array([time_mjd_s])
-    (pattern,) = patterns(wanted, sample.times_mjd_s, cadence, flows)
-    return next(stretches(sample, segment, pattern, wanted)).knots[0].conditional
-
-
-def density(conditional: Conditional, points_km: Floats) -> tuple[Floats, Floats]:
-    """Mean and sigma of the FED fluctuation, per cubic metre, at points in the layer."""
-    scales, pivots = conditional.covariance.scales, conditional.pivots
-    unit = np.sqrt(sum(scale.sigma_per_m3**2 for scale in scales))
-    means, variances = [], []
-    for part in np.array_split(points_km, len(points_km) // _POINTS_PER_PASS + 1):
-        cross = np.sum([scale.with_density(pivots, part) for scale in scales], axis=0) / unit
-        mean, variance = conditional.predict(cross, np.ones(1))
-        means.append(mean[0])
-        variances.append(variance[0])
-    return unit * np.concatenate(means), unit * np.sqrt(np.concatenate(variances))

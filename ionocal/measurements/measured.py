@@ -1,4 +1,4 @@
-"""A few neighbouring slots that share one geometry: the unit of data for fitting."""
+"""Some slots of solutions as measurements: centred, screened, and with their ties merged."""
 
 from __future__ import annotations
 
@@ -6,51 +6,79 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ionocal.gp.design import Design
 from ionocal.measurements import robust
-from ionocal.measurements.screening import repeats, screen
+from ionocal.measurements.screening import Screening, repeats, reset_facets
 from ionocal.model import NOISE_FLOOR_MTECU, Noise
-from ionocal.physics.geometry import spread_out
-from ionocal.physics.scene import Scene
-from ionocal.predicting.windows import cadence_s
-from ionocal.solutions import Directions, Floats, Mask, Solutions, Stations
+from ionocal.physics.geometry import Rays
+from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
+from ionocal.physics.units import wrap_mtecu
+from ionocal.solutions import Directions, Floats, Indices, Mask, Solutions, Stations
 
-# Beyond this a station sees an ionosphere of its own, and says little about the layer.
-REMOTE_LIMIT_KM = 200.0
-_SIGMA_OUTLIER_RATIO = 5.0
+_USELESS_SIGMA_RATIO = 10.0  # a value this much noisier than is usual for it, in its slot
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Slots (slot, row) with NaN for flags, and the design that they share."""
+class Measurements:
+    """Arrays are (slot, station, facet). Of a tied group, only its owner has values."""
 
-    design: Design
-    values_mtecu: Floats
-    weight: float = 1.0  # below 1 where batches count a slot more than once
-
-
-@dataclass(frozen=True)
-class Sample:
     scene: Scene
+    screening: Screening
     stations: Stations
     facets: Directions
+    frequency_hz: float
     times_mjd_s: Floats
     tec_mtecu: Floats
-    given_sigma_mtecu: Floats | None  # (station, facet)
-    zero: Mask  # stations that are either an unusual reference or dead
+    given_sigma_mtecu: Floats | None
+    wrap_mtecu: Floats
+    solve: Indices  # slots that hold one and the same value have the same number here
+    # (slot, station): taken out of all of a station's values, and to be added to its predictions.
+    carried_mtecu: Floats
+    loudness: Floats  # (slot,): the noise, over that of the model
+    has_instrument: bool  # if so, a station's common TEC is only right together with that
 
     @classmethod
-    def of(cls, solutions: Solutions, scene: Scene) -> Sample:
-        tec_mtecu, sigma_mtecu = pool_sigma(solutions)
-        screened = screen(tec_mtecu, scene.stations_km[: len(solutions.stations)])
+    def of(cls, solutions: Solutions, scene: Scene, screening: Screening) -> Measurements:
+        owner = screening.owner
+        tec_mtecu = np.where(reset_facets(solutions.tec_mtecu), np.nan, solutions.tec_mtecu)
+        tec_mtecu[screening.dead(tec_mtecu)] = np.nan
+        sigma_mtecu = solutions.sigma_mtecu
+        if sigma_mtecu is not None:
+            sigma_mtecu = np.maximum(sigma_mtecu, NOISE_FLOOR_MTECU).astype(float)
+            tec_mtecu[~_is_informative(np.where(np.isfinite(tec_mtecu), sigma_mtecu, np.nan))] = (
+                np.nan
+            )
+        sizes = np.bincount(owner, minlength=len(owner))
+        repeated = repeats(tec_mtecu, sizes[owner] > 1)
+        carried_mtecu = np.zeros(tec_mtecu.shape[:2])
+        for station in np.flatnonzero(sizes > 1):
+            group = np.flatnonzero(owner == station)
+            pooled, carried_mtecu[:, group] = _pool(tec_mtecu[:, group])
+            tec_mtecu[:, group] = np.nan
+            tec_mtecu[:, station] = pooled
+            repeated[:, station] = repeated[:, group].any(axis=1)
+            if sigma_mtecu is not None:
+                sigma_mtecu[:, station] = robust.median(sigma_mtecu[:, group], axis=1)[:, 0]
+        wraps = (
+            wrap_mtecu(solutions.frequency_hz)
+            if solutions.wrap_mtecu is None
+            else solutions.wrap_mtecu
+        )
         return cls(
-            scene.tied(screened.typical_owner),
+            scene.tied(owner),
+            screening,
             solutions.stations,
             solutions.directions,
+            solutions.frequency_hz,
             solutions.times_mjd_s,
-            screened.tec_mtecu,
+            robust.centred(np.where(reset_facets(tec_mtecu), np.nan, tec_mtecu)),
             sigma_mtecu,
-            screened.doubtful_reference,
+            np.broadcast_to(
+                np.nan_to_num(wraps, nan=wrap_mtecu(solutions.frequency_hz)), tec_mtecu.shape
+            ),
+            np.cumsum(~repeated, axis=0),
+            carried_mtecu,
+            np.ones(len(tec_mtecu)),
+            any(np.any(np.abs(each) > 0) for each in solutions.arrays(["spectrum_rad"]).values()),
         )
 
     @property
@@ -58,11 +86,43 @@ class Sample:
         return np.isfinite(self.tec_mtecu).any(axis=0)
 
     @property
-    def near(self) -> Mask:
-        stations_km = self.scene.stations_km[: len(self.stations)]
-        return np.linalg.norm(stations_km, axis=1) < REMOTE_LIMIT_KM
+    def live_slots(self) -> Indices:
+        return np.flatnonzero(np.isfinite(self.tec_mtecu).any(axis=(1, 2)))
 
-    def without(self, flags: Mask) -> Sample:
+    @property
+    def stations_km(self) -> Floats:
+        """Without the scene's extra stations."""
+        return self.scene.stations_km[: len(self.stations)]
+
+    @property
+    def near(self) -> Mask:
+        return self.scene.distance_km[: len(self.stations)] < REMOTE_LIMIT_KM
+
+    @property
+    def middle_mjd_s(self) -> float:
+        return float(self.times_mjd_s.mean())
+
+    def rays(self, time_mjd_s: float, offsets_s: Floats) -> list[Rays]:
+        """Of all cells, at each offset from a time."""
+        cells = len(self.stations) * len(self.facets)
+        vectors = self.scene.sky(self.facets, time_mjd_s + offsets_s)
+        grids = (self.scene.grid(*pair) for pair in zip(vectors, offsets_s, strict=True))
+        return [replace(grid[:cells], pooled=True) for grid in grids]
+
+    def take(self, slots: Indices) -> Measurements:
+        names = (
+            "times_mjd_s",
+            "tec_mtecu",
+            "given_sigma_mtecu",
+            "wrap_mtecu",
+            "solve",
+            "carried_mtecu",
+            "loudness",
+        )
+        arrays = {name: getattr(self, name) for name in names}
+        return replace(self, **{name: x[slots] for name, x in arrays.items() if x is not None})
+
+    def without(self, flags: Mask) -> Measurements:
         return replace(self, tec_mtecu=np.where(flags, np.nan, self.tec_mtecu))
 
     def known_bad(self, noise: Noise) -> Mask:
@@ -72,68 +132,31 @@ class Sample:
         )
 
     def sigma_mtecu(self, noise: Noise) -> Floats:
-        """The model's noise, or the input's own where that is larger."""
-        sigma_mtecu = noise.sigma_mtecu(self.stations, self.facets)
+        """Of each value: the model's noise in its slot, or the input's own where that is larger."""
+        sigma_mtecu = noise.sigma_mtecu(self.stations, self.facets) * self.loudness[:, None, None]
         if self.given_sigma_mtecu is None:
             return sigma_mtecu
         return np.fmax(sigma_mtecu, self.given_sigma_mtecu)
 
-    def batch(self, noise: Noise, most_rows: int | None = None) -> Batch:
-        rays = self.scene.rays(self.facets, float(self.times_mjd_s.mean()))
-        design = Design.of([rays], self._thinned(most_rows)[None], self.sigma_mtecu(noise))
-        return Batch(design, design.rows(self.tec_mtecu))
-
-    def pairs(self, noise: Noise, most_rows: int) -> Batch | None:
-        """Each slot with the next, at the usual lag between them; None without such pairs."""
-        lags_s = np.diff(self.times_mjd_s)
-        if not lags_s.any():
-            return None
-        lag_s = cadence_s(self.times_mjd_s)
-        first = np.flatnonzero(np.abs(lags_s - lag_s) < 0.02 * lag_s)
-        windows = self.tec_mtecu[np.column_stack([first, first + 1])]
-        windows[:, 1] = np.where(repeats(windows[:, 0], windows[:, 1]), np.nan, windows[:, 1])
-        time_mjd_s = float(self.times_mjd_s[first].mean())
-        design = Design.of(
-            [self.scene.rays(self.facets, time_mjd_s, offset_s) for offset_s in (0.0, lag_s)],
-            np.array([self._thinned(most_rows)] * 2),
-            self.sigma_mtecu(noise),
-            noise.persistence(self.facets),
-        )
-        slots = len(np.union1d(first, first + 1))
-        return Batch(design, design.rows(windows), weight=slots / (2 * len(first)))
-
-    def _thinned(self, most_rows: int | None) -> Mask:
-        usable = self.usable
-        if most_rows is None:
-            return usable
-        facets = np.flatnonzero(usable.any(axis=0))
-        count = min(len(facets), int(np.sqrt(1.6 * most_rows)))
-        facets = facets[np.linspace(0, len(facets) - 1, count).round().astype(int)]
-        stations_km = self.scene.stations_km[: len(usable)]
-        live = usable.any(axis=1)
-        near = live & self.near
-        stations = thin_stations(stations_km, near if near.sum() > 3 else live, most_rows // count)
-        return usable & np.outer(stations, np.isin(np.arange(usable.shape[1]), facets))
+    def noise_parts(self, noise: Noise) -> tuple[Floats, Floats]:
+        """The logarithm of that noise, as a pattern (station, facet) and each slot's level."""
+        logs = np.where(np.isnan(self.tec_mtecu), np.nan, np.log(self.sigma_mtecu(noise)))
+        pattern = robust.median(logs, axis=0)
+        return pattern[0], np.nan_to_num(robust.median(logs - pattern, axis=(1, 2)).ravel())
 
 
-def thin_stations(stations_km: Floats, among: Mask, count: int) -> Mask:
-    """Mostly stations that are far apart, and a few of the rest for the short baselines."""
-    candidates = np.flatnonzero(among)
-    if len(candidates) <= count:
-        return among
-    candidates = candidates[np.argsort(np.linalg.norm(stations_km[candidates], axis=1))]
-    spread = candidates[spread_out(stations_km[candidates], count - count // 4)]
-    rest = candidates[~np.isin(candidates, spread)]
-    picks = np.linspace(0, len(rest), count - len(spread) + 2)[1:-1].astype(int)
-    return np.isin(np.arange(len(among)), np.r_[spread, rest[picks]])
+def _is_informative(sigma_mtecu: Floats) -> Mask:
+    relative = sigma_mtecu / robust.median(sigma_mtecu, axis=0)
+    return relative <= _USELESS_SIGMA_RATIO * robust.median(relative, axis=(1, 2))
 
 
-def pool_sigma(solutions: Solutions) -> tuple[Floats, Floats | None]:
-    """One noise level for slots that share a factorisation: the rms, without the worst values."""
-    if solutions.sigma_mtecu is None:
-        return solutions.tec_mtecu, None
-    sigma = np.maximum(solutions.sigma_mtecu, NOISE_FLOOR_MTECU)
-    sigma = np.where(np.isfinite(solutions.tec_mtecu), sigma, np.nan)
-    kept = sigma <= _SIGMA_OUTLIER_RATIO * robust.median(sigma, axis=0)
-    variance = np.sum(np.where(kept, sigma**2, 0), axis=0) / np.maximum(kept.sum(axis=0), 1)
-    return np.where(kept, solutions.tec_mtecu, np.nan), np.sqrt(variance)
+def _pool(members_mtecu: Floats) -> tuple[Floats, Floats]:
+    """A group's mean without outliers, and what each member has beyond that in all facets."""
+    middle = robust.median(members_mtecu, axis=1)
+    offsets = robust.median(members_mtecu - middle, axis=2)
+    rest = members_mtecu - middle - offsets
+    rest[np.abs(rest) > 5 * robust.scatter(rest, axis=1)] = 0
+    common = robust.mean(offsets, axis=1)
+    return (middle + common + robust.mean(rest, axis=1))[:, 0], np.nan_to_num(offsets - common)[
+        ..., 0
+    ]

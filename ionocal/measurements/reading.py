@@ -1,30 +1,40 @@
-"""From an h5parm to solutions in mTECU, whatever the solver wrote."""
+"""From a solver's file to solutions in mTECU, whatever the solver wrote."""
 
 from __future__ import annotations
 
 import logging
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
-from ionocal.errors import InputError
-from ionocal.formats import h5parm, lists
+from ionocal.errors import InputError, listing
+from ionocal.formats import h5parm, hdf5, lists, npz
+from ionocal.formats.killms import Gains
 from ionocal.formats.soltab import MTECU_PER_TECU, SolTab
 from ionocal.formats.times import select_slots
 from ionocal.formats.writer import check_names
 from ionocal.measurements import phases, robust
-from ionocal.physics.geometry import Site
-from ionocal.physics.units import RAD_HZ_PER_MTECU
-from ionocal.solutions import Directions, Floats, Indices, Solutions, Stations
+from ionocal.measurements.cache import DiskCache
+from ionocal.measurements.companions import Companion, find_companions, with_companions
+from ionocal.physics import sky
+from ionocal.physics.scene import Scene
+from ionocal.solutions import Band, Directions, Floats, Indices, Solutions, Stations
+from ionocal.threads import concurrently
+from ionocal.timeline import evenly
 
 log = logging.getLogger(__name__)
-_VALUES_PER_READ = 2_000_000
+_VALUES_PER_READ = 1_200_000
+_READS_AT_ONCE = 8
+MOST_FACETS = 2000
 _USUAL_FREQUENCY_HZ = 150e6
 # Within 100 km, no ionosphere differs between directions by this many TECU at a typical station.
 _IMPLAUSIBLE_TECU = 0.4
+# A facet is astray if it is this many times further out than the median one, and this far.
+_ASTRAY_RATIO, _ASTRAY_RAD = 6.0, np.radians(10)
 
 
 @dataclass(frozen=True)
@@ -45,58 +55,75 @@ class SolutionFile:
     slots: Indices
     stations: Stations
     directions: Directions
-    frequency_hz: float
+    facets: Indices  # where those directions are in the table
     phase_model: str = "tec"
     mtecu_per_unit: float = MTECU_PER_TECU
-    companion: SolTab | None = None  # the phases of a solve for TEC and phase
+    companions: tuple[Companion, ...] = ()
     noise: tuple[SolTab, str] | None = None  # a table, and its dataset that holds sigmas
+    cache: DiskCache = field(default_factory=DiskCache)  # phases become TEC only once
 
     @property
     def times_mjd_s(self) -> Floats:
         return self.table.times_mjd_s[self.slots]
 
-    def read(self, slots: Indices) -> Solutions:
-        reads = -(-len(slots) * self.table.values_per_slot // _VALUES_PER_READ)
-        parts = [
-            self._arrays(part) for part in np.array_split(self.slots[slots], reads) if len(part)
-        ]
-        arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return Solutions(
-            self.times_mjd_s[slots],
-            self.stations,
-            self.directions,
-            frequency_hz=self.frequency_hz,
-            **arrays,
-        )
+    @property
+    def frequency_hz(self) -> float:
+        frequencies_hz = self.table.frequencies_hz[self.table.frequencies_hz > 1e6]
+        return float(frequencies_hz.mean()) if len(frequencies_hz) else _USUAL_FREQUENCY_HZ
 
-    def _arrays(self, rows: Indices) -> dict[str, Floats]:
-        values = self.table.read(rows)
+    @property
+    def band(self) -> Band | None:
+        """Of the instrument's spectrum."""
         if self.table.kind == "phase":
+            return self.table.band
+        return next((each.table.band for each in self.companions if each.is_spectrum), None)
+
+    def phases_rad(self, slots: Indices) -> Floats:
+        """(time, freq, pol, station, facet): the whole solution of a table of phases."""
+        values = self.table.read(self.slots[slots])
+        for each in self.companions:
+            values = values + each.phases_rad(self.table, self.times_mjd_s[slots])
+        return values if len(self.facets) == values.shape[-1] else values[..., self.facets]
+
+    def read(self, slots: Indices) -> Solutions:
+        size = max(1, _VALUES_PER_READ // self.table.values_per_slot)
+
+        def derived(part: int) -> dict[str, Any]:
+            own = np.arange(part * size, min((part + 1) * size, len(self.slots)))
+            central = np.argsort(Scene.of(self.stations).distance_km, kind="stable")
             frequencies_hz = self.table.frequencies_hz
-            slots = [phases.derive_tec(slot, frequencies_hz, self.phase_model) for slot in values]
-            arrays = {
-                "tec_mtecu": np.array([slot.tec_mtecu for slot in slots]),
-                "sigma_mtecu": np.array([slot.sigma_mtecu for slot in slots]),
-            }
-            if other := {"tec+phase": "phase_rad", "tec+clock": "clock_s"}.get(self.phase_model):
-                arrays[other] = np.array([slot.other for slot in slots])
-        else:
-            arrays = {"tec_mtecu": _merged(values) * self.mtecu_per_unit}
-        if self.companion:
-            arrays["tec_mtecu"], arrays["phase_rad"] = phases.absorb_phase(
-                arrays["tec_mtecu"], self.companion.read(rows)[:, 0, 0], self.frequency_hz
-            )
+            return phases.derive(self.phases_rad(own), frequencies_hz, self.phase_model, central)
+
+        def arrays(part: int) -> dict[str, Any]:
+            own = slots[slots // size == part]
+            if self.table.kind != "phase":
+                return self._read_tec(own).arrays()
+            return {name: all_[own % size] for name, all_ in self.cache.get(part, derived).items()}
+
+        parts = concurrently(arrays, np.unique(slots // size).tolist(), _READS_AT_ONCE)
+        order = np.argsort(np.argsort(slots // size, kind="stable"))
+        found = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
         if self.noise:
-            sigma = _merged(self.noise[0].read(rows, self.noise[1]))
-            arrays["sigma_mtecu"] = np.abs(sigma) * self.mtecu_per_unit
-        return arrays
+            sigma = _merged(self.noise[0].read(self.slots[slots], self.noise[1]))[..., self.facets]
+            found["sigma_mtecu"] = np.abs(sigma) * self.mtecu_per_unit
+        axes = self.times_mjd_s[slots], self.stations, self.directions
+        return Solutions(*axes, frequency_hz=self.frequency_hz, band=self.band, **found)
+
+    def _read_tec(self, slots: Indices) -> Solutions:
+        tec_mtecu = _merged(self.table.read(self.slots[slots])) * self.mtecu_per_unit
+        everywhere = Directions(self.table.direction_names, np.zeros((tec_mtecu.shape[2], 2)))
+        found = Solutions(
+            self.times_mjd_s[slots], self.stations, everywhere, tec_mtecu, self.frequency_hz
+        )
+        if self.companions:
+            found = with_companions(found, self.table, self.companions)
+        return found.towards(self.facets)
 
 
 def _merged(values: Floats) -> Floats:
     """One value from the copies along frequency and polarisation."""
-    return (
-        values[:, 0, 0] if values.shape[1:3] == (1, 1) else robust.median(values, (1, 2))[:, 0, 0]
-    )
+    single = values.shape[1:3] == (1, 1)
+    return (values if single else robust.median(values, (1, 2)))[:, 0, 0].astype(float)
 
 
 def open_solutions(path: Path, options: ReadOptions) -> SolutionFile:
@@ -104,37 +131,83 @@ def open_solutions(path: Path, options: ReadOptions) -> SolutionFile:
         options.unit not in (None, "tecu", "mtecu")
         or options.phase_model not in phases.PHASE_MODELS
     ):
-        raise InputError(f"the unit is tecu or mtecu, the phase model one of {phases.PHASE_MODELS}")
-    with h5parm.opened(path) as file:
-        key = h5parm.find_soltab(path, file, options.soltab, ("tec", "phase"))
-        table = SolTab.describe(path, file, key)
-        _check_table(table, options.phase_model)
-        solset = file[key].parent
-        frequencies_hz = table.frequencies_hz[table.frequencies_hz > 1e6]
-        source = SolutionFile(
-            table,
-            select_slots(path, table.times_mjd_s, options.time_range),
-            _stations(table, solset, options.station_positions),
-            h5parm.read_sources(path, solset, table.direction_names),
-            float(frequencies_hz.mean()) if len(frequencies_hz) else _USUAL_FREQUENCY_HZ,
-            options.phase_model,
-            noise=_noise_table(table, file, options.noise_table),
+        raise InputError(
+            f"the unit is tecu or mtecu, the phase model one of {[*phases.PHASE_MODELS]}"
         )
-        if table.kind == "phase":
-            log.info("deriving TEC from the phases in %s, as %s", key, options.phase_model)
-            return source
-        source = replace(source, mtecu_per_unit=_mtecu_per_unit(source, options.unit))
-        return replace(source, companion=_companion(table, file))
+    source = _open_killms(path, options) if npz.is_archive(path) else _open_h5parm(path, options)
+    if source.table.kind == "phase":
+        log.info("deriving TEC from the phases in %s", source.table.key)
+        return source
+    return replace(
+        source, mtecu_per_unit=_mtecu_per_unit(replace(source, companions=()), options.unit)
+    )
+
+
+def _open_h5parm(path: Path, options: ReadOptions) -> SolutionFile:
+    with hdf5.opened(path) as file:
+        key = h5parm.find_soltab(path, file, options.soltab, ("tec", "phase"))
+        table, solset = SolTab.describe(path, file, key), file[key].parent
+        _check_table(table, options.phase_model)
+        if options.station_positions is None:
+            stations = h5parm.read_stations(path, solset, table.station_names)
+        else:
+            stations = _listed_stations(table, options.station_positions)
+        source = _source(
+            table, stations, h5parm.read_sources(path, solset, table.direction_names), options
+        )
+        noise = _noise_table(table, file, options.noise_table)
+        companions = find_companions(table, file, [noise[0].key] if noise else [])
+        return replace(source, noise=noise, companions=tuple(companions))
+
+
+def _open_killms(path: Path, options: ReadOptions) -> SolutionFile:
+    if options.noise_table or options.soltab:
+        raise InputError(
+            f"{path}: a killMS file has no tables to name; leave --soltab and --noise TABLE out"
+        )
+    gains = Gains.open(path)
+    table = gains.table("tec" if gains.smoothed_tec else "phase")
+    _check_table(table, options.phase_model)
+    if options.station_positions:
+        stations = _listed_stations(table, options.station_positions)
+    else:
+        stations = lists.lofar_stations(path, table.station_names)
+    return _source(table, stations, gains.directions, options)
+
+
+def _source(
+    table: SolTab, stations: Stations, directions: Directions, options: ReadOptions
+) -> SolutionFile:
+    vectors = sky.unit_vectors(directions.radec_rad)
+    middle = directions.radec_rad[np.argmax(np.median(vectors @ vectors.T, axis=1))]
+    distance_rad = sky.separations_rad(middle, directions.radec_rad)
+    astray = distance_rad > max(_ASTRAY_RATIO * np.median(distance_rad), _ASTRAY_RAD)
+    if astray.any():
+        log.warning(
+            "facets far from all the others are left out; check their rows of the source table: %s",
+            listing(np.array(directions.names)[astray]),
+        )
+    slots, facets = (
+        select_slots(table.path, table.times_mjd_s, options.time_range),
+        np.flatnonzero(~astray),
+    )
+    return SolutionFile(
+        table, slots, stations, directions.take(facets), facets, options.phase_model
+    )
 
 
 def _check_table(table: SolTab, phase_model: str) -> None:
     where = f"{table.path}: {table.key}"
-    if table.kind in ("amplitude", "clock", "error", "rotation", "rotationmeasure"):
+    if table.kind in ("amplitude", "clock", "delay", "error", "rotation", "rotationmeasure"):
         raise InputError(f"{where} holds {table.kind}, not TEC or phase; choose another --soltab")
     if "dir" not in table.axes:
         raise InputError(
             f"{where} has no dir axis, so it is a direction-independent solve; "
             "solve towards several calibrators, with DP3's ddecal for instance"
+        )
+    if len(table.direction_names) > MOST_FACETS:
+        raise InputError(
+            f"{where}: has {len(table.direction_names)} facets, past the limit of {MOST_FACETS}; drop some"
         )
     check_names(table.path, "station", table.station_names)
     check_names(table.path, "direction", table.direction_names)
@@ -153,9 +226,7 @@ def _check_table(table: SolTab, phase_model: str) -> None:
         )
 
 
-def _stations(table: SolTab, solset: h5py.Group, positions: str | Path | None) -> Stations:
-    if positions is None:
-        return h5parm.read_stations(table.path, solset, table.station_names)
+def _listed_stations(table: SolTab, positions: str | Path) -> Stations:
     listed = lists.read_stations(positions)
     if missing := [name for name in table.station_names if name not in listed.names]:
         raise InputError(f"{positions}: has no position for station {missing[0]!r}; add it")
@@ -182,51 +253,15 @@ def _noise_table(table: SolTab, file: h5py.File, name: str | None) -> tuple[SolT
     return noise, "val"
 
 
-def _companion(table: SolTab, file: h5py.File) -> SolTab | None:
-    """A phase table on the very same axes comes from the same solve."""
-    solset = table.key.split("/")[0]
-    twin = f"{solset}/{table.key.split('/')[1].replace('tec', 'phase')}"
-    keys = [
-        key
-        for key, group in h5parm.soltabs(file).items()
-        if key.startswith(f"{solset}/") and h5parm.soltab_kind(group) == "phase"
-    ]
-    for key in [twin] if twin in keys else keys:
-        try:
-            phase = SolTab.describe(table.path, file, key)
-        except InputError:
-            continue
-        if not phase.matches(table) or len(phase.frequencies_hz) > 1:
-            log.info("%s is not on the axes of %s, and is left alone", key, table.key)
-            continue
-        probe = np.linspace(0, len(table.times_mjd_s) - 1, 8).astype(int)
-        tec, angle = (each.read(probe)[:, 0, 0] for each in (table, phase))
-        copy = tec * RAD_HZ_PER_MTECU * MTECU_PER_TECU
-        if not np.any(np.abs(angle - copy) > 1e-6 * np.abs(copy)):
-            log.info("%s merely repeats %s, and is left alone", key, table.key)
-        elif not np.any(table.frequencies_hz > 1e6):
-            log.warning("%s is ignored: without a frequency it cannot be combined with TEC", key)
-        else:
-            log.warning(
-                "%s was solved together with %s, and is combined with it: apply both the tec000 "
-                "and the phase000 of a prediction",
-                key,
-                table.key,
-            )
-            return phase
-    return None
-
-
 def _mtecu_per_unit(source: SolutionFile, unit: str | None) -> float:
-    probe = np.unique(np.linspace(0, len(source.slots) - 1, 16).astype(int))
-    itrf_km = source.stations.itrf_km
-    near = np.linalg.norm(Site.of(itrf_km).positions_km(itrf_km), axis=1) < 100
+    probe, near = evenly(len(source.slots), 16), Scene.of(source.stations).distance_km < 100
     values = robust.centred(source.read(probe).tec_mtecu[:, near] / MTECU_PER_TECU)
-    spread = np.abs(values - robust.median(values, axis=2))
+    # One direction has no spread, but its values change from slot to slot.
+    spread = np.abs(values - robust.median(values, axis=2 if values.shape[2] > 1 else 0))
     size = robust.median(np.where(spread > 0, spread, np.nan)).item()
     if size > _IMPLAUSIBLE_TECU and unit != "mtecu":
         log.warning(
-            "the values differ by %.3g between directions, which looks like mTECU, not TECU; %s",
+            "the values vary by %.3g, which looks like mTECU, not TECU; %s",
             size,
             "reading them as TECU, as asked" if unit else "reading them as mTECU (see --unit)",
         )

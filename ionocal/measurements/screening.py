@@ -1,4 +1,6 @@
-"""Stations whose values are no measurement of their own: dead ones, and those the solver tied."""
+"""Values that are no measurement of their own: dead stations, reset facets, ties and repeats."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 
@@ -6,116 +8,158 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ionocal.measurements import robust
-from ionocal.physics.geometry import distances
+from ionocal.measurements.ties import find_ties
+from ionocal.physics.geometry import distances, spread_out
 from ionocal.solutions import Floats, Indices, Mask
 
 SAME_MTECU = 1e-7
-_TIED_RADIUS_KM = 5.0
-_TIED_COMPLETENESS = 0.75
+REPEATED_MTECU = 1e-3  # looser, as TEC that is derived from repeated phases is rounded anew
+_DEAD_MISFIT, _FEW_VALUES = 4.0, 40.0
+_MOST_PEERS = 64
+_LEVELLED_RATIO = 0.5
 
 
 @dataclass(frozen=True)
-class Screened:
-    tec_mtecu: Floats  # centred; dead stations, and all but one of a tied group, are flagged
-    dead: Mask  # (time, station)
-    owner: Indices  # (time, station): the station that stands for each one
-    zero: Mask  # (time, station): a reference, if the input has one
+class Screening:
+    """What many slots together say about the stations."""
 
-    @property
-    def doubtful_reference(self) -> Mask:
-        """Stations at zero throughout, but for the first usable one and those of a tied group."""
-        live = np.isfinite(self.tec_mtecu).any(axis=(0, 2))
-        alone = np.bincount(self.typical_owner, minlength=len(live)) == 1
-        return self.zero.all(axis=0) & alone & (np.cumsum(live) > 1)
+    owner: Indices  # the station that stands for each one: itself, unless it is tied
+    # Of stations that are zero, or equal to others: how badly that fits. Above 1, they are dead.
+    misfit: Floats
+    # Stations that are zero throughout, where no solver would put its reference.
+    doubtful: Mask
+    # Whether the solutions fix each tied station's mean over the facets, or only the group's.
+    levelled: bool
+    partly_tied: bool  # whether the tie holds in only one of several summed solves
 
-    @property
-    def typical_owner(self) -> Indices:
-        live = np.isfinite(self.tec_mtecu).any(axis=(1, 2))
-        owner = self.owner[live] if live.any() else self.owner
-        return np.sort(owner, axis=0)[len(owner) // 2]
+    @classmethod
+    def of(cls, runs: list[Floats], stations_km: Floats) -> Screening:
+        """From runs of consecutive (slot, station, facet) values, spread over the night."""
+        runs = [np.where(reset_facets(run), np.nan, run) for run in runs]
+        values = np.concatenate(runs)
+        owner, partial = find_ties(runs, stations_km)
+        zero, alone = is_zero(values), np.bincount(owner, minlength=len(owner))[owner] == 1
+        suspect = zero.copy()
+        for slot, flags in zip(values, suspect, strict=True):
+            for group in _identical_groups(slot, owner):
+                flags[group] = True
+        live = np.isfinite(values).any(axis=2)
+        # Solvers take the first usable station for their reference.
+        leading = np.sum(suspect & (np.cumsum(live, axis=1) == 1), axis=0) > 0
+        misfit = np.zeros(len(owner))
+        for station in np.flatnonzero(suspect.any(axis=0) & alone):
+            slots = suspect[:, station]
+            peers = ~suspect[slots].any(axis=0) & (owner == np.arange(len(owner)))
+            misfit[station] = _misfit(values[slots], station, peers, stations_km, leading[station])
+        doubtful = (zero | ~live).all(axis=0) & zero.any(axis=0) & alone & ~leading
+        return cls(
+            owner,
+            misfit,
+            doubtful,
+            partial or _is_levelled(values[:, alone & ~suspect.any(0)]),
+            partial,
+        )
+
+    def dead(self, tec_mtecu: Floats) -> Mask:
+        """(slot, station). Of stations that are equal in every facet, one at most is alive."""
+        dead = is_zero(tec_mtecu) & (self.misfit > 1)
+        tied = np.bincount(self.owner, minlength=len(self.owner))[self.owner] > 1
+        for slot, flags in zip(tec_mtecu, dead, strict=True):
+            rank = np.cumsum(np.isfinite(slot).any(axis=1))
+            for group in _identical_groups(slot, self.owner):
+                spared = group[tied[group]]
+                if not len(spared) and (best := self.misfit[group].min()) <= 1:
+                    # Between equally credible ones, the first usable station is the reference.
+                    first = rank[group] == np.arange(1, len(group) + 1)
+                    spared = group[[np.argmin(self.misfit[group] - best * first)]]
+                flags[group] = ~np.isin(group, spared)
+        return dead
 
 
-def screen(tec_mtecu: Floats, stations_km: Floats) -> Screened:
-    """Stations that are equal in every facet are tied if they form a compact, complete cluster.
-
-    If not, they are dead stations left at zero. Nothing tells the reference from those but that
-    solvers take the first usable station, so only one that leads the axis is spared.
-    """
-    tec_mtecu = tec_mtecu.astype(float)
-    separation_km = distances(stations_km, stations_km)
-    dead = np.zeros(tec_mtecu.shape[:2], bool)
-    owner = np.tile(np.arange(tec_mtecu.shape[1]), (len(tec_mtecu), 1))
-    for slot, slot_dead, slot_owner in zip(tec_mtecu, dead, owner, strict=True):
-        live = np.isfinite(slot).any(axis=1)
-        groups = _identical_groups(slot)
-        for group in groups:
-            if len(group) == live.sum():
-                slot[:] = np.nan
-            elif (len(group) > 2 or len(groups) > 1) and _is_cluster(group, live, stations_km):
-                slot_owner[group] = group[np.argmin(separation_km[np.ix_(group, group)].sum(1))]
-                shared = robust.median(slot[group], axis=0)
-                slot[group] = np.nan
-                slot[slot_owner[group[0]]] = shared
-            else:
-                slot_dead[group] = True
-                leading = group[np.cumsum(live)[group] == np.arange(1, len(group) + 1)]
-                if len(leading):
-                    misfits = np.array([_misfit(slot, i, group, separation_km) for i in leading])
-                    slot_dead[leading[np.argmax(misfits <= 2 * misfits.min())]] = False
-        slot[slot_dead] = np.nan
-        for station in np.flatnonzero(_is_zero(slot)):
-            if _misfit(slot, station, np.array([station]), separation_km) > 4:
-                slot_dead[slot_owner == station] = True
-        slot[slot_dead] = np.nan
-    # One value alone in a facet is no difference.
-    tec_mtecu = np.where(np.isfinite(tec_mtecu).sum(axis=1, keepdims=True) > 1, tec_mtecu, np.nan)
-    return Screened(robust.centred(tec_mtecu), dead, owner, _is_zero(tec_mtecu))
-
-
-def _is_zero(tec_mtecu: Floats) -> Mask:
+def is_zero(tec_mtecu: Floats) -> Mask:
     """Stations that have values, all of them zero."""
-    return np.isfinite(tec_mtecu).any(axis=-1) & ~(np.abs(tec_mtecu) > SAME_MTECU).any(axis=-1)
+    return np.fmax.reduce(np.abs(tec_mtecu), axis=-1) <= SAME_MTECU
 
 
-def repeats(tec_mtecu: Floats, other_mtecu: Floats) -> Mask:
-    """(..., 1, facet): where two slots hold one and the same solution, however referenced."""
-    change = robust.centred(tec_mtecu - other_mtecu)
-    same = np.sum(np.abs(change) < SAME_MTECU, axis=-2, keepdims=True)
-    return (same > 2) & (same == np.isfinite(change).sum(axis=-2, keepdims=True))
+def reset_facets(tec_mtecu: Floats) -> Mask:
+    """(slot, 1, facet): where all stations are equal, which is a reset, or a single value."""
+    return robust.extent(tec_mtecu, axis=1) <= SAME_MTECU
 
 
-def _identical_groups(slot: Floats) -> list[Indices]:
-    ordered = np.sort(slot, axis=0)
-    if np.sum(np.diff(ordered, axis=0) < SAME_MTECU) < 2:
+def repeats(tec_mtecu: Floats, tied: Mask) -> Mask:
+    """The values that only repeat the previous slot's, however the two are referenced."""
+    change = np.diff(tec_mtecu, axis=0, prepend=np.nan)
+    same = np.abs(robust.centred(change)) < REPEATED_MTECU
+    count = same.sum(axis=1, keepdims=True)
+    whole = count == np.isfinite(change).sum(axis=1, keepdims=True)
+    # Tied stations change alike in every slot, and a few others may do so by chance.
+    return same & (count > 2) & (whole | (~tied[:, None] & (count > same.shape[1] / 2)))
+
+
+def _identical_groups(slot: Floats, owner: Indices) -> list[Indices]:
+    """Stations with equal values in every facet, unless they are one tied group."""
+    first = np.unique(owner, return_index=True)[1]
+    counts = np.sum(np.diff(np.sort(slot[first], axis=0), axis=0) < SAME_MTECU)
+    if counts < min(2, slot.shape[1]):
         return []
     known = np.isfinite(slot)
     same = np.array(
         [
-            ~(np.abs(slot - row) > SAME_MTECU).any(axis=1) & (np.sum(known & row_known, axis=1) > 1)
+            ~(np.abs(slot - row) > SAME_MTECU).any(axis=1)
+            & (np.sum(known & row_known, axis=1) >= min(2, slot.shape[1]))
             for row, row_known in zip(slot, known, strict=True)
         ]
     )
+    if slot.shape[1] < 3:  # rounded values can agree by chance
+        same &= is_zero(slot)
     labels = connected_components(same, directed=False)[1]
-    return [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]
+    groups = (np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1))
+    return [group for group in groups if np.ptp(owner[group])]
 
 
-def _is_cluster(group: Indices, live: Mask, stations_km: Floats) -> bool:
-    from_centre_km = np.linalg.norm(stations_km - stations_km[group].mean(axis=0), axis=1)
-    radius_km = from_centre_km[group].max()
-    inside = np.sum(live & (from_centre_km <= radius_km))
-    return bool(radius_km < _TIED_RADIUS_KM and len(group) >= _TIED_COMPLETENESS * inside)
+def _misfit(values: Floats, station: int, peers: Mask, stations_km: Floats, leading: bool) -> float:
+    """A station's differences from the others, against those between others equally far apart.
+
+    A dead station is unlike its neighbours, or else far too like distant stations. The second
+    is not held against a leading station, as a stretched ionosphere can look like that.
+    """
+    others = np.flatnonzero(peers & np.isfinite(values).any(axis=(0, 2)))
+    if len(others) < 4:
+        return 0.0
+    others = others[np.argsort(np.linalg.norm(stations_km[others] - stations_km[station], axis=1))]
+    chosen = np.r_[
+        station, others[np.union1d(np.arange(4), spread_out(stations_km[others], _MOST_PEERS))]
+    ]
+    values = values[:: max(1, values[:, 0].size // 400), chosen]
+    # A station's own clock is the same in all facets, and changes slowly.
+    varying = values - robust.median(values, axis=2 if values.shape[2] > 2 else 0)
+    unlike, too_like = _ratios(varying, stations_km[chosen])
+    if not leading:
+        unlike = np.nanmax([unlike, too_like, _ratios(values, stations_km[chosen])[1], 0])
+    return (
+        float(np.nan_to_num(unlike)) / _DEAD_MISFIT / (1 + _FEW_VALUES / values[:, 0].size) ** 0.5
+    )
 
 
-def _misfit(slot: Floats, station: int, group: Indices, separation_km: Floats) -> float:
-    """How much more a station differs from its nearest neighbour than that does from the next."""
-    others = np.setdiff1d(np.flatnonzero(np.isfinite(slot).sum(axis=1) > 2), group)
-    if len(others) < 2:
-        return 1.0
-    first, second = others[np.argsort(separation_km[station, others])[:2]]
+def _ratios(values: Floats, stations_km: Floats) -> tuple[float, float]:
+    """How unlike its nearest neighbours the first station is, and how much too like all others."""
+    sizes = np.array(
+        [robust.scatter(values - own[:, None], (0, 2)).ravel() for own in values.swapaxes(0, 1)]
+    )
+    lengths = np.log(distances(stations_km, stations_km) + 0.05)
+    pairs = tuple(index + 1 for index in np.triu_indices(len(sizes) - 1, 1))
+    alike = np.argsort(np.abs(lengths[0, 1:, None] - lengths[pairs]), axis=1)[:, :9]
+    ratios = sizes[0, 1:] / (robust.median(sizes[pairs][alike], axis=1).ravel() + SAME_MTECU)
+    # Beyond the others' longest baseline, their scatter may go on growing.
+    reach = np.exp(np.maximum(lengths[0, 1:] - np.median(lengths[pairs][alike], axis=1), 0))
+    return robust.median(ratios[:3] / reach[:3]).item(), 1 / (robust.median(ratios).item() + 1e-9)
 
-    def spread(a: int, b: int) -> float:
-        difference = slot[a] - slot[b]
-        return float(np.nan_to_num(robust.scatter(difference - robust.median(difference)))[0])
 
-    reach = max(1.0, separation_km[station, first] / max(separation_km[first, second], 1e-3))
-    return spread(station, first) / (spread(first, second) * reach + SAME_MTECU)
+def _is_levelled(values: Floats) -> bool:
+    """Whether an earlier solve took out each station's mean over the facets."""
+    if values.shape[2] < 3 or values.shape[1] < 2:
+        return False
+    values = robust.centred(values)
+    common = robust.median(values, axis=2)
+    sizes = robust.scatter(common, axis=0) / (robust.scatter(values - common, (0, 2)) + 1e-9)
+    return bool(robust.median(sizes).item() < _LEVELLED_RATIO)

@@ -1,0 +1,1 @@
+"""Geometry, FED kernels, ray integrals and simulation."""

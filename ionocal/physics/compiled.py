@@ -31,6 +31,8 @@ _BINOMIAL_SERIES = tuple(
 )
 
 inlined = numba.njit(forceinline=True, **_OPTIONS)
+# A sum along an array can only be vectorised by regrouping it.
+_regrouped = numba.njit(forceinline=True, **_OPTIONS | {"fastmath": True})
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -130,6 +132,22 @@ def sine_of_turns(turns: float) -> np.float32:
     """sin(2 pi turns), to 2e-6. Whole turns go first, so that single precision will do."""
     x = np.float32(turns - np.rint(turns)) * np.float32(2 * math.pi)
     return x * polynomial(_SINC_SERIES, x * x)
+
+
+@_regrouped
+def dot(a: Floats, b: Floats) -> float:
+    found = a.dtype.type(0)
+    for i in range(len(a)):
+        found += a[i] * b[i]
+    return found
+
+
+@_regrouped
+def total(a: Floats) -> float:
+    found = a.dtype.type(0)
+    for i in range(len(a)):
+        found += a[i]
+    return found
 
 
 @compiled

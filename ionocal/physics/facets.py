@@ -15,17 +15,19 @@ def polygon_centroid(corners_rad: Floats) -> Floats:
     return to_radec(areas @ (corners + following + middle) / areas.sum())
 
 
-def voronoi_facets(radec_rad: Floats, half_width_rad: float) -> list[Floats]:
-    """The corners of each direction's cell, within a square about the middle of the directions."""
+def voronoi_facets(
+    radec_rad: Floats, half_width_rad: float, centre_rad: Floats | None = None
+) -> list[Floats]:
+    """The corners of each direction's cell, within a square. A cell outside it has none."""
     points = unit_vectors(radec_rad)
     half = np.tan(half_width_rad)
     square = np.array([[-half, -half, 1], [half, -half, 1], [half, half, 1], [-half, half, 1]])
-    square = square @ tangent_axes(field_centre(radec_rad))
+    square = square @ tangent_axes(field_centre(radec_rad) if centre_rad is None else centre_rad)
     cells = []
     for point in points:
         cell, rivals = square, point - points
         # Cut along the bisector that bites deepest, until none does.
-        while (depth := (cell @ rivals.T).min(axis=0)).min() < -1e-14:
+        while len(cell) and len(rivals) and (depth := (cell @ rivals.T).min(axis=0)).min() < -1e-14:
             cell = _clip(cell, rivals[np.argmin(depth)])
             rivals = rivals[depth < 0]
         cells.append(to_radec(cell))
@@ -42,4 +44,4 @@ def _clip(corners: Floats, normal: Floats) -> Floats:
             kept.append(corner + (corners[i - 1] - corner) * height / (height - heights[i - 1]))
         if height >= 0:
             kept.append(corner)
-    return np.array(kept)
+    return np.reshape(kept, (-1, 3))

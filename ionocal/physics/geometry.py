@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ionocal.solutions import Floats, Indices, Mask
 
 # Lower than this the path through a flat layer diverges, and no array observes.
 HORIZON_SINE = float(np.sin(np.radians(2.0)))
+# In a larger tied group, each of so many well-spread stations speaks for those nearest to it.
+_MOST_DELEGATES = 16
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,11 @@ class Rays:
     origin_km: Floats  # (n, 3)
     direction: Floats  # (n, 3), unit vectors
     time_s: Floats  # (n,), from any epoch
-    station: Indices  # (n,), whose station term each ray carries: a row of `stations_km`
+    station: Indices  # (n,), a row of `stations_km`
     stations_km: Floats
     earth_radius_km: float = 6365.0
+    owner: Indices | None = None  # by station: the one that stands for its tied group, or itself
+    pooled: bool = False  # whether an owner's rays stand for the mean over its group
 
     @classmethod
     def grid(cls, stations_km: Floats, directions: Floats, earth_radius_km: float = 6365.0) -> Rays:
@@ -80,6 +85,27 @@ class Rays:
 
     def at(self, time_s: float) -> Rays:
         return replace(self, time_s=np.full(len(self), time_s))
+
+    @property
+    def is_pool(self) -> Mask:
+        if not self.pooled or self.owner is None:
+            return np.zeros(len(self), bool)
+        return np.bincount(self.owner, minlength=len(self.owner))[self.station] > 1
+
+    def members(self) -> tuple[Rays, sparse.csr_array | None]:
+        """Plain rays, and the matrix that averages them into these; None if these are plain."""
+        if self.owner is None or not self.is_pool.any():
+            return self, None
+        shares = np.eye(len(self.owner))
+        for owner in np.unique(self.station[self.is_pool]):
+            group = np.flatnonzero(self.owner == owner)
+            delegates = group[spread_out(self.stations_km[group], _MOST_DELEGATES)]
+            nearest = distances(self.stations_km[group], self.stations_km[delegates]).argmin(1)
+            shares[owner] = np.bincount(delegates[nearest], minlength=len(shares)) / len(group)
+        rows, station = np.nonzero(shares[self.station])
+        mean = sparse.csr_array((shares[self.station[rows], station], (rows, np.arange(len(rows)))))
+        plain = replace(self[rows], origin_km=self.stations_km[station], station=station)
+        return replace(plain, pooled=False), mean
 
     @property
     def elevation_sine(self) -> Floats:

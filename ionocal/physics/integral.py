@@ -1,20 +1,29 @@
-"""The compiled double ray integral: the mean FED correlation between two chords of the layer.
+"""The compiled double ray integral: the covariance of the FED's columns along two chords.
 
-A chord is six numbers, its midpoint and its end-to-end vector, so arrays of them are (6, n).
+A chord is eight numbers, so arrays of them are (8, n): its midpoint, its end-to-end vector and its
+time, all in half-peak distances, and the column that one sigma of FED would give along it.
+
+Points a(s) and b(t), for s and t from -1/2 to 1/2, lie m + u V + h D apart. Here u = s - t is the
+lag and h = (s + t) / 2 the height; m and D are the differences of the midpoints and of the vectors,
+and V is the mean vector. The chords are closest at the lag p, where the integrand peaks. A rule may
+follow that peak: each of its nodes is (u0, u1, h0, h1, w0, w1, w2), for u = u0 + u1 p,
+h = h0 + h1 p and the weight w0 + w1 p + w2 p².
 """
 
 import numpy as np
 
-from ionocal.physics.compiled import compiled, mirror
+from ionocal.physics.compiled import compiled, inlined, mirror
 from ionocal.physics.fed import CODES, HALF_PEAK, deficits, deficits_and_slopes
 from ionocal.solutions import Floats
 from ionocal.threads import in_shares
 
-_TILE, _LANES = 384, 128
+MIDPOINT, VECTOR, TIME, COLUMN = slice(0, 3), slice(3, 6), 6, 7
+_LAG, _PEAK, _SIGN = 9, 10, 11  # the rows of a pair, after m, V and D
+_TILE, _LANES = 384, 64
 _NODE_PAIRS_PER_THREAD = 1_000_000
 
 
-def mean_correlation(
+def integrate(
     kernel: str,
     nodes: Floats,
     a: Floats,
@@ -23,19 +32,18 @@ def mean_correlation(
     tangents: tuple[Floats, Floats] | None = None,
     single: bool = False,
 ) -> Floats:
-    """Sum over the nodes (s, t, w) of w k(|a(s) - b(t)|), with lengths in half-peak distances.
+    """Both columns times the sum over the nodes of w k(|a(s) - b(t)|).
 
     Without `b` the matrix is the symmetric one of `a`. The result is (1 + p, len a, len b): the
-    value, then its derivatives along p pairs of `tangents`, each shaped (p, 6, n).
-    In `single` precision it is twice as fast, and good to 1e-7.
+    value, then its derivatives along p pairs of `tangents`, each shaped (p, 8, n).
+    In `single` precision it is twice as fast, and good to 1e-7 of the columns' product.
     """
     symmetric = b is None
     b = a if b is None else b
     along = tangents or (np.empty((0, *a.shape)), np.empty((0, *b.shape)))
-    centre = np.r_[np.median(a[:3], axis=1), np.zeros(3)][:, None]
-    kind = np.float32 if single else np.float64
-    scaled = [(x * HALF_PEAK[kernel]).astype(kind, "C") for x in (a - centre, b - centre, *along)]
-    rule = nodes.astype(kind, "C"), CODES[kernel]
+    centre = np.r_[np.median(a[MIDPOINT], axis=1), np.zeros(5)][:, None]
+    scaled = [_in_kernel_units(kernel, x) for x in (a - centre, b - centre, *along)]
+    rule = nodes.astype(np.float32 if single else np.float64, "C"), CODES[kernel]
     out = np.empty((1 + len(along[0]), a.shape[1], b.shape[1]))
     in_shares(
         lambda share, shares: _integrate(*scaled, *rule, symmetric, share, shares, out),
@@ -46,12 +54,16 @@ def mean_correlation(
     return out
 
 
-def paired_correlation(kernel: str, nodes: Floats, a: Floats, b: Floats) -> Floats:
-    """The diagonal of `mean_correlation`, without the rest."""
+def integrate_pairs(kernel: str, nodes: Floats, a: Floats, b: Floats) -> Floats:
+    """The diagonal of `integrate`, without the rest."""
     out = np.empty(a.shape[1])
-    scaled = [np.ascontiguousarray(x * HALF_PEAK[kernel]) for x in (a, b)]
+    scaled = [_in_kernel_units(kernel, x) for x in (a, b)]
     _integrate_pairs(*scaled, np.ascontiguousarray(nodes), CODES[kernel], out)
-    return out
+    return out * a[COLUMN] * b[COLUMN]
+
+
+def _in_kernel_units(kernel: str, chords: Floats) -> Floats:
+    return np.ascontiguousarray(chords * np.r_[[HALF_PEAK[kernel]] * COLUMN, 1][:, None])
 
 
 @compiled
@@ -67,78 +79,148 @@ def _integrate(
     shares: int,
     out: Floats,
 ) -> None:
-    tile, work = np.zeros((6, _TILE), a.dtype), np.zeros((2, _TILE), a.dtype)
-    deficit, slope = work[0], work[1]
-    whole = nodes[:, 2].astype(np.float64).sum()
-    value = np.zeros(_TILE)
-    # The gradient with respect to a's midpoint, a's vector and minus b's vector.
-    gradient = np.zeros((9, _TILE))
+    pair, work = np.zeros((12, _TILE), nodes.dtype), np.zeros((2, _TILE), nodes.dtype)
+    sums, pulls = np.zeros((7, _TILE), nodes.dtype), np.zeros((11, _TILE))
+    w0, w1, w2 = nodes[:, 4:].astype(np.float64).sum(axis=0)
     for start in range(0, b.shape[1], _TILE):
-        width = min(_TILE, b.shape[1] - start)
-        for row in range(6):
-            for j in range(width):
-                tile[row, j] = b[row, start + j]
         for i in range((start if symmetric else 0) + share, a.shape[1], shares):
-            needed = min(width, i + 1 - start) if symmetric else width
-            count = (
-                (needed + _LANES - 1) // _LANES * _LANES
-            )  # whole vectors, with no slow remainder
-            value[:] = whole
-            if len(along_a):
-                gradient[:] = 0.0
-            for node in range(len(nodes)):
-                s, t, w = nodes[node, 0], nodes[node, 1], nodes[node, 2]
-                x, y, z = a[0, i] + s * a[3, i], a[1, i] + s * a[4, i], a[2, i] + s * a[5, i]
-                for j in range(count):
-                    dx = x - tile[0, j] - t * tile[3, j]
-                    dy = y - tile[1, j] - t * tile[4, j]
-                    dz = z - tile[2, j] - t * tile[5, j]
-                    deficit[j] = dx * dx + dy * dy + dz * dz
-                if len(along_a):
-                    deficits_and_slopes(code, deficit, slope, count)
-                    for axis in range(3):
-                        point = a[axis, i] + s * a[3 + axis, i]
-                        middle, vector = tile[axis], tile[3 + axis]
-                        g0, g1, g2 = gradient[axis], gradient[3 + axis], gradient[6 + axis]
-                        for j in range(count):
-                            pull = -2 * w * slope[j] * (point - middle[j] - t * vector[j])
-                            g0[j] += pull
-                            g1[j] += s * pull
-                            g2[j] += t * pull
-                else:
-                    deficits(code, deficit, slope, count)
-                for j in range(count):
-                    value[j] -= w * deficit[j]
-            result = out[0, i, start : start + width]
+            width = min(_TILE, (i + 1 if symmetric else b.shape[1]) - start)
+            _describe_pairs(a[:, i], b, start, width, pair)
+            # Whole vectors, with no slow remainder.
+            count = (width + _LANES - 1) // _LANES * _LANES
+            _sum_nodes(pair, nodes, code, count, len(along_a) > 0, work, sums)
+            value, column, deficit = out[0, i, start:], b[COLUMN, start:], sums[0]
             for j in range(width):
-                result[j] = value[j]
+                whole = w0 + pair[_PEAK, j] * (w1 + pair[_PEAK, j] * w2)
+                value[j] = (whole - deficit[j]) * a[COLUMN, i] * column[j]
+            if len(along_a):
+                _pulls(pair, sums, a[COLUMN, i], column, value, width, pulls)
             for p in range(len(along_a)):
-                result = out[1 + p, i, start : start + width]
-                result[:] = 0.0
-                for axis in range(3):
-                    shift_a, turn_a = along_a[p, axis, i], along_a[p, 3 + axis, i]
-                    shift_b, turn_b = along_b[p, axis, start:], along_b[p, 3 + axis, start:]
-                    g0, g1, g2 = gradient[axis], gradient[3 + axis], gradient[6 + axis]
-                    for j in range(width):
-                        result[j] += (
-                            g0[j] * (shift_a - shift_b[j]) + g1[j] * turn_a - g2[j] * turn_b[j]
-                        )
+                _follow(pulls, along_a[p, :, i], along_b[p], start, width, out[1 + p, i, start:])
+
+
+@inlined
+def _describe_pairs(a: Floats, b: Floats, start: int, width: int, pair: Floats) -> None:
+    for axis in range(3):
+        middle, vector = b[axis, start:], b[3 + axis, start:]
+        m, mean, difference = pair[axis], pair[3 + axis], pair[6 + axis]
+        for j in range(width):
+            m[j] = a[axis] - middle[j]
+        for j in range(width):
+            mean[j] = (a[3 + axis] + vector[j]) / 2
+        for j in range(width):
+            difference[j] = a[3 + axis] - vector[j]
+    lag, time = pair[_LAG], b[TIME, start:]
+    for j in range(width):
+        lag[j] = a[TIME] - time[j]
+    _find_peaks(pair, width)
+
+
+@inlined
+def _find_peaks(pair: Floats, width: int) -> None:
+    """Turning m round changes no integral, so it is turned to make each peak's lag positive."""
+    for j in range(width):
+        along = pair[0, j] * pair[3, j] + pair[1, j] * pair[4, j] + pair[2, j] * pair[5, j]
+        square = pair[3, j] * pair[3, j] + pair[4, j] * pair[4, j] + pair[5, j] * pair[5, j]
+        pair[_PEAK, j] = min(abs(along) / (square + np.float32(1e-30)), np.float32(1))
+        pair[_SIGN, j] = -1 if along > 0 else 1
+    for axis in range(3):
+        m, sign = pair[axis], pair[_SIGN]
+        for j in range(width):
+            m[j] *= sign[j]
+
+
+@inlined
+def _sum_nodes(
+    pair: Floats, nodes: Floats, code: int, count: int, slopes: bool, work: Floats, sums: Floats
+) -> None:
+    """The sum of the deficits, and the moments 1, u, h, uu, uh, hh of their slopes."""
+    deficit, slope, peak, total = work[0], work[1], pair[_PEAK], sums[0]
+    one, by_u, by_h, by_uu, by_uh, by_hh = sums[1], sums[2], sums[3], sums[4], sums[5], sums[6]
+    sums[: 7 if slopes else 1] = 0
+    for node in range(len(nodes)):
+        u0, u1, h0, h1 = nodes[node, 0], nodes[node, 1], nodes[node, 2], nodes[node, 3]
+        w0, w1, w2 = nodes[node, 4], nodes[node, 5], nodes[node, 6]
+        for j in range(count):
+            u, h = u0 + u1 * peak[j], h0 + h1 * peak[j]
+            dx = pair[0, j] + u * pair[3, j] + h * pair[6, j]
+            dy = pair[1, j] + u * pair[4, j] + h * pair[7, j]
+            dz = pair[2, j] + u * pair[5, j] + h * pair[8, j]
+            deficit[j] = dx * dx + dy * dy + dz * dz + pair[_LAG, j] * pair[_LAG, j]
+        if slopes:
+            deficits_and_slopes(code, deficit, slope, count)
+            for j in range(count):
+                slope[j] *= w0 + peak[j] * (w1 + peak[j] * w2)
+                one[j] += slope[j]
+            for j in range(count):
+                u = u0 + u1 * peak[j]
+                by_u[j] += slope[j] * u
+                by_uu[j] += slope[j] * u * u
+            for j in range(count):
+                u, h = u0 + u1 * peak[j], h0 + h1 * peak[j]
+                by_h[j] += slope[j] * h
+                by_uh[j] += slope[j] * h * u
+                by_hh[j] += slope[j] * h * h
+        else:
+            deficits(code, deficit, slope, count)
+        for j in range(count):
+            total[j] += (w0 + peak[j] * (w1 + peak[j] * w2)) * deficit[j]
+
+
+@inlined
+def _pulls(
+    pair: Floats, sums: Floats, own: float, column: Floats, value: Floats, width: int, pulls: Floats
+) -> None:
+    """The gradient for m, V, D and the lag, and then the value itself."""
+    for part, (by_m, by_mean, by_difference) in enumerate(((1, 2, 3), (2, 4, 5), (3, 5, 6))):
+        for axis in range(3):
+            pull = pulls[3 * part + axis]
+            for j in range(width):
+                pull[j] = (-2 * own * column[j]) * (
+                    pair[axis, j] * sums[by_m, j]
+                    + pair[3 + axis, j] * sums[by_mean, j]
+                    + pair[6 + axis, j] * sums[by_difference, j]
+                )
+    for axis in range(3):
+        pull, sign = pulls[axis], pair[_SIGN]
+        for j in range(width):
+            pull[j] *= sign[j]
+    for j in range(width):
+        pulls[9, j] = -2 * own * column[j] * pair[_LAG, j] * sums[1, j]
+        pulls[10, j] = value[j]
+
+
+@inlined
+def _follow(pulls: Floats, a: Floats, b: Floats, start: int, width: int, result: Floats) -> None:
+    """The derivative along one pair of tangents. A tangent's column is a relative change."""
+    time, growth = b[TIME, start:], b[COLUMN, start:]
+    for j in range(width):
+        result[j] = pulls[9, j] * (a[TIME] - time[j]) + pulls[10, j] * (a[COLUMN] + growth[j])
+    for axis in range(3):
+        shift, turn, shifts, turns = a[axis], a[3 + axis], b[axis, start:], b[3 + axis, start:]
+        by_m, by_mean, by_difference = pulls[axis], pulls[3 + axis], pulls[6 + axis]
+        for j in range(width):
+            result[j] += (
+                by_m[j] * (shift - shifts[j])
+                + by_mean[j] * (turn + turns[j]) / 2
+                + by_difference[j] * (turn - turns[j])
+            )
 
 
 @compiled
 def _integrate_pairs(a: Floats, b: Floats, nodes: Floats, code: int, out: Floats) -> None:
-    deficit, spare = np.zeros(_TILE), np.zeros(_TILE)
-    out[:] = nodes[:, 2].sum()
+    pair, work, sums = np.zeros((12, _TILE)), np.zeros((2, _TILE)), np.zeros((7, _TILE))
     for start in range(0, len(out), _TILE):
-        value = out[start : start + _TILE]
-        for node in range(len(nodes)):
-            s, t, w = nodes[node, 0], nodes[node, 1], nodes[node, 2]
-            deficit[:] = 0.0
+        width = min(_TILE, len(out) - start)
+        for j in range(width):
             for axis in range(3):
-                a0, a1 = a[axis, start:], a[3 + axis, start:]
-                b0, b1 = b[axis, start:], b[3 + axis, start:]
-                for j in range(len(value)):
-                    deficit[j] += (a0[j] - b0[j] + s * a1[j] - t * b1[j]) ** 2
-            deficits(code, deficit, spare, _TILE)
-            for j in range(len(value)):
-                value[j] -= w * deficit[j]
+                vector_a, vector_b = a[3 + axis, start + j], b[3 + axis, start + j]
+                pair[axis, j] = a[axis, start + j] - b[axis, start + j]
+                pair[3 + axis, j] = (vector_a + vector_b) / 2
+                pair[6 + axis, j] = vector_a - vector_b
+            pair[_LAG, j] = a[TIME, start + j] - b[TIME, start + j]
+        _find_peaks(pair, width)
+        _sum_nodes(pair, nodes, code, _TILE, False, work, sums)
+        w0, w1, w2 = nodes[:, 4:].sum(axis=0)
+        for j in range(width):
+            out[start + j] = w0 + pair[_PEAK, j] * (w1 + pair[_PEAK, j] * w2) - sums[0, j]

@@ -1,17 +1,20 @@
-"""Cubature rules for the double ray integral: rows (s, t, weight) on the square [-1/2, 1/2]².
+"""Cubature rules for the double ray integral, in the form that `integral` describes.
 
-Two rays are nearly parallel, so the integrand is sharp in the lag s - t and gentle in the mean
-height (s + t) / 2. The default rule crowds its lags around zero and spends few nodes on height.
+Two rays are nearly parallel, so the integrand is sharp in the lag and gentle in the height. A rule
+crowds its lags around the peak, and spends few nodes on height. For steep rays through round
+structures the peak is near a lag of zero; where they cross the layer or the structures at a slant
+it is not, and a rule that follows it is far cheaper.
 """
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from ionocal.physics.geometry import Rays, distances, spread_out
-from ionocal.physics.integral import mean_correlation
+from ionocal.physics.integral import COLUMN, MIDPOINT, VECTOR, integrate
 from ionocal.solutions import Floats
 
 TOLERANCE = 1e-3
@@ -22,6 +25,7 @@ _MODE_MARGINS = {"eq": 10.0, "m52": 6.0, "m32": 12.0, "m12": 120.0, "kolmogorov"
 _FAINTEST_SHARE = 0.03
 _LAG_COUNTS = (3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 20, 25, 33, 48)
 _MOST_HEIGHTS = 64
+_ROUND_SLANT = 1.8
 
 
 @cache
@@ -30,92 +34,133 @@ def _gauss_legendre(count: int) -> tuple[Floats, Floats]:
     return nodes / 2, weights / 2
 
 
+def fixed_rule(s: Floats, t: Floats, weights: Floats) -> Floats:
+    """From nodes on the two chords. They must stay the same when both s and t change sign."""
+    zero = np.zeros(len(s))
+    return np.column_stack([s - t, zero, (s + t) / 2, zero, weights, zero, zero])
+
+
 def trapezoid_rule(partitions: int) -> Floats:
     """The paper's rule."""
     nodes = np.linspace(-0.5, 0.5, partitions + 1)
     weights = np.r_[0.5, np.ones(partitions - 1), 0.5] / partitions
     s, t = np.meshgrid(nodes, nodes)
-    return np.column_stack([s.ravel(), t.ravel(), np.outer(weights, weights).ravel()])
+    return fixed_rule(s.ravel(), t.ravel(), np.outer(weights, weights).ravel())
 
 
 def line_rule(length_hpd: float) -> Floats:
     """Along the first chord only, for a second chord that is a point."""
     nodes, weights = _gauss_legendre(int(np.clip(12 * length_hpd, 48, 256)))
-    return np.column_stack([nodes, np.zeros_like(nodes), weights])
+    return fixed_rule(nodes, np.zeros_like(nodes), weights)
 
 
-def lag_rule(lags: int, crowding: float, sweep: float = 0.0, smoothing: float = 0.0) -> Floats:
-    """Gauss-Legendre in height, and in x for the lag sinh(crowding x) / sinh(crowding).
+def lag_rule(
+    lags: int, crowding: float, sweep: float = 0.0, smoothing: float = 0.0, slant: float = 0.0
+) -> Floats:
+    """Gauss-Legendre in height, and in x for lags sinh(crowding x) / sinh(crowding) from the peak.
 
     `sweep` is how many of the integrand's finest features two rays cross on their way through the
-    layer. At a lag of 1 those features are `smoothing` times wider.
+    layer. At a lag of 1 those features are `smoothing` times wider. With a `slant`, which is the
+    peak's lag over its width, the rule follows the peak.
     """
-    x, x_weights = _gauss_legendre(lags)
-    stretched = crowding * (x + 0.5)
-    lag = np.sinh(stretched) / np.sinh(crowding)
-    weights = x_weights * crowding * np.cosh(stretched) / np.sinh(crowding) * (1 - lag)
-    rows = []
-    for u, weight in zip(lag, weights, strict=True):
-        count = math.ceil(1.3 + sweep * (1 - u) * _height_share(smoothing * u))
-        height, height_weights = _gauss_legendre(min(count, _MOST_HEIGHTS))
-        middle = height * (1 - u)
-        rows.append(np.column_stack([middle + u / 2, middle - u / 2, weight * height_weights]))
-    upper = np.vstack(rows)
-    return np.vstack([upper, upper[:, [1, 0, 2]]])
+    lag, weight = _crowded(lags, crowding)
+    crossed = sweep * (1 - lag) * _height_share(smoothing * lag)
+    # For each range of lags: its sign, then |lag| and weight as lines in the peak's lag.
+    ranges = [(-1, lag, 0 * lag, weight, 0 * lag, crossed)]
+    if slant:
+        ranges.append((1, lag, 1 - lag, weight, -weight, crossed))
+        lag, weight = _crowded(math.ceil(lags / 2), math.asinh(slant) + 0.5)
+        ranges.append((1, 0 * lag, 1 - lag, 0 * lag, weight, crossed.max() + 0 * lag))
+    else:
+        ranges.append((1, *ranges[0][1:]))
+    rules = []
+    for sign, *columns, features in ranges:
+        counts = np.minimum(np.ceil(1.3 + features).astype(int), _MOST_HEIGHTS)
+        height, share = np.hstack([_gauss_legendre(count) for count in counts])
+        u0, u1, w0, w1 = np.repeat(columns, counts, axis=1)
+        weights = share * [w0 * (1 - u0), w1 * (1 - u0) - w0 * u1, -w1 * u1]
+        rules.append([sign * u0, sign * u1, height * (1 - u0), -height * u1, *weights])
+    return np.hstack(rules).T
 
 
-def _height_share(widening: float) -> float:
+def _crowded(count: int, crowding: float) -> tuple[Floats, Floats]:
+    """Nodes and weights from 0 to 1."""
+    x, weights = _gauss_legendre(count)
+    stretched, whole = crowding * (x + 0.5), np.sinh(crowding)
+    return np.sinh(stretched) / whole, weights * crowding * np.cosh(stretched) / whole
+
+
+def _height_share(widening: Floats) -> Floats:
     """Large lags are smooth in height, and the very smallest carry too little weight to matter."""
-    return min(1.0, (widening / 0.1) ** 0.5) / math.hypot(1, widening) if widening else 1.0
+    share = np.minimum(1.0, (widening / 0.1) ** 0.5) / np.hypot(1, widening)
+    return np.where(widening > 0, share, 1.0)
 
 
 def choose_rule(
     rays: Rays,
     kernel: str,
-    layer: str,
-    span_km: tuple[float, float],
+    chords_of: Callable[[Rays], Floats],
     hpd_km: float,
     tolerance: float = TOLERANCE,
 ) -> Floats:
     """The cheapest rule that meets the tolerance on the ΔTEC covariance of a probe of the rays."""
     probe = _probe(rays)
-    stations = len(probe.stations_km)
-    chords = probe.chords_km(layer, *span_km) / hpd_km
-    thickness_km = span_km[1] - span_km[0]
+    stations, chords = len(probe.stations_km), chords_of(probe)
+    chords[COLUMN] = 1
 
     def covariance(rule: Floats) -> Floats:
-        full = mean_correlation(kernel, rule, chords)[0]
+        full = integrate(kernel, rule, chords)[0]
         full = full.reshape(stations, -1, stations, len(probe) // stations)
         full = full[1:] - full[:1]
         return (full[:, :, 1:] - full[:, :, :1]).reshape(len(probe) - full.shape[1], -1)
 
-    length_hpd = float(np.linalg.norm(chords[3:], axis=0).max())
+    length_hpd = float(np.linalg.norm(chords[VECTOR], axis=0).max())
     widths_hpd = {"eq": (2, 1), "m52": (1.5, 0.7), "m32": (1, 0.4, 0.15)}.get(
         kernel, (0.5, 0.15, 0.04, 0.012)
     )
     crowdings = [math.asinh(max(length_hpd, 0.5) / width) for width in widths_hpd]
-    exact = covariance(lag_rule(64, crowdings[-1] + 1))
+    slant = steepest = _slant(chords, stations)
+    exact = covariance(lag_rule(64, crowdings[-1] + 1, slant=slant))
     eigenvalues, vectors = np.linalg.eigh(exact)
     floor = _FAINTEST_SHARE * np.abs(np.diag(exact)).min() + 1e-12  # below that is rounding
     whitener = vectors / np.sqrt(np.abs(eigenvalues) + floor)
 
-    def excess(lags: int, crowding: float) -> float:
-        error = covariance(lag_rule(lags, crowding)) - exact
+    def excess(lags: int, crowding: float, slant: float) -> float:
+        error = covariance(lag_rule(lags, crowding, slant=slant)) - exact
         overall = np.linalg.norm(error) / (np.linalg.norm(exact) + 1e-12)
         by_mode = np.abs(np.linalg.eigvalsh(whitener.T @ error @ whitener)).max()
         return float(max(overall / _PROBE_MARGIN, by_mode / _MODE_MARGINS[kernel]))
 
-    @cache
-    def best(rung: int) -> tuple[float, float]:
-        return min((excess(_LAG_COUNTS[rung], crowding), crowding) for crowding in crowdings)
+    def cheapest(slant: float, most_lags: float) -> tuple[int, float, float] | None:
+        @cache
+        def best(lags: int) -> tuple[float, float]:
+            return min((excess(lags, crowding, slant), crowding) for crowding in crowdings)
 
-    rung = bisect_left(range(len(_LAG_COUNTS) - 1), True, key=lambda i: best(i)[0] <= tolerance)
-    lags, crowding = _LAG_COUNTS[rung], best(rung)[1]
+        counts = [lags for lags in _LAG_COUNTS if lags <= most_lags]
+        if best(counts[-1])[0] > tolerance:
+            return None
+        lags = counts[bisect_left(counts, True, key=lambda lags: best(lags)[0] <= tolerance)]
+        return lags, best(lags)[1], slant
+
+    following = cheapest(slant, np.inf) or (_LAG_COUNTS[-1], crowdings[-1], slant)
+    # Following the peak takes a quarter more nodes for the same count of lags.
+    lags, crowding, slant = cheapest(0.0, 1.3 * following[0]) or following
     feature_km = 0.55 * hpd_km if kernel == "eq" else min(0.9 * hpd_km, 4.5)
     feature_km *= (tolerance / TOLERANCE) ** 0.2
-    sweep_km = distances(chords[3:].T, chords[3:].T).max() * hpd_km
-    smoothing = 0.0 if kernel == "eq" else thickness_km / 3 / feature_km
-    return lag_rule(lags, crowding, sweep_km / feature_km, smoothing)
+    # Stretched structures bring rays closer than a slant through round ones ever does.
+    feature_km /= 1 if kernel == "eq" else np.clip(steepest / _ROUND_SLANT, 1, 4)
+    sweep_km = distances(chords[VECTOR].T, chords[VECTOR].T).max() * hpd_km
+    smoothing = 0.0 if kernel == "eq" else length_hpd * hpd_km / 3 / feature_km
+    return lag_rule(lags, crowding, sweep_km / feature_km, smoothing, slant)
+
+
+def _slant(chords: Floats, stations: int) -> float:
+    """The largest offset of parallel chords along their length, over that across it."""
+    by_station = chords.reshape(len(chords), stations, -1)
+    offsets, vectors = np.diff(by_station[MIDPOINT], axis=1), by_station[VECTOR, 1:]
+    along = np.abs(np.sum(offsets * vectors, axis=0))
+    across = np.linalg.norm(np.cross(offsets, vectors, axis=0), axis=0)
+    return float(np.clip(along / (across + 1e-12), 0.1, 100).max())
 
 
 def _probe(rays: Rays) -> Rays:

@@ -8,14 +8,19 @@ import numpy as np
 
 from ionocal.physics.geometry import Rays, Site
 from ionocal.physics.sky import local_directions
+from ionocal.physics.units import source_shift_arcsec
 from ionocal.solutions import Directions, Floats, Indices, Stations
+
+CORE_KM = 3.0
+# Beyond this a station sees an ionosphere of its own, and says little about the layer.
+REMOTE_LIMIT_KM = 200.0
 
 
 @dataclass(frozen=True)
 class Scene:
     site: Site
     stations_km: Floats
-    owner: Indices  # whose station term each station has: its own, unless the solver tied it
+    owner: Indices  # the station that stands for each one: itself, unless the solver tied it
 
     @classmethod
     def of(cls, stations: Stations, extra: Stations | None = None) -> Scene:
@@ -23,6 +28,11 @@ class Scene:
         site = Site.of(stations.itrf_km)
         stations = stations + extra if extra else stations
         return cls(site, site.positions_km(stations.itrf_km), np.arange(len(stations)))
+
+    @property
+    def distance_km(self) -> Floats:
+        """Of each station from the centre."""
+        return np.linalg.norm(self.stations_km, axis=1)
 
     def tied(self, owner: Indices) -> Scene:
         return replace(self, owner=np.r_[owner, self.owner[len(owner) :]])
@@ -32,7 +42,19 @@ class Scene:
 
     def grid(self, unit_vectors: Floats, offset_s: float = 0.0) -> Rays:
         rays = Rays.grid(self.stations_km, unit_vectors, self.site.earth_radius_km)
-        return replace(rays, station=self.owner[rays.station]).at(offset_s)
+        return replace(rays, owner=self.owner).at(offset_s)
+
+    def shifts_mtecu(self, unit_vectors: Floats, frequency_hz: float, pooled: bool) -> Floats:
+        """(..., station, direction, 2): the TEC that an offset of a source by 1 arcsecond east, or
+        north, passes for. If `pooled`, a tied station is where its group is on average.
+        """
+        east = np.cross(self.site.axes[:, 2], unit_vectors)
+        east /= np.maximum(np.linalg.norm(east, axis=-1, keepdims=True), 1e-12)
+        group = np.equal.outer(self.owner, self.owner) if pooled else np.eye(len(self.owner))
+        places_km = group @ self.stations_km / group.sum(axis=1, keepdims=True)
+        axes = np.stack([east, np.cross(unit_vectors, east)], axis=-2)
+        across_km = np.einsum("si,...dai->...sda", places_km, axes)
+        return across_km / source_shift_arcsec(np.ones(1), 1.0, frequency_hz)
 
     def rays(self, directions: Directions, time_mjd_s: float, offset_s: float = 0.0) -> Rays:
         """From every station in every direction, `offset_s` after the time."""

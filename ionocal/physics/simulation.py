@@ -4,15 +4,14 @@ Each wave drifts with the wind, and is replaced after an exponentially distribut
 gives exactly the model's covariance in space and time, and shares no cubature with the kernel.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ionocal.model import Ionosphere
 from ionocal.physics.compiled import compiled, sine_of_turns
-from ionocal.physics.covariance import Bulk, StationTerm, drifting_chords_km, fed_scales
 from ionocal.physics.geometry import Rays
+from ionocal.physics.scales import fed_scales
 from ionocal.physics.spectrum import gaussians
+from ionocal.physics.terms import Bulk, StationTerm
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
 from ionocal.solutions import Floats, Indices
 from ionocal.threads import in_shares
@@ -37,16 +36,10 @@ class RandomIonosphere:
     ) -> None:
         self.ionosphere, self.rng = ionosphere, rng
         self.times_s, self.pointings, self.field_radius_rad = times_s, pointings, field_radius_rad
-        self.scales: list[tuple[Any, ...]] = [
-            (kernel, *(getattr(ionosphere, name) for name in names))
-            for kernel, names in fed_scales(ionosphere)
-        ]
-        counts = [
-            _LARGE_SCALE_WAVES if names[0] == "wave_hpd_km" else _WAVES
-            for _, names in fed_scales(ionosphere)
-        ]
-        # The wave vector in turns per km, the phase in turns, and the amplitude.
-        self.waves = [np.zeros((count, 5)) for count in counts]
+        self.scales = fed_scales(ionosphere)
+        counts = [_LARGE_SCALE_WAVES if scale.is_wave else _WAVES for scale in self.scales]
+        # The wave vector in turns per km, the phase in turns, the amplitude, and turns per second.
+        self.waves = [np.zeros((count, 6)) for count in counts]
         self.deaths_s = [np.full(count, -np.inf) for count in counts]
         self.station_draw: tuple[float, Floats] | None = None
 
@@ -55,8 +48,10 @@ class RandomIonosphere:
         now_s = float(rays.time_s[0])
         for index, deaths_s in enumerate(self.deaths_s):
             self._renew(index, np.flatnonzero(deaths_s <= now_s), now_s)
-        chords = drifting_chords_km(self.ionosphere, rays)
+        layer = self.ionosphere
+        chords = rays.chords_km(layer.layer, layer.bottom_km, layer.top_km)
         waves, total = np.vstack(self.waves), np.zeros(len(rays))
+        waves[:, 3] += waves[:, 5] * now_s
         in_shares(
             lambda share, shares: _sum_waves(chords, waves, share, shares, total),
             len(rays) // _TILE,
@@ -74,15 +69,14 @@ class RandomIonosphere:
         if not (model.station_mtecu or model.station_10km_mtecu):
             return np.zeros(len(rays))
         term = StationTerm(model.station_mtecu, model.station_10km_mtecu)
-        eigenvalues, vectors = np.linalg.eigh(term.between(rays.stations_km))
+        eigenvalues, vectors = np.linalg.eigh(term.between(rays))
         return (vectors @ (np.sqrt(np.abs(eigenvalues)) * (vectors.T @ draw)))[rays.station]
 
     def _renew(self, index: int, which: Indices, now_s: float) -> None:
         """Draw by importance: only waves nearly perpendicular to a ray survive its integral."""
-        kernel, hpd_km, sigma_per_m3, timescale_s = self.scales[index]
-        rng, count = self.rng, len(which)
-        widths_hpd, weights = gaussians(kernel)
-        widths_km = hpd_km * widths_hpd
+        scale, rng, count = self.scales[index], self.rng, len(which)
+        widths_hpd, weights = gaussians(scale.kernel)
+        widths_km = scale["hpd"] * widths_hpd
         chances = (weights * np.minimum(widths_km, self.ionosphere.thickness_km)) ** 0.2
         chances[1:] *= widths_km[1:] > _FINEST_KM
         chances /= chances.sum()
@@ -92,23 +86,27 @@ class RandomIonosphere:
         weight *= _TAIL_WIDENING**3 * np.exp(radius**2 / 2 * (_TAIL_WIDENING**-2 - 1))
         wavenumber = radius / widths_km[term]
 
-        life_s = rng.exponential(1, count) * timescale_s
+        life_s = rng.exponential(1, count) * scale["timescale"]
         self.deaths_s[index][which] = now_s + life_s
         half_life_s = np.minimum(life_s, self.times_s[-1] - now_s) / 2
         middle = np.searchsorted(self.times_s, now_s + half_life_s).clip(max=len(self.times_s) - 1)
-        axis = self.pointings[middle]
+        # The waves are drawn in the frame in which the structures are round.
+        axis = self.pointings[middle] @ scale.squeeze
+        shortening = np.linalg.norm(axis, axis=1)
+        axis /= shortening[:, None]
         spread = self.field_radius_rad + _EARTH_RAD_PER_S * half_life_s / 2
-        spread = spread + 2 / (wavenumber * self.ionosphere.thickness_km)
+        spread = (spread + 2 / (wavenumber * self.ionosphere.thickness_km)) / shortening
         cosine = spread * np.tan(np.arctan(1 / spread) * rng.uniform(-1, 1, count))
         weight *= np.arctan(1 / spread) * (spread**2 + cosine**2) / spread
         across = np.cross(axis, rng.standard_normal((count, 3)))
         across *= (np.sqrt(np.abs(1 - cosine**2)) / np.linalg.norm(across, axis=1))[:, None]
+        vector = (across + axis * cosine[:, None]) @ scale.squeeze * wavenumber[:, None]
+        frequency = -vector @ scale.velocity_km_per_s
+        if scale.evolution_per_s:
+            frequency += rng.standard_normal(count) / widths_hpd[term] * scale.evolution_per_s
+        amplitude = scale["sigma"] * np.sqrt(2 * weight / len(self.waves[index]))
         self.waves[index][which] = np.column_stack(
-            [
-                (across + axis * cosine[:, None]) * wavenumber[:, None] / (2 * np.pi),
-                rng.random(count),
-                sigma_per_m3 * np.sqrt(2 * weight / len(self.waves[index])),
-            ]
+            [vector / (2 * np.pi), rng.random(count), amplitude, frequency / (2 * np.pi)]
         )
 
 

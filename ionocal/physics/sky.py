@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ionocal.physics.geometry import Site
-from ionocal.solutions import Floats
+from ionocal.solutions import Floats, Indices
 
 _ASTROPY_SETTINGS = threading.Lock()  # they are global, and Dask workers have threads
 
@@ -56,6 +56,14 @@ def to_radec(vectors: Floats) -> Floats:
 
 def separations_rad(a_rad: Floats, b_rad: Floats) -> Floats:
     return np.arccos(np.clip(unit_vectors(a_rad) @ unit_vectors(b_rad).T, -1, 1))
+
+
+def closest(radec_rad: Floats, among_rad: Floats) -> tuple[Indices, Floats]:
+    """For each direction, which of the others is nearest, and how far away."""
+    parts = np.array_split(radec_rad, len(radec_rad) * len(among_rad) // 4_000_000 + 1)
+    index = np.concatenate([separations_rad(part, among_rad).argmin(axis=1) for part in parts])
+    chord = np.linalg.norm(unit_vectors(radec_rad) - unit_vectors(among_rad[index]), axis=1)
+    return index, 2 * np.arcsin(np.minimum(chord / 2, 1))
 
 
 def field_centre(radec_rad: Floats) -> Floats:

@@ -9,22 +9,25 @@ from ionocal.physics.covariance import Covariance, choose_rules, physical_covari
 from ionocal.physics.geometry import Rays
 from ionocal.solutions import Floats
 
-_AZIMUTHS = 8
+AZIMUTHS_DEG = (np.arange(8) + 0.5) * 180 / 8
 SLOPE_RANGE_KM = (0.5, 10.0)
 
 
 def fed_covariance(ionosphere: Ionosphere, rays: Rays, tolerance: float = 1e-4) -> Covariance:
     """Of the fluctuations alone, without the bulk and the station terms."""
     rules = choose_rules(ionosphere, rays, tolerance)
-    return Covariance(physical_covariance(ionosphere, rules).scales)
+    return Covariance(physical_covariance(ionosphere, rules).fed_terms)
 
 
 def structure_mtecu2(
-    ionosphere: Ionosphere, baselines_km: Floats, zenith_angle_deg: float = 0.0
+    ionosphere: Ionosphere,
+    baselines_km: Floats,
+    zenith_angle_deg: float = 0.0,
+    azimuths_deg: Floats = AZIMUTHS_DEG,
 ) -> tuple[Floats, float]:
     """The variance of ΔTEC on level baselines, averaged over their azimuth, and its plateau."""
-    azimuth = (np.arange(_AZIMUTHS) + 0.5) * np.pi / _AZIMUTHS
-    level = np.column_stack([np.sin(azimuth), np.cos(azimuth), np.zeros(_AZIMUTHS)])
+    azimuth = np.radians(azimuths_deg)
+    level = np.column_stack([np.sin(azimuth), np.cos(azimuth), 0 * azimuth])
     ends_km = np.multiply.outer(baselines_km / 2, level).reshape(-1, 3)
     angle = np.radians(zenith_angle_deg)
     direction = np.array([[0, np.sin(angle), np.cos(angle)]])
@@ -33,7 +36,19 @@ def structure_mtecu2(
     covariance = fed_covariance(ionosphere, middle + one[np.linalg.norm(ends_km, axis=1) < 200])
     variance = covariance.pairs(one, one) + covariance.pairs(other, other)
     variance -= 2 * covariance.pairs(one, other)
-    return variance.reshape(-1, _AZIMUTHS).mean(axis=1), 2 * covariance.pairs(middle, middle).item()
+    return variance.reshape(-1, len(azimuth)).mean(axis=1), 2 * covariance.pairs(
+        middle, middle
+    ).item()
+
+
+def long_axis_deg(ionosphere: Ionosphere, zenith_angle_deg: float = 0.0) -> float:
+    """The azimuth in which a baseline of 10 km sees the least."""
+    azimuths = np.arange(0.0, 180, 30)
+    variances = [
+        structure_mtecu2(ionosphere, np.array([10.0]), zenith_angle_deg, np.array([x]))[0][0]
+        for x in azimuths
+    ]
+    return float(np.degrees(np.angle(-np.exp(2j * np.radians(azimuths)) @ variances)) / 2 % 180)
 
 
 def slope(baselines_km: Floats, structure: Floats) -> float:

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ionocal.solutions import Floats
 
 # DP3's constant: a gain's phase is this times TEC over frequency.
@@ -13,6 +15,18 @@ _LIGHT_KM_PER_S = 299792.458
 
 def rad_per_mtecu(frequency_hz: float) -> float:
     return RAD_HZ_PER_MTECU / frequency_hz
+
+
+def wrap_mtecu(frequency_hz: float) -> float:
+    """The TEC that turns the phase once."""
+    return -2 * math.pi / rad_per_mtecu(frequency_hz)
+
+
+def wrap(phase_rad: Floats) -> Floats:
+    turns = np.rint(phase_rad * (0.5 / math.pi))
+    turns *= -2 * math.pi
+    turns += phase_rad
+    return turns
 
 
 def source_shift_arcsec(

@@ -53,6 +53,11 @@ def structure(result: dict[str, Any]) -> Figure:
     model = result["model"]
     label = f"model at zenith angle {model['zenith_angle_deg']:g}°, slope {model['slope']:.2f}"
     curves.loglog(model["baseline_km"], model["structure_rad2"], "k", label=label)
+    for way, style in (("along", "--"), ("across", "-.")):
+        name = f"{way} the structures ({model[way]['azimuth_deg']:.0f}°)"
+        curves.plot(
+            model["baseline_km"], model[way]["structure_rad2"], style, color="0.4", label=name
+        )
     curves.axhline(model["plateau_rad2"], color="k", linestyle=":", label="its plateau")
     curves.axhline(1, color="0.7", linewidth=1)
     if data := result.get("data"):

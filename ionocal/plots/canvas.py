@@ -38,6 +38,16 @@ def about_zero(values: Floats, percentile: float = 99) -> dict[str, Any]:
     return {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
 
 
+def top(values: Floats) -> float:
+    """The end of an axis from zero that shows all values, unless a few lie far above the rest."""
+    finite = values[np.isfinite(values)]
+    if not finite.size or finite.max() <= 0:
+        return 1.0
+    return 1.1 * float(
+        min(finite.max(), 2.5 * np.quantile(finite, 0.85, method="lower") or finite.max())
+    )
+
+
 def offsets_deg(radec_rad: Floats, centre_rad: Floats) -> Floats:
     """(2, n): east and north of the centre."""
     return np.degrees(sky.to_lm(radec_rad, centre_rad)).T

@@ -1,4 +1,4 @@
-"""One page that says whether to trust a prediction."""
+"""One page for three questions: should I use this, where is it poor, and what was the sky like?"""
 
 import textwrap
 from dataclasses import dataclass
@@ -8,95 +8,269 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import erf
 
+from ionocal.measurements import robust
 from ionocal.model import Model
 from ionocal.physics import sky
+from ionocal.physics.facets import voronoi_facets
 from ionocal.plots import canvas
-from ionocal.predicting.validation import Errors
+from ionocal.predicting.check import Check
 from ionocal.prediction import Axes
-from ionocal.solutions import Floats, Indices
+from ionocal.solutions import Directions, Floats
+
+_BEFORE, _AFTER = "#b0b0b0", "C0"
+_QUESTIONS = ("Should I use this?", "Where and when is it poor?", "What was the ionosphere like?")
+_STRUCTURES = ("across the structures", "along them")
 
 
 @dataclass(frozen=True)
 class Run:
     title: str
     start: str
-    axes: Axes
     input_axes: Axes
     model: Model
-    figures: dict[str, Any]
+    figures: dict[str, Any]  # the JSON summary
     doubts: list[str]
-    scores: Errors
-    history: Floats  # rows of time, the model's median error and the nearest facet's
-    median_sigma_mtecu: Floats
-    outliers: Indices
+    check: Check | None
+    probes: Directions
+    distances_km: Floats  # of the stations from the array's centre
+    diffractive_km: Floats  # (segment, across or along)
+    new_facets: Directions | None
+
+    def minutes(self, times_mjd_s: Any) -> Floats:
+        return (np.asarray(times_mjd_s) - self.input_axes.times_mjd_s[0]) / 60
 
 
 def page(run: Run) -> Figure:
-    figure, ((errors, coverage, field), (sigma, layer, rejected)) = canvas.panels(2, 3, (16, 10))
-    verdict, colour = _verdict(run)
-    box = {"facecolor": colour, "edgecolor": "none", "boxstyle": "round,pad=0.3"}
-    figure.suptitle(canvas.literal(verdict), fontsize=13, bbox=box)
-
-    def minutes(times_mjd_s: Any) -> Floats:
-        return (np.asarray(times_mjd_s) - run.input_axes.times_mjd_s[0]) / 60
-
-    errors.plot(minutes(run.history[:, 0]), run.history[:, 1], "o-", label="ionocal")
-    errors.plot(minutes(run.history[:, 0]), run.history[:, 2], "s-", label="nearest facet")
-    errors.set(title="Predicting a left-out facet", ylabel="Median error, with its noise (mTECU)")
-    errors.legend()
-    sigma.plot(minutes(run.axes.times_mjd_s), run.median_sigma_mtecu, ".-")
-    sigma.set(title="Uncertainty of the targets", ylabel="Median sigma (mTECU)")
-    for segment in run.model.segments:
-        span, model = minutes([segment.start_mjd_s, segment.end_mjd_s]), segment.ionosphere
-        layer.fill_between(span, model.bottom_km, model.top_km, color="C0", alpha=0.25)
-        error = segment.uncertainties.get("height_km", 0)
-        layer.errorbar(span.mean(), model.height_km, error, fmt="o", color="C0")
-    loose = np.mean(["height_km" in each.unconstrained for each in run.model.segments]) > 0.5
-    layer.set(title=f"The layer ({model.kernel}{', height unconstrained' * bool(loose)})")
-    layer.set_ylabel("Height (km)")
-    for panel in (errors, sigma, layer):
-        panel.set_xlabel(f"Time from {run.start} UTC (min)")
-        panel.set_ylim(0, 1.1 * panel.get_ylim()[1])
-    errors.set_xlim(sigma.get_xlim())
-
-    limits = np.linspace(0.01, 4, 100)
-    if run.scores.count:
-        coverage.plot(limits, [100 * run.scores.share_within(x) for x in limits], label="this run")
-    coverage.plot(limits, 100 * erf(limits / np.sqrt(2)), "k--", label="honest error bars")
-    coverage.set(
-        title="Are the sigmas right?", xlabel="Limit (sigma)", ylabel="Errors within it (%)"
+    figure = Figure(figsize=(16, 13.5), layout="constrained")
+    heading, *rows = figure.subfigures(4, 1, height_ratios=(0.3, 1, 1.15, 1))
+    _heading(heading, run)
+    several = len(run.probes) > 1 and len(run.input_axes.directions) > 2
+    drawers = (
+        (_held_out, _expected, _coverage) if run.check else (),
+        (*[_sky] * several, _by_station, _by_time) if run.check else (),
+        (_layer, _shape, _wind, _diffractive),
     )
-    coverage.legend()
-    _field(field, run)
-    share = 100 * run.outliers.T / len(run.input_axes.times_mjd_s)
-    image = rejected.imshow(
-        share, aspect="auto", origin="lower", cmap="Reds", vmin=0, vmax=max(5, share.max())
-    )
-    figure.colorbar(image, label="Slots rejected (%)")
-    rejected.set(title="Outliers", xlabel="Station (index)", ylabel="Facet (index)")
+    for row, question, own in zip(rows, _QUESTIONS, drawers, strict=True):
+        row.suptitle(question, x=0.01, ha="left", fontsize=15, fontweight="bold")
+        if not own:
+            row.text(0.5, 0.5, "Nothing could be held out, so nothing is known.", ha="center")
+        for draw, panel in zip(
+            own, row.subplots(1, len(own), squeeze=False)[0] if own else (), strict=True
+        ):
+            draw(panel, run)
     return figure
 
 
-def _field(panel: Any, run: Run) -> None:
-    facets = run.input_axes.directions
-    noise = [each.noise.sigma_mtecu(run.input_axes.stations, facets) for each in run.model.segments]
-    targets = canvas.offsets_deg(run.axes.directions.radec_rad, sky.field_centre(facets.radec_rad))
-    panel.plot(*targets, "+", color="0.5", markersize=5)
-    canvas.sky_map(panel, facets.radec_rad, np.median(noise, axis=(0, 1)), "Noise (mTECU)")
-    panel.set_title("Calibrators, and targets (+)")
+def _heading(place: Any, run: Run) -> None:
+    others = [doubt for doubt in run.doubts if "did not help" not in doubt]
+    helped = run.figures["helped"]
+    place.set_facecolor("#cdebc5" if helped and not others else "#ffd9b3")
+    verdict = textwrap.fill(run.figures["verdict"]["sentence"], 140)
+    place.text(0.5, 0.66, verdict, ha="center", va="center", fontsize=15)
+    notes = textwrap.shorten("; ".join([f"{run.title}, from {run.start} UTC", *others]), 200)
+    place.text(0.5, 0.17, canvas.literal(notes), ha="center", va="center", fontsize=10)
 
 
-def _verdict(run: Run) -> tuple[str, str]:
-    left_out = run.figures["leave_one_facet_out"]
-    doubts = run.doubts + ([] if left_out else ["no facet could be left out as a check"])
-    lines = [f"{run.title}: {'CHECK THIS RUN' if doubts else 'all checks passed'}"]
-    if left_out:
-        lines.append(
-            f"Left-out error {left_out['median_abs_mtecu']:.3g} mTECU, against "
-            f"{left_out['nearest_facet_median_abs_mtecu']:.3g} for the nearest facet.  "
-            f"{left_out['within_1_sigma']:.0%} within 1 sigma.  "
-            f"{run.figures['outliers']['share']:.1%} of solutions rejected.  "
-            f"{run.figures['predicted_share']:.1%} of values predicted."
+def _held_out(panel: Any, run: Run) -> None:
+    verdict = run.figures["verdict"]
+    noun = verdict["held_out"][:-1]
+    names = {"model": "ionocal", "nearest": f"nearest {noun}", "mean": f"mean over {noun}s"}
+    heights = [verdict["held_out_rad"].get(key, 0) for key in names]
+    panel.bar_label(
+        panel.bar(list(names.values()), heights, color=(_AFTER, _BEFORE, _BEFORE)), fmt="%.3g"
+    )
+    panel.set(title=f"Predicting a held-out {noun}", ylabel="rms phase error, with its noise (rad)")
+    panel.margins(y=0.15)
+
+
+def _expected(panel: Any, run: Run) -> None:
+    groups = run.figures["expected_by_stations"].items()
+    groups = {
+        name: each for name, each in groups if np.isfinite(each["expected_phase_rms_rad"]["after"])
+    }
+    for shift, when, colour in ((-0.2, "before", _BEFORE), (0.2, "after", _AFTER)):
+        heights = [each["expected_phase_rms_rad"][when] for each in groups.values()]
+        bars = panel.bar(np.arange(len(groups)) + shift, heights, 0.4, color=colour, label=when)
+        losses = (each["expected_flux_lost"][when] for each in groups.values())
+        panel.bar_label(
+            bars,
+            [f"{rad:.2g} rad\n{lost:.1%} lost" for rad, lost in zip(heights, losses, strict=True)],
         )
-    lines += [textwrap.shorten(doubt, 150) for doubt in doubts[:4]]
-    return "\n".join(lines), "#ffd9b3" if doubts else "#cdebc5"
+    panel.set_xticks(range(len(groups)), [f"{name} stations" for name in groups])
+    panel.set(title="Phase error and flux lost, to expect", ylabel="rms phase error (rad)")
+    panel.margins(y=0.45)
+    panel.legend(loc="upper center", ncols=2)
+
+
+def _coverage(panel: Any, run: Run) -> None:
+    limits = np.linspace(0.01, 4, 100)
+    if run.check and (scores := run.check.errors[2]).count:
+        panel.plot(limits, [100 * scores.share_within(x) for x in limits], label="this run")
+    panel.plot(limits, 100 * erf(limits / np.sqrt(2)), "k--", label="honest error bars")
+    panel.set(title="Are the sigmas right?", xlabel="Limit (sigma)", ylabel="Errors within it (%)")
+    panel.legend()
+
+
+def _sky(panel: Any, run: Run) -> None:
+    assert run.check
+    old = run.input_axes.directions.radec_rad
+    centre = sky.field_centre(old)
+    rms_rad = np.sqrt(run.check.by_probe_rad2[1] / len(run.check.times_mjd_s))
+    half_rad = 1.1 * np.abs(sky.to_lm(np.vstack([old, run.probes.radec_rad]), centre)).max()
+    drawn = (
+        ((run.new_facets.radec_rad, "C1", 0.6, "new"), (old, "k", 1.0, "old"))
+        if run.new_facets
+        else ()
+    )
+    for places, colour, width, name in drawn:
+        for index, corners in enumerate(
+            cell for cell in voronoi_facets(places, half_rad, centre) if len(cell)
+        ):
+            label = None if index else f"{len(places)} {name} facets"
+            panel.fill(
+                *canvas.offsets_deg(corners, centre),
+                fill=False,
+                edgecolor=colour,
+                linewidth=width,
+                label=label,
+            )
+    panel.plot(
+        *canvas.offsets_deg(old, centre),
+        "k+",
+        markersize=6 if len(old) < 100 else 2,
+        label="calibrators",
+    )
+    dots = panel.scatter(
+        *canvas.offsets_deg(run.probes.radec_rad, centre),
+        c=rms_rad,
+        s=60,
+        zorder=3,
+        vmin=0,
+        vmax=canvas.top(rms_rad),
+    )
+    panel.figure.colorbar(dots, label="Expected phase error (rad)")
+    canvas.label_sky(panel, centre)
+    panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=8, frameon=False)
+
+
+def _by_station(panel: Any, run: Run) -> None:
+    assert run.check
+    rms_rad = np.sqrt(robust.mean(run.check.expected_rad2, axis=0)[0])
+    for values, when, colour in zip(rms_rad, ("before", "after"), (_BEFORE, _AFTER), strict=True):
+        panel.semilogx(np.maximum(run.distances_km, 0.03), values, "o", color=colour, label=when)
+    panel.set(
+        title="By station",
+        xlabel="Distance from the centre (km)",
+        ylabel="Expected phase error (rad)",
+    )
+    panel.set_ylim(0, canvas.top(rms_rad))
+    panel.legend()
+
+
+def _by_time(panel: Any, run: Run) -> None:
+    series = run.figures["expected_by_time"]
+    minutes = run.minutes([each["time_mjd_s"] for each in series])
+    values = {
+        when: [each["expected_phase_rms_rad"][when] for each in series]
+        for when in ("before", "after")
+    }
+    for (when, rms_rad), colour in zip(values.items(), (_BEFORE, _AFTER), strict=True):
+        panel.plot(
+            minutes,
+            rms_rad,
+            "o-",
+            color=colour,
+            markersize=4 if len(minutes) > 1 else 10,
+            label=when,
+        )
+    panel.set(
+        title="Through the night",
+        ylabel="Expected phase error (rad)",
+        ylim=(0, canvas.top(np.array(list(values.values())))),
+    )
+    _time_axis(panel, run)
+    panel.legend()
+
+
+def _time_axis(panel: Any, run: Run) -> None:
+    end = max(run.minutes(run.input_axes.times_mjd_s[-1]).item(), 1)
+    panel.set(xlabel="Time (min)", xlim=(-0.04 * end, 1.04 * end))
+
+
+def _spans(run: Run) -> Floats:
+    """(segment, 2) in minutes, wide enough to be seen, and within this run."""
+    end = max(run.minutes(run.input_axes.times_mjd_s[-1]).item(), 1)
+    spans = run.minutes([[each.start_mjd_s, each.end_mjd_s] for each in run.model.segments]).clip(
+        0, end
+    )
+    spans[0, 0], spans[-1, 1] = 0, end
+    return spans
+
+
+def _layer(panel: Any, run: Run) -> None:
+    for span, segment in zip(_spans(run), run.model.segments, strict=True):
+        model = segment.ionosphere
+        panel.fill_between(span, model.bottom_km, model.top_km, color=_AFTER, alpha=0.25)
+        panel.errorbar(
+            span.mean(),
+            model.height_km,
+            segment.uncertainties.get("height_km", 0),
+            fmt="o",
+            color=_AFTER,
+        )
+    loose = np.mean(["height_km" in each.unconstrained for each in run.model.segments]) > 0.5
+    tops = np.array([each.ionosphere.top_km for each in run.model.segments])
+    panel.set(
+        title=f"The layer{' (unconstrained)' * bool(loose)}",
+        ylabel="Height (km)",
+        ylim=(0, canvas.top(tops)),
+    )
+    _time_axis(panel, run)
+
+
+def _steps(panel: Any, run: Run, series: dict[str, Any]) -> None:
+    for (label, values), colour, style in zip(
+        series.items(), ("C0", "C1"), ("-", "--"), strict=False
+    ):
+        panel.hlines(
+            values, *_spans(run).T, color=colour, linestyle=style, linewidth=2.5, label=label
+        )
+    panel.set_ylim(0, 1.25 * canvas.top(np.array(list(series.values()), float)))
+    panel.legend(loc="upper right")
+    _time_axis(panel, run)
+
+
+def _shape(panel: Any, run: Run) -> None:
+    models = [each.ionosphere for each in run.model.segments]
+    _steps(
+        panel,
+        run,
+        {
+            "along the geomagnetic field": [each.elongation for each in models],
+            "of the large scale": [each.wave_stretch for each in models],
+        },
+    )
+    panel.set(title="Stretch (1 is round)", ylabel="Length over width")
+
+
+def _wind(panel: Any, run: Run) -> None:
+    models = [each.ionosphere for each in run.model.segments]
+    speeds = np.array([each.wind_speed_m_per_s * each.flows for each in models])
+    _steps(
+        panel, run, {"speed; arrows have north up" if speeds.any() else "no flow was found": speeds}
+    )
+    if (moving := speeds > 0).any():
+        heading = np.radians([each.wind_heading_deg for each in models])[moving]
+        places = _spans(run).mean(axis=1)[moving], np.minimum(speeds[moving], canvas.top(speeds))
+        panel.quiver(*places, np.sin(heading), np.cos(heading), scale=12, width=0.008, zorder=3)
+    panel.set(title="Wind", ylabel="m/s")
+
+
+def _diffractive(panel: Any, run: Run) -> None:
+    shown = np.nan_to_num(run.diffractive_km, nan=canvas.top(run.diffractive_km))
+    _steps(panel, run, dict(zip(_STRUCTURES, shown.T, strict=True)))
+    beyond = ", or more" * bool(np.isnan(run.diffractive_km).any())
+    panel.set(
+        title=f"Diffractive scale at {run.input_axes.frequency_hz / 1e6:.0f} MHz",
+        ylabel=f"km{beyond}",
+    )

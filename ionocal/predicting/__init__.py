@@ -1,0 +1,1 @@
+"""From measurements and a model to predictions, their checks, and refined gains."""

@@ -18,8 +18,14 @@ _LEAST_COUPLING, _REVIEWED_NEIGHBOURS = 0.15, 12  # a partial correlation, and a
 _HOPELESS_SHARE = 0.5
 
 
-def reject(posterior: Posterior, values_mtecu: Floats, leniency: float = LENIENCY) -> Mask:
-    """Outliers among (slot, row) values, in any frame, by their leave-one-out residuals.
+def reject(
+    posterior: Posterior,
+    values_mtecu: Floats,
+    leniency: float = LENIENCY,
+    noise_ratios: Floats | float = 1.0,
+) -> tuple[Mask, Conditioned]:
+    """Outliers among (window, row) values, at any lag, by their leave-one-out residuals, and
+    the posterior without them.
 
     An outlier also spoils the residuals of its neighbours, so each round takes only each station's
     worst, and those that look innocent at the end come back. Where a whole station or facet
@@ -29,10 +35,13 @@ def reject(posterior: Posterior, values_mtecu: Floats, leniency: float = LENIENC
     rejected = np.zeros(values_mtecu.shape, bool)
     scores = np.full(values_mtecu.shape, np.nan)
     changed, reviewed = np.arange(len(values_mtecu)), False
+    whole: Conditioned | None = None
     for round_ in range(_ROUNDS):
         kept = np.where(rejected, np.nan, values_mtecu)[changed]
-        scores[changed] = _scores(posterior, posterior.condition(kept), values_mtecu[changed])
-        grid = design.windows(scores)  # (slot, frame, station, facet)
+        latest = posterior.condition(kept)
+        scores[changed] = _scores(posterior, latest, values_mtecu[changed])
+        whole = whole.updated(changed, latest) if whole else latest
+        grid = design.windows(scores / np.maximum(noise_ratios, 1))  # (window, lag, station, facet)
         excess = _excess_scatter(grid, leniency)
         size = np.abs(grid) / excess
         suspect = np.where(design.windows(rejected) == 0, np.nan_to_num(size), 0)
@@ -43,7 +52,7 @@ def reject(posterior: Posterior, values_mtecu: Floats, leniency: float = LENIENC
         )
         verdict = rejected | (design.rows(worst) == 1)
         if not reviewed and (not worst.any() or round_ == _LATEST_REVIEW):
-            scales = design.rows(np.broadcast_to(excess, grid.shape))
+            scales = design.rows(np.broadcast_to(excess, grid.shape)) * np.maximum(noise_ratios, 1)
             verdict, reviewed = _review(posterior, values_mtecu, verdict, scales), True
         changed, rejected = np.flatnonzero((verdict != rejected).any(axis=1)), verdict
         if not len(changed):
@@ -53,7 +62,13 @@ def reject(posterior: Posterior, values_mtecu: Floats, leniency: float = LENIENC
     for axis in (2, 3):
         lost, had = outlier.sum(axis, keepdims=True), known.sum(axis, keepdims=True)
         outlier = outlier | (known & (lost >= _HOPELESS_SHARE * had) & (lost >= 3))
-    return design.rows(outlier) == 1
+    final = design.rows(outlier) == 1
+    assert whole
+    if len(changed := np.union1d(changed, np.flatnonzero((final != rejected).any(axis=1)))):
+        whole = whole.updated(
+            changed, posterior.condition(np.where(final, np.nan, values_mtecu)[changed])
+        )
+    return final, whole
 
 
 def _review(posterior: Posterior, values_mtecu: Floats, rejected: Mask, scales: Floats) -> Mask:
@@ -67,6 +82,8 @@ def _review(posterior: Posterior, values_mtecu: Floats, rejected: Mask, scales: 
         for slot, known in enumerate(np.isfinite(values_mtecu))
         if (found := list(_doubtful_groups(posterior, known, rejected[slot])))
     }
+    if not groups:
+        return rejected
     verdict, kept = rejected.copy(), np.where(rejected, np.nan, values_mtecu)
     for slot, found in groups.items():
         kept[slot, np.concatenate(found)] = np.nan

@@ -1,117 +1,118 @@
-"""Leave-one-facet-out errors of the model and of the nearest facet, on the user's own data."""
+"""Predicting each facet from the others, by the model and by what an imager would do.
+
+With fewer than three facets, the stations take the facets' place.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ionocal.gp import linear
-from ionocal.gp.posterior import Posterior
+from ionocal.gp.posterior import Conditioned, Posterior
+from ionocal.measurements import robust
+from ionocal.measurements.measured import Measurements
+from ionocal.measurements.survey import LEAST_FACETS
+from ionocal.physics.geometry import distances
 from ionocal.physics.sky import separations_rad
-from ionocal.solutions import Directions, Floats, Indices
-
-_BIN_EDGES_MTECU = np.geomspace(1e-4, 1e6, 2001)
-
-
-@dataclass(frozen=True)
-class Errors:
-    """A summary of errors that adds up, and takes the same memory however many there are."""
-
-    squares_mtecu2: float = 0.0
-    histogram: Indices = field(default_factory=lambda: np.zeros(len(_BIN_EDGES_MTECU) + 1, int))
-
-    @classmethod
-    def of(cls, errors_mtecu: Floats) -> Errors:
-        bins = np.searchsorted(_BIN_EDGES_MTECU, np.abs(errors_mtecu))
-        return cls(
-            float(np.sum(errors_mtecu**2)), np.bincount(bins, minlength=len(cls().histogram))
-        )
-
-    def __add__(self, other: Errors) -> Errors:
-        return Errors(self.squares_mtecu2 + other.squares_mtecu2, self.histogram + other.histogram)
-
-    @property
-    def count(self) -> int:
-        return int(self.histogram.sum())
-
-    @property
-    def rms(self) -> float:
-        return float(np.sqrt(self.squares_mtecu2 / self.count))
-
-    @property
-    def median(self) -> float:
-        middle = np.searchsorted(np.cumsum(self.histogram), self.count / 2)
-        return float(_BIN_EDGES_MTECU[min(middle, len(_BIN_EDGES_MTECU) - 1)])
-
-    def share_within(self, limit: float) -> float:
-        return float(
-            self.histogram[: np.searchsorted(_BIN_EDGES_MTECU, limit) + 1].sum() / self.count
-        )
+from ionocal.solutions import Floats, Indices
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """(slot, station, facet) errors of differences between stations; NaN where there are none."""
+    """(window, station, facet) at lag 0. Where facets are held out, each is only known up to an
+    offset, and the variance is that of the difference from its most central station.
+    """
 
-    error_mtecu: Floats
-    sigma_mtecu: Floats  # with the noise of the held-out facet
-    nearest_error_mtecu: Floats
-
-    def summary(self) -> tuple[Errors, Errors, Errors]:
-        """Of the model, of the nearest facet, and of the model in units of its sigma."""
-        both = np.isfinite(self.error_mtecu + self.nearest_error_mtecu)
-        error = self.error_mtecu[both]
-        scores = error / self.sigma_mtecu[both]
-        return Errors.of(error), Errors.of(self.nearest_error_mtecu[both]), Errors.of(scores)
+    by_station: bool
+    prediction_mtecu: Floats  # also for the values that were flagged or rejected
+    variance_mtecu2: Floats  # with the noise of what is held out
+    noise_mtecu2: Floats  # that noise alone
+    base: Indices  # (window, facet): the station that variances are relative to; -1 for none
 
 
-def nearest_facet(tec_mtecu: Floats, separation_rad: Floats) -> Floats:
-    """The value of the nearest unflagged facet. The last axis of both arguments is the facets'."""
-    by_distance = tec_mtecu[..., np.argsort(separation_rad)]
-    first = np.isfinite(by_distance).argmax(axis=-1)
-    return np.take_along_axis(by_distance, first[..., None], axis=-1)[..., 0]
+def holds_out_stations(measured: Measurements) -> bool:
+    return bool(measured.usable.any(axis=0).sum() < LEAST_FACETS)
 
 
-def leave_one_facet_out(
-    posterior: Posterior, values_mtecu: Floats, facets: Directions, reference: int
+def hold_out(
+    posterior: Posterior, windows: Conditioned, by_station: bool, ratios: Floats
 ) -> HeldOut:
-    """Leaving out the rows G gives residuals inverse(P[G, G]) (P y)[G], with that covariance."""
+    """Leaving out the rows G gives residuals inverse(P[G, G]) (P y)[G], with that covariance.
+
+    A group is held out at all its lags. Each window's flags are taken out of P first.
+    """
     design = posterior.design
-    slots = posterior.condition(values_mtecu)
-    observed = design.windows(values_mtecu)[:, 0]
-    error, sigma, nearest = (np.full(observed.shape, np.nan) for _ in range(3))
-    separation_rad = separations_rad(facets.radec_rad, facets.radec_rad)
-    for facet in np.unique(design.facet):
-        rows = np.flatnonzero(design.facet == facet)
-        if np.ptp(design.facet) == 0:
-            break
-        # Other frames' copies of the facet are held out too, but only the main frame is scored.
-        whole = posterior.precision(rows, rows)
-        for slot, gap in enumerate(slots.gaps):
-            known = np.isfinite(values_mtecu[slot, rows])
-            main = design.frame[rows[known]] == 0
-            if main.sum() < 2:
+    label = design.station if by_station else design.facet
+    groups = [np.flatnonzero(label == each) for each in np.unique(label)]
+    order = np.concatenate(groups)
+    blocks = [posterior.precision(rows, rows) for rows in groups]
+    distance_km = np.linalg.norm(design.rays.origin_km, axis=1)
+    prediction, variance, noise = np.full((3, *windows.pulls.shape), np.nan)
+    base = np.full((len(prediction), design.shape[2]), -1)
+    for window, gap in enumerate(windows.gaps if len(groups) > 1 else ()):
+        coupling = linear.lower_times(gap.whitener, posterior.precision(gap.rows, order))
+        couplings = np.split(coupling, np.cumsum([len(rows) for rows in groups])[:-1], axis=1)
+        flagged, own_noise = np.isin(np.arange(len(design)), gap.rows), design.noise_mtecu**2
+        for rows, block, coupling in zip(groups, blocks, couplings, strict=True):
+            known = ~flagged[rows]
+            kept, coupling, main = rows[known], coupling[:, known], design.lag[rows[known]] == 0
+            if main.sum() < 2 - by_station:
                 continue
-            precision = whole[np.ix_(known, known)]
-            precision[np.diag_indices_from(precision)] += posterior.flag_precision[rows[known]]
-            if len(gap.rows):
-                coupling = posterior.precision(gap.rows, rows[known])
-                coupling = linear.lower_times(gap.whitener, coupling)
-                precision = precision - linear.product(coupling.T, coupling)
-            factor = linear.cholesky(precision)
-            covariance = linear.inverse_from_cholesky(factor)
-            residual = np.einsum("ij,j", covariance, slots.pulls[slot, rows[known]])[main]
-            covariance = covariance[np.ix_(main, main)]
-            stations = design.station[rows[known]][main]
-            base = int(np.argmax(stations == reference))
-            variance = np.diag(covariance) + covariance[base, base] - 2 * covariance[base]
-            error[slot, stations, facet] = residual - residual[base]
-            sigma[slot, stations, facet] = np.sqrt(np.maximum(variance, 1e-12))
-            error[slot, stations[base], facet] = np.nan
-            relative = observed[slot] - observed[slot, stations[base]]
-            others = np.where(np.arange(len(facets)) == facet, np.nan, relative)
-            nearest[slot, :, facet] = relative[:, facet] - nearest_facet(
-                others, separation_rad[facet]
-            )
-    return HeldOut(error, sigma, nearest)
+            precision = block[known][:, known] - linear.product(coupling.T, coupling)
+            precision[np.diag_indices_from(precision)] += posterior.flag_precision[kept]
+            covariance = linear.inverse_from_cholesky(linear.cholesky(precision))
+            residual = np.einsum("ij,j", covariance, windows.pulls[window, kept])
+            prediction[window, rows] = windows.filled_mtecu[window, rows]
+            prediction[window, kept] -= residual
+            # The flagged rows were filled in with the help of those that are now held out.
+            moved = gap.whitener[:, np.searchsorted(gap.rows, rows[~known])]
+            prediction[window, rows[~known]] += np.einsum("ij,j", coupling, residual) @ moved
+            noise[window, kept] = own_noise[kept] * ratios[window, kept] ** 2
+            variance[window, kept] = np.diag(covariance) + noise[window, kept] - own_noise[kept]
+            if not by_station:
+                first = int(np.argmin(np.where(main, distance_km[kept], np.inf)))
+                variance[window, kept] += variance[window, kept[first]] - 2 * covariance[first]
+                noise[window, kept] += noise[window, kept[first]]
+                base[window, design.facet[rows[0]]] = design.station[kept[first]]
+    found = (design.windows(each)[:, 0] for each in (prediction, variance, noise))
+    return HeldOut(by_station, *found, base)
+
+
+def nearest_value(values: Floats, separation: Floats) -> Floats:
+    """For each row of separations, the nearest unflagged value along the last axis of both."""
+    order = np.argsort(separation, axis=1, kind="stable")
+    found = values[..., order[:, 0]]
+    some = np.isfinite(values).any(axis=-1, keepdims=True)
+    for rank in range(1, order.shape[1]):
+        if not np.any(wanting := np.isnan(found) & some):
+            break
+        allowed = np.isfinite(np.take_along_axis(separation, order[:, rank, None], 1)[:, 0])
+        found = np.where(wanting & allowed, values[..., order[:, rank]], found)
+    return found
+
+
+def rivals(
+    measured: Measurements, by_station: bool, noise_mtecu: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Each value as its nearest neighbour gives it, and as the weighted mean of all the others.
+
+    The third array is the factor by which sampling inflates the squared error of that mean.
+    """
+    values, weights = measured.tec_mtecu, noise_mtecu**-2.0
+    if by_station:
+        values, weights = values.swapaxes(1, 2), np.ones(weights.T.shape)
+        separation = distances(measured.stations_km, measured.stations_km)
+    else:
+        separation = separations_rad(measured.facets.radec_rad, measured.facets.radec_rad)
+    np.fill_diagonal(separation, np.inf)
+    # Jumps would spoil a plain mean, and make it too easy to beat.
+    spread = np.abs(values - robust.median(values, axis=2))
+    weights = np.where(spread <= 5 * robust.scatter(spread, axis=2) + 1e-9, weights, 0)
+    terms = np.array([weights, weights * np.nan_to_num(values), weights**2])
+    total, weighted, squared = terms.sum(axis=3, keepdims=True) - terms
+    total[total < 1e-9 * terms[0].max(initial=1e-30)] = np.nan
+    found = nearest_value(values, separation), weighted / total, 1 + squared / total**2
+    nearest, mean, inflation = (each.swapaxes(1, 2) if by_station else each for each in found)
+    return nearest, mean, inflation

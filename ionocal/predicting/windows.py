@@ -1,30 +1,43 @@
 """Which input slots each predicted time is conditioned on."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ionocal.solutions import Floats, Indices
+from ionocal.model import Segment
+from ionocal.solutions import Floats, Indices, Mask
+from ionocal.timeline import LONGEST_GAP_S
 
 # Slots much closer together than this see the same ionosphere through the same noise.
 STRIDE_S = 28.0
-LONGEST_GAP_S = 300.0
-_REACH_STRIDES = 2.5
+_SLACK_STRIDES = 1.5
 _OFFSET_STEP_S = 0.25
 
 
 @dataclass(frozen=True)
-class Pattern:
+class Windows:
     """Predicted times whose input slots lie at the same offsets from them."""
 
-    offsets_s: tuple[float, ...]  # the first is that of the nearest slot
+    offsets_s: Floats  # by lag; the first is that of the nearest slot
     members: Indices  # of the predicted times
-    slots: Indices  # (member, frame); -1 where a member lacks that neighbour
+    slots: Indices  # (member, lag); -1 where a member lacks that neighbour
+
+    @classmethod
+    def alone(cls, slots: Indices) -> Windows:
+        return cls(np.zeros(1), slots, slots[:, None])
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __getitem__(self, rows: Indices | Mask) -> Windows:
+        return Windows(self.offsets_s, self.members[rows], self.slots[rows])
 
 
-def cadence_s(times_mjd_s: Floats) -> float:
-    steps = np.diff(times_mjd_s)
-    return float(np.quantile(steps[steps > 0], 0.5, method="lower")) if steps.any() else 0.0
+def strides_of(segment: Segment) -> tuple[int, ...]:
+    return segment.neighbour_strides if segment.ionosphere.flows else ()
 
 
 def stride_s(cadence: float) -> float:
@@ -32,15 +45,19 @@ def stride_s(cadence: float) -> float:
     return cadence * np.ceil(STRIDE_S / cadence) if cadence else STRIDE_S
 
 
-def reach_s(cadence: float) -> float:
+def reach_s(cadence: float, strides: Sequence[int]) -> float:
     """No slot further than this from a predicted time is used for it."""
-    return max(LONGEST_GAP_S, (_REACH_STRIDES + 1) * stride_s(cadence))
+    if not strides:
+        return cadence / 2 + _OFFSET_STEP_S
+    return max(LONGEST_GAP_S, (max(strides) + _SLACK_STRIDES + 1) * stride_s(cadence))
 
 
-def patterns(wanted_s: Floats, available_s: Floats, cadence: float, flow: bool) -> list[Pattern]:
-    """Times that no slot can serve are in no pattern."""
+def arrange(
+    wanted_s: Floats, times_s: Floats, live: Indices, cadence: float, strides: Sequence[int]
+) -> list[Windows]:
+    """From the live slots, with neighbours at so many strides. Times that no slot serves have none."""
     windows = {
-        member: _window(time_s, available_s, cadence, flow)
+        member: _window(time_s, times_s[live], cadence, strides)
         for member, time_s in enumerate(wanted_s)
     }
     groups: dict[tuple[float, ...], dict[int, dict[float, int]]] = {}
@@ -50,33 +67,41 @@ def patterns(wanted_s: Floats, available_s: Floats, cadence: float, flow: bool) 
             fitting = (key for key in groups if key[0] == own[0] and set(own) <= set(key))
             groups.setdefault(next(fitting, own), {})[member] = window
     return [
-        Pattern(
-            offsets,
+        Windows(
+            np.array(offsets),
             np.array(sorted(group)),
-            np.array([[group[m].get(offset, -1) for offset in offsets] for m in sorted(group)]),
+            np.r_[live, -1][
+                np.array([[group[m].get(x, -1) for x in offsets] for m in sorted(group)])
+            ],
         )
         for offsets, group in groups.items()
     ]
 
 
-def _window(time_s: float, available_s: Floats, cadence: float, flow: bool) -> dict[float, int]:
+def _window(
+    time_s: float, available_s: Floats, cadence: float, strides: Sequence[int]
+) -> dict[float, int]:
     """Slots by their offset, the nearest first."""
     if not len(available_s):
         return {}
     offsets = available_s - time_s
     nearest = int(np.argmin(np.abs(offsets).round(2)))
     covered = abs(offsets[nearest]) <= cadence / 2 + _OFFSET_STEP_S
-    if not flow:
+    if not strides:
         return {0.0: nearest} if covered else {}
     before, after = offsets[offsets <= 0], offsets[offsets >= 0]
     if not covered and not (len(before) and len(after) and after[0] - before[-1] <= LONGEST_GAP_S):
         return {}
     stride = stride_s(cadence)
-    reach = _REACH_STRIDES * stride if covered else LONGEST_GAP_S
+    reach = (1 + _SLACK_STRIDES) * stride if covered else LONGEST_GAP_S
     chosen = [nearest]
-    for side in (-1, 1):
-        ahead = side * (offsets - offsets[nearest])
-        ahead[(ahead < 0.95 * stride) | (np.abs(offsets) > reach)] = np.inf
-        if np.isfinite(ahead.min()):
-            chosen.append(int(np.argmin(ahead)))
+    for count in strides:
+        for side in (-1, 1):
+            late = side * (offsets - offsets[nearest]) / stride - count
+            # The closest neighbour may come late. Each new spacing costs a factorisation, so
+            # the others may not.
+            allowed = np.abs(offsets) <= reach if count == 1 else late < 0.05
+            late[(late < -0.05) | ~allowed] = np.inf
+            if np.isfinite(late.min()) and np.argmin(late) not in chosen:
+                chosen.append(int(np.argmin(late)))
     return {float(np.round(offsets[i] / _OFFSET_STEP_S) * _OFFSET_STEP_S): i for i in chosen}

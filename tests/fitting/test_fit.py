@@ -7,10 +7,11 @@ import ionocal
 from ionocal.fitting import optimise, search
 from ionocal.fitting.family import Physical, State
 from ionocal.fitting.likelihood import likelihood
-from ionocal.jobs.simulate import Effects, Setup, simulate_in_memory
+from ionocal.jobs.simulate import Setup, simulate_in_memory
 from ionocal.measurements.measured import Sample
 from ionocal.model import PRESETS, Ionosphere, Noise
 from ionocal.physics.scene import Scene
+from ionocal.physics.solver import Effects
 from tests.helpers import HBA, changed, model_of, rms, simulated
 
 

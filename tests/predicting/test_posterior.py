@@ -9,17 +9,18 @@ from scipy import stats
 import ionocal
 from ionocal.fitting.likelihood import likelihood
 from ionocal.gp import lowrank
-from ionocal.predicting import knots
 from ionocal.gp.posterior import Posterior
 from ionocal.jobs import predict as pipeline
 from ionocal.jobs.execution import Runner
-from ionocal.jobs.simulate import Effects, Setup, simulate_in_memory
+from ionocal.jobs.opening import usable_survey
+from ionocal.jobs.simulate import Setup, simulate_in_memory
 from ionocal.measurements.measured import Sample
-from ionocal.measurements.survey import usable_survey
 from ionocal.model import PRESETS, Noise
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.scene import Scene
 from ionocal.physics.sky import separations_rad
+from ionocal.physics.solver import Effects
+from ionocal.predicting import knots
 from ionocal.predicting.validation import leave_one_facet_out
 from tests.helpers import HBA, changed, dense_posterior, model_of, rms, simulated
 

@@ -1,0 +1,85 @@
+"""Calibrators that the sky model has in the wrong place: two numbers each, for the whole night.
+
+An offset adds a plane across the array to one facet alone, which follows the turning baselines.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ionocal.fitting.sampling import subset, window_design
+from ionocal.gp.design import Design
+from ionocal.gp.posterior import Posterior
+from ionocal.measurements.measured import Measurements
+from ionocal.model import Ionosphere, Noise, rounded
+from ionocal.predicting.designs import covariance_for
+from ionocal.solutions import Directions, Floats
+from ionocal.threads import concurrently
+
+MOST_FACETS, LEAST_SLOTS = 200, 4
+_STATIONS, _MOST_ROWS = 22, 1200
+_TRIAL_RMS_ARCSEC = np.geomspace(0.01, 30, 60)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The normal equations for all the offsets in arcseconds, east and north by facet."""
+
+    information: Floats
+    pull: Floats
+
+    def __add__(self, other: Evidence) -> Evidence:
+        return Evidence(self.information + other.information, self.pull + other.pull)
+
+    @classmethod
+    def of(cls, ionosphere: Ionosphere, noise: Noise, samples: Sequence[Measurements]) -> Evidence:
+        """With flow each slot counts given the one before, or a lasting wave would count often."""
+        noise = replace(noise, astrometry_arcsec=0.0)
+
+        def of_sample(sample: Measurements) -> Evidence:
+            facets = len(sample.facets)
+            cells = subset(sample, min(_STATIONS * facets, _MOST_ROWS), facets)
+            pairs = window_design(sample, noise, (1,), cells) if ionosphere.flows else None
+            design = pairs or window_design(sample, noise, (), cells)
+            if design is None:
+                return cls(np.zeros((2 * facets,) * 2), np.zeros(2 * facets))
+            counts = np.ones(len(design.values_mtecu))
+            found = _equations(ionosphere, design, counts)
+            if pairs is None:
+                return found
+            return found + _equations(ionosphere, pairs[pairs.lag == 0], np.r_[0, -counts[1:]])
+
+        first, *others = concurrently(of_sample, samples, 2)
+        return sum(others, first)
+
+    def applied_to(self, noise: Noise, facets: Directions) -> Noise:
+        """The offsets, under the prior that the evidence favours, and the doubt that is left."""
+        eigenvalues, vectors = np.linalg.eigh(self.information)
+        along = self.pull @ vectors
+        variances = 1 / (np.maximum(eigenvalues, 0) + _TRIAL_RMS_ARCSEC[:, None] ** -2)
+        gains = variances @ along**2 + np.log(variances / _TRIAL_RMS_ARCSEC[:, None] ** 2).sum(
+            axis=1
+        )
+        variance = variances[np.argmax(gains)]
+        offsets = np.round(vectors @ (variance * along), 3).reshape(-1, 2).tolist()
+        named = {
+            name: (east, north) for name, (east, north) in zip(facets.names, offsets, strict=True)
+        }
+        return replace(
+            noise, offsets_arcsec=named, astrometry_arcsec=rounded(variance.mean() ** 0.5, 2)
+        )
+
+
+def _equations(ionosphere: Ionosphere, design: Design, counts: Floats) -> Evidence:
+    """With each window counted so many times."""
+    posterior = Posterior.of(covariance_for(ionosphere, design), design, for_targets=False)
+    windows, columns = posterior.condition(design.values_mtecu), design.shift_columns
+    solved = posterior.condition(np.ascontiguousarray(columns.T)).pulls
+    information = counts.sum() * solved @ columns
+    for count, gap in zip(counts, windows.gaps, strict=True):
+        lost = solved[:, gap.rows] @ gap.whitener.T
+        information -= count * lost @ lost.T
+    return Evidence(information, counts @ windows.pulls @ columns)

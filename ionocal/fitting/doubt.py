@@ -1,0 +1,74 @@
+"""Whether the doubt about a loose parameter matters to the prediction."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ionocal.fitting.family import OPTIONAL_TERMS, Physical, Values
+from ionocal.fitting.newton import Estimate
+from ionocal.fitting.sampling import slot_designs
+from ionocal.gp.conditional import Conditional, Moments
+from ionocal.gp.posterior import Posterior
+from ionocal.measurements.measured import Measurements
+from ionocal.model import Ionosphere, Noise, rounded
+from ionocal.physics import sky
+from ionocal.predicting.designs import covariance_for
+from ionocal.solutions import Directions
+from ionocal.threads import concurrently
+
+_ENTRIES, _PROBES, _LEAST_RADIUS_RAD = 90_000, 6, np.radians(1.5)
+_LEAST_WIDENING = 0.12  # of the variance
+_MOST_ALTERNATIVES, _ALIKE_CORRELATION = 2, 0.5
+
+
+def alternatives(
+    family: Physical,
+    estimate: Estimate,
+    zeros: Values,
+    samples: Sequence[Measurements],
+    noise: Noise,
+) -> tuple[tuple[Ionosphere, ...], ...]:
+    """For the parameters whose doubt widens the errors most, the ionospheres to either side."""
+    sample = samples[len(samples) // 2]
+    designs, places = slot_designs([sample], noise, _ENTRIES), sample.facets.radec_rad
+    still = family.lacking("flow")
+    loose = [
+        name for name in estimate.doubts if name in still.parameters and name not in OPTIONAL_TERMS
+    ]
+    if not (designs and loose):
+        return ()
+    radius_rad = max(sky.field_radius_rad(places), _LEAST_RADIUS_RAD)
+    probes = Directions(
+        ("",) * _PROBES, sky.fibonacci_spiral(_PROBES, sky.field_centre(places), radius_rad)
+    )
+    targets, central = (
+        sample.scene.rays(probes, sample.middle_mjd_s),
+        int(np.argmin(sample.scene.distance_km)),
+    )
+
+    def predicted(values: Values) -> Moments:
+        covariance = covariance_for(still.ionosphere(values | zeros), designs[0])
+        conditional = Conditional.of(Posterior.of(covariance, designs[0]), designs[0].values_mtecu)
+        return conditional.as_if_even().differences(targets, central, _PROBES)
+
+    def widening(name: str) -> float:
+        sides = [predicted(values) for values in estimate.doubts[name]]
+        variance = np.mean(
+            [(each.mean - best.mean) ** 2 + each.variance for each in sides], axis=(0, 1)
+        )
+        return float(np.mean((variance + 1e-6) / (best.variance + 1e-6)) - 1)
+
+    best, names = predicted(estimate.values), list(estimate.values)
+    sigmas = np.sqrt(np.diag(estimate.covariance)) + 1e-30
+    correlation = np.abs(estimate.covariance / np.outer(sigmas, sigmas))
+    chosen: list[str] = []
+    for gain, name in sorted(zip(concurrently(widening, loose), loose, strict=True), reverse=True):
+        alike = any(
+            correlation[names.index(name), names.index(other)] > _ALIKE_CORRELATION
+            for other in chosen
+        )
+        chosen += [name] * (gain > _LEAST_WIDENING and not alike)
+    return tuple(
+        tuple(family.ionosphere(values | zeros, rounded) for values in estimate.doubts[name])
+        for name in chosen[:_MOST_ALTERNATIVES]
+    )

@@ -1,0 +1,135 @@
+"""Each slot on its own, against a coarse prior: its outliers and its level of noise.
+
+Neighbouring slots have no say here, because a jump that lasts would back itself up.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ionocal.gp.design import Design
+from ionocal.gp.posterior import COARSE_RANK_TOLERANCE, Conditioned, Posterior
+from ionocal.measurements import robust
+from ionocal.measurements.measured import Measurements
+from ionocal.model import Noise, Segment
+from ionocal.physics.covariance import Covariance
+from ionocal.physics.geometry import HORIZON_SINE
+from ionocal.predicting.designs import covariance_for, make_design, noise_ratios
+from ionocal.predicting.outliers import LENIENCY, reject
+from ionocal.predicting.validation import hold_out
+from ionocal.predicting.windows import Windows
+from ionocal.predicting.wraps import mend
+from ionocal.solutions import Floats, Indices, Mask
+from ionocal.threads import concurrently
+
+_LEAST_NOISE_SHARE = 0.3  # of a residual's variance, for it to say anything about the noise
+_LEAST_CHANGE, _CHANGE_SIGMA = 0.12, 3.0  # in the logarithm of a slot's noise, and in its errors
+_QUIETEST = 0.2
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    measured: Measurements  # with its outliers flagged
+    posterior: Posterior
+    conditioned: Conditioned  # on the values that are kept
+
+
+def slot_design(measured: Measurements, noise: Noise) -> Design:
+    """With each slot as a window of its own."""
+    return make_design(measured, noise, Windows.alone(np.arange(len(measured.times_mjd_s))))
+
+
+def coarse_posterior(covariance: Covariance, design: Design) -> Posterior:
+    return Posterior.of(covariance, design, COARSE_RANK_TOLERANCE, for_targets=False)
+
+
+def without_outliers(
+    measured: Measurements, noise: Noise, posterior: Posterior, leniency: float = LENIENCY
+) -> Cleaned:
+    design = replace(posterior.design, values_mtecu=posterior.design.rows(measured.tec_mtecu))
+    ratios = noise_ratios(
+        measured, noise, Windows.alone(np.arange(len(measured.times_mjd_s))), design
+    )
+    rejected, conditioned = reject(posterior, design.values_mtecu, leniency, ratios)
+    return Cleaned(measured.without(design.windows(rejected)[:, 0] == 1), posterior, conditioned)
+
+
+def loudness(cleaned: Cleaned) -> Floats:
+    """Each slot's noise over that of the design: exactly 1 unless it clearly differs."""
+    posterior, design = cleaned.posterior, cleaned.posterior.design
+    share = posterior.precision_diagonal * design.noise_mtecu**2
+    telling = share >= max(np.median(share), _LEAST_NOISE_SHARE)
+    if not telling.any():
+        return np.ones(len(cleaned.measured.times_mjd_s))
+    scores = cleaned.conditioned.pulls / np.sqrt(posterior.precision_diagonal)
+    scores = np.where(np.isnan(design.rows(cleaned.measured.tec_mtecu)), np.nan, scores)[:, telling]
+    # The part of a residual that the ionosphere leaves does not grow with the noise.
+    noise_part = np.sqrt(np.mean(share[telling]))
+    variance = (robust.mean(scores**2, axis=1).ravel() - 1 + noise_part) / noise_part
+    ratio = np.sqrt(np.maximum(np.nan_to_num(variance, nan=1), _QUIETEST**2))
+    error = np.sqrt(0.5 / np.maximum(np.isfinite(scores).sum(axis=1), 1)) / noise_part
+    return np.where(
+        np.abs(np.log(ratio)) > np.maximum(_LEAST_CHANGE, _CHANGE_SIGMA * error), ratio, 1
+    )
+
+
+def offset_tec_mtecu(
+    measured: Measurements, noise: Noise, times_mjd_s: Floats, pooled: bool
+) -> Floats:
+    """(time, station, facet): what the calibrators' offsets pass for, at the scene's stations."""
+    vectors = measured.scene.sky(measured.facets, times_mjd_s)
+    shifts_mtecu = measured.scene.shifts_mtecu(vectors, measured.frequency_hz, pooled)
+    return np.sum(shifts_mtecu * noise.offsets(measured.facets), axis=-1)
+
+
+def without_offsets(measured: Measurements, noise: Noise) -> Measurements:
+    """Without what misplaced calibrators put into their own facets."""
+    if not noise.offsets_arcsec:
+        return measured
+    own = offset_tec_mtecu(measured, noise, measured.times_mjd_s, pooled=True)
+    return replace(
+        measured, tec_mtecu=robust.centred(measured.tec_mtecu - own[:, : len(measured.stations)])
+    )
+
+
+@dataclass(frozen=True)
+class Prepared:
+    given: Measurements  # with wraps, steps and offsets taken out, but still with its outliers
+    kept: Measurements
+    mended: Mask
+    held_out_mtecu: Floats | None  # each value, as the other facets of its slot predict it
+
+
+def prepare(measured: Measurements, segment: Segment, hold_facets_out: bool = False) -> Prepared:
+    """All that is done to the slots of a block before they are conditioned on."""
+    noise = segment.noise
+    risen = measured.scene.sky(measured.facets, measured.times_mjd_s)[:, None, :, 2] > HORIZON_SINE
+    measured = without_offsets(measured.without(~risen), noise)
+    usable = measured.without(measured.known_bad(noise))
+    given, kept, held_out = (
+        measured.tec_mtecu.copy(),
+        *np.full((2, *measured.tec_mtecu.shape), np.nan),
+    )
+    carried, levels = measured.carried_mtecu.copy(), measured.loudness.copy()
+    mended = np.zeros(given.shape, bool)
+
+    def examine(slots: Indices) -> None:
+        part = usable.take(slots)
+        design = slot_design(part, noise)
+        covariance = covariance_for(segment.ionosphere, design)
+        part, mended[slots] = mend(part, covariance, design)
+        cleaned = without_outliers(part, noise, coarse_posterior(covariance, design))
+        given[slots] = np.where(np.isnan(part.tec_mtecu), given[slots], part.tec_mtecu)
+        kept[slots], carried[slots] = cleaned.measured.tec_mtecu, part.carried_mtecu
+        if noise.follows_slots:
+            levels[slots] = loudness(cleaned)
+        if hold_facets_out:
+            even = np.ones(design.values_mtecu.shape)
+            held_out[slots] = hold_out(
+                cleaned.posterior, cleaned.conditioned, False, even
+            ).prediction_mtecu
+
+    concurrently(examine, filter(len, np.array_split(usable.live_slots, 2)))
+    measured = replace(measured, carried_mtecu=carried, loudness=levels)
+    both = (replace(measured, tec_mtecu=values) for values in (given, kept))
+    return Prepared(next(both), next(both), mended, held_out if hold_facets_out else None)

@@ -1,0 +1,96 @@
+"""Where new facets remove the most phase error."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ionocal.measurements.measured import Measurements
+from ionocal.model import Segment
+from ionocal.physics.geometry import distances, spread_out
+from ionocal.physics.sky import separations_rad
+from ionocal.predicting.cleaning import prepare
+from ionocal.predicting.knots import interpolants
+from ionocal.predicting.windows import Windows
+from ionocal.solutions import Directions, Floats, Indices
+from ionocal.timeline import evenly
+
+_STATIONS, _SIGMA_POINTS, _POINTS_PER_PASS = 14, 12, 200
+_WORTHWHILE_GAIN = 1.05  # that twice as many facets must bring in the rms error
+
+
+def screens_mtecu(
+    measured: Measurements, segment: Segment, points: Directions
+) -> tuple[Floats, float]:
+    """(screen, point): predictions for some slots and stations, each weighted so that its mean
+    square is that of the array; and the variance that no facet can remove.
+    """
+    segment = replace(segment, ionosphere=replace(segment.ionosphere, timescale_s=0.0))
+    kept, scene, time_mjd_s = prepare(measured, segment).kept, measured.scene, measured.middle_mjd_s
+    places_km = measured.stations_km[measured.near]
+    chosen = spread_out(places_km, _STATIONS, int(np.argmin(np.linalg.norm(places_km, axis=1))))
+    shares = np.bincount(
+        distances(places_km, places_km[chosen]).argmin(axis=1), minlength=len(chosen)
+    ) / len(places_km)
+    stations, vectors = (
+        np.flatnonzero(measured.near)[chosen],
+        scene.sky(points, np.array([time_mjd_s]))[0],
+    )
+    times = np.full(len(kept.times_mjd_s), time_mjd_s)
+    interpolant = next(interpolants(kept, segment, Windows.alone(kept.live_slots), times))
+    means = []
+    for part in np.array_split(vectors, len(vectors) // _POINTS_PER_PASS + 1):
+        rays = scene.grid(part)[np.add.outer(stations * len(part), np.arange(len(part))).ravel()]
+        means.append(
+            interpolant.knots[0].conditional.means(rays).reshape(-1, len(stations), len(part))
+        )
+    mean = np.concatenate(means, axis=2)
+    mean = (mean - np.einsum("s,wsp->wp", shares, mean)[:, None]) * np.sqrt(shares / len(mean))[
+        :, None
+    ]
+    sigma = interpolant.predict(points.take(evenly(len(points), _SIGMA_POINTS)), int(stations[0]))[
+        1
+    ]
+    return mean.reshape(-1, len(points)), float(
+        np.mean(sigma[:, : len(measured.near)][:, measured.near] ** 2)
+    )
+
+
+def place(
+    screens: Floats, places_rad: Floats, weights: Floats, fixed: int, allowed: Indices, most: int
+) -> tuple[Indices, Floats]:
+    """Facets one by one, after the first `fixed` points, and the mean squared error before each.
+
+    The imager gives a point the nearest facet on the sky, whether or not that is the most alike.
+    """
+    screens = screens - screens.mean(axis=1, keepdims=True)
+    squares = np.sum(screens**2, axis=0)
+    unlike = (np.add.outer(squares, squares) - 2 * screens.T @ screens).clip(0).astype(np.float32)
+    unlike *= (weights / weights.sum())[:, None]
+    apart = separations_rad(places_rad, places_rad).astype(np.float32)
+    rows, owner = np.arange(len(apart)), apart[:, :fixed].argmin(axis=1)
+
+    def gains_from(points: Indices) -> Floats:
+        taken = apart[points] < apart[points, owner[points], None]
+        return np.sum(
+            taken * (unlike[points, owner[points], None] - unlike[points]), axis=0, dtype=float
+        )
+
+    gains, free = gains_from(rows), np.isin(rows, allowed)
+    chosen, curve = [], [unlike[rows, owner].sum()]
+    while free.any() and fixed + len(chosen) < most:
+        best = int(np.argmax(np.where(free, gains, -np.inf)))
+        moved = np.flatnonzero(apart[:, best] < apart[rows, owner])
+        gains -= gains_from(moved)
+        owner[moved] = best
+        gains += gains_from(moved)
+        free &= apart[best] > 1e-5
+        chosen.append(best)
+        curve.append(unlike[rows, owner].sum())
+    return np.array(chosen, np.intp), np.array(curve, float)
+
+
+def worthwhile(rms_curve: Floats, fixed: int) -> int:
+    """How many facets, of a curve that starts at the fixed ones: each costs imaging time."""
+    counts = fixed + np.arange(len(rms_curve))
+    doubled = rms_curve[np.minimum(2 * counts - fixed, len(rms_curve) - 1)]
+    return int(counts[np.argmax(rms_curve <= _WORTHWHILE_GAIN * doubled)])

@@ -1,0 +1,222 @@
+"""Values that are whole wraps off, and stations that are off in all facets alike.
+
+Each station is compared with its nearest neighbour on the way to the array's centre, which has
+been mended already. Their difference is free of the facets' offsets, and its covariance is small
+enough to go through the facets one by one, always taking next the one that is best predicted.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+
+from ionocal.gp.design import Design
+from ionocal.measurements import robust
+from ionocal.measurements.measured import Measurements
+from ionocal.physics.compiled import compiled
+from ionocal.physics.covariance import Covariance
+from ionocal.physics.geometry import distances
+from ionocal.physics.scene import CORE_KM
+from ionocal.solutions import Floats, Indices, Mask
+
+_WRAP_COST, _JUNK_COST = 6.0, 20.0  # in chi-squared
+_WIDEST_SIGMA_WRAPS = 0.2  # with more doubt than this, a wrap cannot be told from noise
+_STEP_SIGMA = 5.0
+_FACETS_AT_ONCE, _CENTRAL_STATIONS, _FIRST_CHOICES = 64, 9, 3
+
+
+def mend(
+    measured: Measurements, covariance: Covariance, design: Design
+) -> tuple[Measurements, Mask]:
+    """The measurements, and which values were moved by wraps. The design has a row for each."""
+    values, carried = measured.tec_mtecu.copy(), measured.carried_mtecu.copy()
+    row_of = design.windows(np.arange(len(design))[None])[0, 0]
+    order, parents = _tree(measured.stations_km, np.isfinite(row_of).any(axis=1))
+    central = order[np.argsort(measured.scene.distance_km[order])[:_CENTRAL_STATIONS]]
+    central = central[
+        measured.scene.distance_km[central] <= max(CORE_KM, measured.scene.distance_km[central[0]])
+    ]
+    # Without flags and junk: what each station offers its children. The centre offers a median.
+    offered = np.where(np.isnan(values), robust.median(values[:, central], axis=1), values)
+    root = np.nan_to_num(robust.median(values[:, central], axis=1)[:, 0])
+    wraps = np.zeros(values.shape)
+    by_declination = np.argsort(measured.facets.radec_rad[:, 1])
+    for station in order:
+        parent = parents[station]
+        base = root if parent < 0 else offered[:, parent]
+        difference, sigma = values[:, station] - base, np.full(len(measured.facets), np.inf)
+        clean = np.zeros(difference.shape)
+        facets = by_declination[np.isfinite(row_of[station, by_declination])]
+        for part in np.array_split(facets, -(-len(facets) // _FACETS_AT_ONCE)):
+            matrix = _difference_covariance(
+                covariance, design, row_of[station, part].astype(int), parent
+            )
+            sigma[part] = np.sqrt(np.diag(matrix))
+            arrays = (
+                np.ascontiguousarray(x[:, part])
+                for x in (difference, measured.wrap_mtecu[:, station])
+            )
+            wraps[:, station, part], clean[:, part] = _unwrap(matrix, *arrays)
+        difference -= wraps[:, station] * measured.wrap_mtecu[:, station]
+        whole, step = _common_step(measured, difference, float(np.median(sigma[facets])), station)
+        wraps[:, station] += whole[:, None]
+        carried[:, measured.screening.owner == station] += step[:, None]
+        values[:, station] -= wraps[:, station] * measured.wrap_mtecu[:, station] + step[:, None]
+        offered[:, station] = (
+            base + clean - (whole * measured.wrap_mtecu[:, station, 0] + step)[:, None]
+        )
+    moved = np.isfinite(values) & (
+        wraps != robust.median(np.where(np.isnan(values), np.nan, wraps), 1).round()
+    )
+    return replace(measured, tec_mtecu=robust.centred(values), carried_mtecu=carried), moved
+
+
+def _tree(stations_km: Floats, live: Mask) -> tuple[Indices, Indices]:
+    """The live stations from the centre outwards, and each one's parent; the first has none."""
+    index = np.flatnonzero(live)
+    tree = minimum_spanning_tree(distances(stations_km[index], stations_km[index]) + 1e-6)
+    centre = np.argmin(np.linalg.norm(stations_km[index], axis=1))
+    order, before = breadth_first_order(tree, centre, directed=False)
+    parents = np.full(len(live), -1)
+    parents[index[order[1:]]] = index[before[order[1:]]]
+    return index[order], parents
+
+
+def _difference_covariance(
+    covariance: Covariance, design: Design, rows: Indices, parent: int
+) -> Floats:
+    own, count = design[rows], len(rows)
+    parent = parent if parent >= 0 else own.station[0]
+    theirs = replace(
+        own.rays, origin_km=own.rays.stations_km[[parent] * count], station=np.full(count, parent)
+    )
+    both = own.rays + theirs
+    matrix = covariance.matrix(both, both)
+    matrix = matrix[:count] - matrix[count:]
+    # The parent's noise in each facet is taken as the station's, times their typical ratio.
+    ratio = np.median(design.noise_mtecu[design.station == parent]) / np.median(own.noise_mtecu)
+    baseline_km = np.linalg.norm(own.rays.origin_km[0] - theirs.origin_km[0])
+    shifts = (
+        np.sum(own.shifts_mtecu**2, axis=1)
+        * baseline_km**2
+        / (np.sum(own.rays.origin_km**2, axis=1) + 1e-9)
+    )
+    noise = own.noise_mtecu**2 * (1 + ratio**2) + design.astrometry_arcsec**2 * shifts
+    return matrix[:, :count] - matrix[:, count:] + np.diag(noise)
+
+
+def _common_step(
+    measured: Measurements, difference: Floats, sigma: float, station: int
+) -> tuple[Floats, Floats]:
+    """By slot: the whole wraps that all facets are off by, or else the step that is carried."""
+    middle = np.nan_to_num(robust.median(difference, axis=1))
+    known = np.isfinite(difference).sum(axis=1)
+    spread = np.nan_to_num(robust.scatter(difference - middle, axis=1))[:, 0]
+    middle, wrap = middle[:, 0], measured.wrap_mtecu[:, station, 0]
+    stands_out = np.abs(middle) > _STEP_SIGMA * np.maximum(sigma, spread / np.sqrt(known + 1e-9))
+    whole = np.rint(middle / wrap) * stands_out
+    fits = (np.abs(middle - whole * wrap) < 3 * sigma) & (sigma < _WIDEST_SIGMA_WRAPS * wrap / 2)
+    whole *= fits & (not measured.has_instrument)
+    # A step in one or two facets is no different from an outlier.
+    return whole, np.where(stands_out & (whole == 0) & (known > 2), middle, 0)
+
+
+def _unwrap(matrix: Floats, difference: Floats, wrap: Floats) -> tuple[Floats, Floats]:
+    """(slot, facet): the wraps that each difference is off by, and the difference without junk."""
+    known = np.isfinite(difference)
+    wraps, clean, folded = np.zeros((3, *difference.shape))
+    _admit_slots(matrix, np.nan_to_num(difference), known, wrap, wraps, clean, folded)
+    # If even the folded values scatter widely, the model is too quiet and they are not wraps.
+    if robust.scatter(np.where(known, folded, np.nan)).item() > _WIDEST_SIGMA_WRAPS:
+        return 0 * wraps, np.where(known, difference, clean)
+    return wraps, clean
+
+
+@compiled
+def _admit_slots(
+    matrix: Floats,
+    difference: Floats,
+    known: Mask,
+    wrap: Floats,
+    wraps: Floats,
+    clean: Floats,
+    folded: Floats,
+) -> None:
+    found, work = np.zeros((4, len(matrix))), np.zeros_like(matrix)
+    for slot in range(len(difference)):
+        candidates = np.flatnonzero(known[slot])
+        if not len(candidates):
+            continue
+        own = difference[slot][candidates]
+        firsts = candidates[np.argsort(np.abs(own - np.median(own)))[:_FIRST_CHOICES]]
+        least, scale = 1e300, 1.0
+        for first in firsts:
+            for _ in range(2):
+                cost = _admit(
+                    matrix, scale, difference[slot], known[slot], wrap[slot], first, work, found
+                )
+                scatter = 1.48 * np.median(np.abs(found[3][candidates]))
+                if scatter < 1.5 or first != firsts[0]:
+                    break
+                scale *= scatter**2  # a noisy slot, or a model that is too quiet
+            if cost < least:
+                least = cost
+                wraps[slot], clean[slot], folded[slot] = found[0], found[1], found[2]
+            if not found[0].any() or cost < 2 * len(candidates):
+                break
+        # A first value that was itself off makes all the others look so.
+        usual = np.trunc(np.median(wraps[slot][candidates]))
+        wraps[slot] -= usual
+        clean[slot] += usual * wrap[slot]
+
+
+@compiled
+def _admit(
+    matrix: Floats,
+    scale: float,
+    difference: Floats,
+    known: Mask,
+    wrap: Floats,
+    first: int,
+    factor: Floats,
+    found: Floats,
+) -> float:
+    """A pivoted Cholesky factorisation that decides on each value as it takes it in.
+
+    Returns the cost. `found` gets the wraps, the clean values, and the residual to the nearest
+    wrap, both in wraps and in sigmas.
+    """
+    expected, variance = np.zeros(len(matrix)), np.diag(matrix) * scale
+    waiting, taken, cost, facet = known.copy(), 0, 0.0, first
+    found[:] = 0
+    while facet >= 0:
+        waiting[facet] = False
+        sigma = np.sqrt(max(variance[facet], 1e-9))
+        residual = difference[facet] - expected[facet]
+        turns = np.rint(residual / wrap[facet]) if facet != first else 0.0
+        nearest = residual - turns * wrap[facet]
+        if facet != first:
+            found[2, facet], found[3, facet] = nearest / wrap[facet], nearest / sigma
+        plain, wrapped = (residual / sigma) ** 2, (nearest / sigma) ** 2 + _WRAP_COST
+        if wrapped < min(plain, _JUNK_COST) and sigma < _WIDEST_SIGMA_WRAPS * wrap[facet]:
+            found[0, facet], residual, plain = turns, nearest, wrapped
+        cost += min(plain, _JUNK_COST)
+        if plain < _JUNK_COST or facet == first:
+            column = factor[taken]
+            for other in range(len(matrix)):
+                column[other] = scale * matrix[facet, other]
+            for row in range(taken):
+                earlier, share = factor[row], factor[row, facet]
+                for other in range(len(matrix)):
+                    column[other] -= share * earlier[other]
+            for other in range(len(matrix)):
+                column[other] /= sigma
+                expected[other] += column[other] * residual / sigma
+                variance[other] -= column[other] ** 2
+            taken += 1
+        facet = -1
+        for other in range(len(matrix)):
+            if waiting[other] and (facet < 0 or variance[other] < variance[facet]):
+                facet = other
+    found[1] = expected
+    return cost
