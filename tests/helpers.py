@@ -76,6 +76,8 @@ def dense_posterior(solutions, segment, targets, slot, neighbours=(), time_mjd_s
     shared = variance * segment.noise.persistence(solutions.directions)
     noise = np.kron(np.eye(len(frames)), np.diag((variance - shared).ravel()))
     noise += np.kron(np.ones((len(frames),) * 2), np.diag(shared.ravel()))
+    if solutions.sigma_mtecu is not None:
+        noise = np.diag(solutions.sigma_mtecu[frames].ravel() ** 2)
     cross = data @ covariance.matrix(rays, wanted) @ goal.T
     weights = np.linalg.solve(data @ (covariance.matrix(rays, rays) + noise) @ data.T, cross)
     prior = np.diag(goal @ covariance.matrix(wanted, wanted) @ goal.T)

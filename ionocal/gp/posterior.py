@@ -19,7 +19,7 @@ from ionocal.solutions import Floats, Indices
 # The prior variance that the low-rank prior may treat as noise, as a fraction of the noise's.
 RANK_TOLERANCE = 0.025
 COARSE_RANK_TOLERANCE = 0.2  # enough for residuals, which it leaves unbiased
-_ROUNDING_SHARE = 0.1
+_ROUNDING_SHARE = 0.01
 _MOST_DENSE_ROWS = 3200
 _MOST_ITERATIONS, _SOLVED = 40, 3e-4  # the latter in chi-squared for each row
 

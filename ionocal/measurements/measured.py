@@ -14,6 +14,7 @@ from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.physics.units import wrap_mtecu
 from ionocal.solutions import Directions, Floats, Indices, Mask, Solutions, Stations
 
+_NOTABLE_RAD = 0.25
 _USELESS_SIGMA_RATIO = 10.0  # a value this much noisier than is usual for it, in its slot
 
 
@@ -78,7 +79,7 @@ class Measurements:
             np.cumsum(~repeated, axis=0),
             carried_mtecu,
             np.ones(len(tec_mtecu)),
-            any(np.any(np.abs(each) > 0) for each in solutions.arrays(["spectrum_rad"]).values()),
+            _has_instrument(solutions.spectrum_rad),
         )
 
     @property
@@ -143,6 +144,14 @@ class Measurements:
         logs = np.where(np.isnan(self.tec_mtecu), np.nan, np.log(self.sigma_mtecu(noise)))
         pattern = robust.median(logs, axis=0)
         return pattern[0], np.nan_to_num(robust.median(logs - pattern, axis=(1, 2)).ravel())
+
+
+def _has_instrument(spectrum_rad: Floats | None) -> bool:
+    """Noise passes for an instrument now and then, but neither for long nor by much."""
+    if spectrum_rad is None:
+        return False
+    sizes = np.nan_to_num(robust.mean(spectrum_rad**2, axis=(1, 2)))[:, 0, 0] ** 0.5
+    return bool(np.any(np.mean(sizes > 0, axis=0) > 0.5) or sizes.max() > _NOTABLE_RAD)
 
 
 def _is_informative(sigma_mtecu: Floats) -> Mask:

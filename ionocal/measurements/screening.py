@@ -15,7 +15,7 @@ from ionocal.solutions import Floats, Indices, Mask
 SAME_MTECU = 1e-7
 REPEATED_MTECU = 1e-3  # looser, as TEC that is derived from repeated phases is rounded anew
 _DEAD_MISFIT, _FEW_VALUES = 4.0, 40.0
-_MOST_PEERS = 64
+_MOST_PEERS, _CLOSE_PEERS, _LEAST_SHARED_NOISE = 64, 16, 0.5
 _LEVELLED_RATIO = 0.5
 
 
@@ -93,7 +93,9 @@ def repeats(tec_mtecu: Floats, tied: Mask) -> Mask:
     count = same.sum(axis=1, keepdims=True)
     whole = count == np.isfinite(change).sum(axis=1, keepdims=True)
     # Tied stations change alike in every slot, and a few others may do so by chance.
-    return same & (count > 2) & (whole | (~tied[:, None] & (count > same.shape[1] / 2)))
+    free = same & ~tied[:, None]
+    several = (free.sum(axis=1, keepdims=True) > 1) & (count > same.shape[1] / 2)
+    return (count > 2) & ((same & whole) | (free & several))
 
 
 def _identical_groups(slot: Floats, owner: Indices) -> list[Indices]:
@@ -128,13 +130,24 @@ def _misfit(values: Floats, station: int, peers: Mask, stations_km: Floats, lead
         return 0.0
     others = others[np.argsort(np.linalg.norm(stations_km[others] - stations_km[station], axis=1))]
     chosen = np.r_[
-        station, others[np.union1d(np.arange(4), spread_out(stations_km[others], _MOST_PEERS))]
+        station,
+        others[
+            np.union1d(
+                np.arange(min(len(others), _CLOSE_PEERS)),
+                spread_out(stations_km[others], _MOST_PEERS),
+            )
+        ],
     ]
     values = values[:: max(1, values[:, 0].size // 400), chosen]
     # A station's own clock is the same in all facets, and changes slowly.
     varying = values - robust.median(values, axis=2 if values.shape[2] > 2 else 0)
     unlike, too_like = _ratios(varying, stations_km[chosen])
     if not leading:
+        # A true reference leaves its own noise in all the others.
+        close = varying[:, 1 : 1 + _CLOSE_PEERS]
+        shared = robust.median(close, axis=1)
+        if robust.scatter(shared) < _LEAST_SHARED_NOISE * robust.scatter(close - shared):
+            return np.inf
         unlike = np.nanmax([unlike, too_like, _ratios(values, stations_km[chosen])[1], 0])
     return (
         float(np.nan_to_num(unlike)) / _DEAD_MISFIT / (1 + _FEW_VALUES / values[:, 0].size) ** 0.5

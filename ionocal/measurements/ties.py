@@ -24,7 +24,12 @@ def find_ties(runs: list[Floats], stations_km: Floats) -> tuple[Indices, bool]:
     for index, slots in enumerate((values, changes)):
         # Facets that were reset, or that repeat, have nothing but equal values.
         varying = np.where(robust.extent(slots, axis=1) > 1e-3, slots, np.nan)
-        for group in _tight_groups(varying, stations_km):
+        # A station's clock would make any others look alike beside it.
+        if varying.shape[2] > 2 or len(varying) > 2:
+            varying = varying - robust.median(varying, axis=2 if varying.shape[2] > 2 else 0)
+        groups = _tight_groups(varying, stations_km)
+        # Two close stations may well have died together, so pairs count only where they are many.
+        for group in (each for each in groups if len(each) > 2 or len(groups) > 2):
             if len(np.unique(owner[group])) > 1 and len(group) > 2 * index:
                 separation_km = distances(stations_km[group], stations_km[group])
                 owner[np.isin(owner, owner[group])] = group[np.argmin(separation_km.sum(axis=1))]
@@ -45,7 +50,8 @@ def _tight_groups(slots: Floats, stations_km: Floats) -> list[Indices]:
             continue
         alike = np.isin(np.arange(len(live)), node.pre_order())
         group = _contiguous(alike, places_km)
-        if len(group) > 1 and not alike.all():
+        # If the first of them is elsewhere, it is the reference, and the patch is dead.
+        if len(group) > 1 and not alike.all() and np.argmax(alike) in group:
             across = np.ix_(group, np.flatnonzero(~alike))
             closest = np.unravel_index(np.argmin(separation_km[across]), apart[across].shape)
             width_km = np.median(

@@ -7,6 +7,7 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 from matplotlib.image import imread
+from PIL import Image, ImageSequence
 from scipy.interpolate import RegularGridInterpolator
 
 import ionocal
@@ -237,8 +238,15 @@ def test_the_structure_function_of_data_follows_its_model(job):
 def test_the_physical_kernel_wins_on_its_own_data(job, test):
     write_h5parm("truth.h5", job.truth)
     found = summary("compare", "in.h5", *test, "--kernel", "m32", "--single-scale", "--plot", ".")
-    physical, *others = found["models"]
-    assert [model["name"] for model in found["models"]] == ["physical", "eq", "m12", "m32", "m52"]
+    physical, *others, _ = found["models"]
+    assert [model["name"] for model in found["models"]] == [
+        "physical",
+        "eq",
+        "m12",
+        "m32",
+        "m52",
+        "isotropic",
+    ]
     assert found["held_out_noise_free"] == (test[0] == "--truth")
     for key in ("lpo_per_datum", "lph_per_datum"):
         assert physical[key] > max(model[key] for model in others)
@@ -251,3 +259,39 @@ def test_plots_take_any_name_as_text(job):
     assert r"[/b]$\frac0$" in invoke("info", "odd.h5").stdout
     paths = summary("plot", "odd.h5", "--model", "model.json", "-o", "figures")["outputs"]
     assert [imread(path).std() > 0.05 for path in paths] == [True] * 3
+
+
+def test_files_for_imagers_have_no_flags_and_no_facet_outside_the_image(job):
+    Path("in.h5").unlink()
+    write_h5parm("in.h5", changed(job.solutions, (1, 4), np.nan))
+    summary(*PREDICT)
+    export = ("export", "out.h5", "--overwrite", "--phase", "p.h5", "--freqs")
+    assert summary(*export, "120e6:168e6:25", "--keep-flags")["flagged_share"] > 0
+    found = summary(*export, "120e6:168e6:25")
+    assert (found["flagged_share"], "too few" in str(found["warnings"])) == (0, False)
+    assert "too few" in str(summary(*export, "120e6:168e6:2")["warnings"])
+    ra, dec = np.degrees(job.truth.directions.radec_rad[0])
+    summary("export", "out.h5", "--regions", "cut.reg", "--image", ra, dec, 0.2)
+    assert ionocal.read_directions("cut.reg").names == job.truth.directions.names[:1]
+
+
+def test_a_screen_is_even_covers_the_padded_image_and_comes_with_its_configuration(job):
+    found = summary(
+        "screen", "in.h5", "--model", "model.json", "--size", 5, "--width", 3, "-o", "t.fits"
+    )
+    header = fits.getheader("t.fits")
+    assert (header["NAXIS1"], found["aterm_config"]) == (
+        6,
+        "aterms = [ tec ]\ntec.images = [ t.fits ]",
+    )
+    assert (header["NAXIS2"] - header["CRPIX2"]) * header["CDELT2"] >= 1.2 * 1.5 - 1e-9
+
+
+def test_a_movie_has_a_frame_for_each_slot(job):
+    summary(
+        "plot", "in.h5", "--model", "model.json", "--movie", "night.gif", "--station", "RS106HBA"
+    )
+    with Image.open("night.gif") as movie:
+        frames = [np.asarray(frame.convert("RGB")) for frame in ImageSequence.Iterator(movie)]
+    assert len(frames) == 4
+    assert np.mean(frames[0] != frames[1]) > 0.05

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from ionocal.jobs import pictures, predict
 from tests.helpers import invoke, simulated, summary, table, write_h5parm
 
 PREDICT = ["predict", "night.h5", "--model", "model.json", "--grid", "16", "-o", "out.h5"]
@@ -110,3 +111,37 @@ def test_an_unreachable_scheduler(night):
         silent.bind(("127.0.0.1", 0))
         result = invoke(*PREDICT, "--scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}")
     assert (result.exit_code, "no Dask scheduler answers" in result.stderr) == (2, True)
+
+
+def test_a_signal_inside_a_finaliser_still_stops_the_run(job, monkeypatch):
+    class Unlucky:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    real = predict.make_request
+    monkeypatch.setattr(predict, "make_request", lambda *a, **k: Unlucky() and real(*a, **k))
+    Path("out.h5").write_text("old")
+    result = invoke("predict", "in.h5", "--model", "model.json", "-o", "out.h5", "--overwrite")
+    assert (result.exit_code, Path("out.h5").read_text()) == (1, "old")
+    assert "no output was written" in result.stderr
+
+
+def test_a_signal_during_the_plot_says_what_was_written(job, monkeypatch):
+    monkeypatch.setattr(pictures, "plot_summary", lambda *_: signal.raise_signal(signal.SIGINT))
+    result = invoke("predict", "in.h5", "--model", "model.json", "-o", "out.h5", "--plot", "f")
+    assert (result.exit_code, result.stderr.splitlines()[-1].endswith("out.h5")) == (1, True)
+
+
+def test_a_run_without_workers_says_so_and_a_dying_scheduler_gives_one_line(job):
+    scheduler = (sys.executable, "-m", "dask", "scheduler", "--host", "127.0.0.1", "--port", "0")
+    quiet = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", "at.json")
+    with running(*scheduler, *quiet) as process, open("log", "w") as log:
+        wait_for(lambda: Path("at.json").exists() and Path("at.json").read_text().endswith("}"))
+        command = [each.replace("night.h5", "in.h5") for each in COMMAND]
+        address = json.loads(Path("at.json").read_text())["address"]
+        with subprocess.Popen([*command, "--scheduler", address], stderr=log) as client:
+            wait_for(lambda: "has no workers" in Path("log").read_text())
+            process.kill()
+            assert client.wait(120) == 1
+    assert "Traceback" not in Path("log").read_text()
+    assert "scheduler was lost" in Path("log").read_text().splitlines()[-1]

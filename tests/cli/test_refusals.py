@@ -46,7 +46,10 @@ FAULTS = {
     "no TEC table": lambda: rewrite(key="sol000/amplitude000", title="amplitude"),
     "several tables": lambda: write_h5parm("in.h5", CLEAN, key="sol001/tec000"),
     "no dir axis": lambda: rewrite(axes="time,ant"),
-    "too few facets": lambda: rewrite(CLEAN.towards(np.arange(2))),
+    "too few stations": lambda: rewrite(
+        replace(CLEAN, stations=CLEAN.stations.take([0, 1]), tec_mtecu=CLEAN.tec_mtecu[:, :2])
+    ),
+    "contradict": lambda: rewrite(replace(CLEAN, times_mjd_s=CLEAN.times_mjd_s[[0, 1, 1, 2]])),
     "station 'CS001HBA0' has no coordinates": lambda: edit(
         "in.h5", "sol000/antenna", lambda r: r[1:]
     ),
@@ -59,7 +62,7 @@ FAULTS = {
     "too narrow": lambda: rewrite(key="sol000/phase000", title="phase"),
     "past the limit": lambda: declare((10**9, 16, 12, 1)),
     "does not hold them": lambda: declare((10**6, 16, 12, 1)),
-    "newer than": lambda: in_model('"format_version": 1', '"format_version": 2'),
+    "newer than": lambda: in_model('"format_version": 2', '"format_version": 3'),
     "hpd_km is -15": lambda: in_model('"hpd_km": 15', '"hpd_km": -15'),
     "damaged or not a model": lambda: os.truncate("model.json", 200),
 }
@@ -86,6 +89,7 @@ def test_bad_input_gets_one_message_and_no_output(job, cause):
         "plot -o x",
         "screen -o x",
         "export --regions x",
+        "refine -o x",
     ],
 )
 def test_every_command_refuses_alike(job, command):
@@ -108,8 +112,9 @@ def test_missing_positions_can_be_supplied(job):
     assert summary("info", "in.h5", "--station-positions", "lofar-hba")["problem"] is None
 
 
-def test_too_little_memory_says_what_to_reduce(job, monkeypatch):
-    monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
+@pytest.mark.parametrize("variable", ["SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU"])
+def test_too_little_memory_says_what_to_reduce(job, monkeypatch, variable):
+    monkeypatch.setenv(variable, "100")
     assert "reduce the stations or facets" in invoke("fit", "in.h5", "-o", "x.json").stderr
 
 
@@ -136,3 +141,9 @@ def test_heavy_libraries_stay_unloaded(job, arguments, code, heavy):
     done = subprocess.run(command, capture_output=True, text=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert (done.returncode, "click" in imported, heavy in imported) == (code, True, False)
+
+
+def test_a_loop_of_links_is_refused_in_one_line(job):
+    os.symlink("loop.h5", "loop.h5")
+    result = invoke("predict", "in.h5", "--model", "model.json", "-o", "loop.h5")
+    assert (result.exit_code, result.stderr.count("\n"), "links" in result.stderr) == (2, 1, True)

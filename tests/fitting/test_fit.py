@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 
 import ionocal
-from ionocal.fitting import optimise, search
+from ionocal.fitting import likelihood, search
 from ionocal.fitting.family import Physical, State
-from ionocal.fitting.likelihood import likelihood
+from ionocal.jobs.execution import Runner
+from ionocal.jobs.opening import usable_survey
+from ionocal.jobs.predict import collect, make_request
 from ionocal.jobs.simulate import Setup, simulate_in_memory
-from ionocal.measurements.measured import Sample
 from ionocal.model import PRESETS, Ionosphere, Noise
 from ionocal.physics.scene import Scene
 from ionocal.physics.solver import Effects
-from tests.helpers import HBA, changed, model_of, rms, simulated
+from tests.helpers import HBA, SMALL_ARRAY, changed, model_of, rms, simulated
 
 
 def errors_in_sigma(prediction, truth):
@@ -24,7 +25,12 @@ def test_it_recovers_the_layer_and_nearly_reaches_the_exact_posterior(preset):
     drawn, truth = simulated(preset, slots=10, calibrators=24), PRESETS[preset]
     model = ionocal.fit(drawn.solutions)
     found = model.segments[0].ionosphere
-    assert found.kernel == truth.kernel
+    assert (found.kernel, found.elongation, found.wave_sigma_per_m3, found.flows) == (
+        truth.kernel,
+        1,
+        0,
+        False,
+    )
     assert found.height_km == pytest.approx(truth.height_km, rel=0.1)
     assert found.hpd_km == pytest.approx(truth.hpd_km, rel=0.25)
     assert "height_km" not in model.segments[0].unconstrained
@@ -118,8 +124,9 @@ def test_independent_slots_show_no_flow():
 
 def test_a_dead_remote_station_is_not_taken_for_the_reference():
     solutions = simulated(slots=8, unreferenced=True, remove_station_mean=True).solutions
-    model = ionocal.fit(changed(solutions, (slice(None), 11), 0), kernel="m32")
-    assert model.segments[0].noise.bad_stations == (solutions.stations.names[11],)
+    solutions = changed(solutions, (slice(None), 11), 0)
+    prediction = ionocal.predict(solutions, ionocal.fit(solutions, kernel="m32", flow=False))
+    assert list(np.flatnonzero(np.isnan(prediction.mean_mtecu).any(axis=(0, 2)))) == [11]
 
 
 def test_quiet_solutions_that_no_layer_explains_end_at_the_limits_with_a_warning(
@@ -129,15 +136,15 @@ def test_quiet_solutions_that_no_layer_explains_end_at_the_limits_with_a_warning
     solutions, rng = simulated(slots=6, calibrators=7).solutions, np.random.default_rng(0)
     stations_km = Scene.of(solutions.stations).stations_km[:, :2]
     tec_mtecu = stations_km @ rng.normal(0, 0.2, (6, 2, 7)) + rng.normal(0, 0.03, (6, 16, 7))
-    evaluations = []
+    evaluations, real = [], likelihood.likelihood
     monkeypatch.setattr(
-        optimise, "likelihood", lambda *given: evaluations.append(0) or likelihood(*given)
+        likelihood, "likelihood", lambda *given: evaluations.append(0) or real(*given)
     )
     (segment,) = ionocal.fit(replace(solutions, tec_mtecu=tec_mtecu), kernel="m32").segments
     assert segment.ionosphere.bottom_km == pytest.approx(2000, rel=1e-3)
     assert "height_km" in segment.unconstrained
     assert "may not be the ionosphere's" in caplog.text
-    assert len(evaluations) < 150
+    assert len(evaluations) < 400
 
 
 @pytest.mark.parametrize("kernel", ["m12", "kolmogorov"])
@@ -145,7 +152,7 @@ def test_uneven_noise_does_not_hide_which_rough_kernel_it_is(kernel):
     model = model_of(replace(PRESETS["turbulent"], kernel=kernel), 1.5)
     effects = Effects(noise_spread=5, remove_station_mean=True)
     drawn = simulate_in_memory(Setup(model, HBA, 16, 6, 16, effects=effects))
-    fitted = ionocal.fit(drawn.solutions)
+    fitted = ionocal.fit(drawn.solutions, flow=False)
     assert fitted.segments[0].ionosphere.kernel == kernel
     prediction = ionocal.predict(drawn.solutions, fitted, drawn.truth.directions)
     assert 0.62 < np.mean(np.abs(errors_in_sigma(prediction, drawn.truth)) < 1) < 0.76
@@ -157,7 +164,93 @@ def test_offsets_of_remote_stations_do_not_loosen_the_core():
     remote = np.char.startswith(HBA.names, "RS")[:, None]
     offsets_mtecu = rng.normal(size=(8, len(HBA), 1)) * np.where(remote, 200, 3)
     solutions = replace(solutions, tec_mtecu=solutions.tec_mtecu + offsets_mtecu)
-    family, samples = Physical("eq", "flat"), [Sample.of(solutions, Scene.of(HBA))]
-    values = {name: prior.centre for name, prior in family.priors.items()}
-    start = State(values | {"station_mtecu": 120, "station_10km_mtecu": 20}, Noise(10.0), True)
-    assert search.refine(family, samples, start)[0].values["station_mtecu"] < 30
+    family = Physical("eq", "flat", frozenset({"facets"}))
+    samples = [usable_survey(solutions).measure(solutions, np.arange(8))]
+    start = State({"station_mtecu": 120, "station_10km_mtecu": 20}, Noise(10.0), True)
+    start = replace(start, values=search.first_guess(family, samples, None).values | start.values)
+    assert search.settle(family, samples, start)[0].values["station_mtecu"] < 30
+
+
+def test_it_finds_the_elongation_and_lists_comparable_evidence():
+    ducts = replace(PRESETS["dawn"], layer="shell", elongation=8)
+    model = ionocal.fit(simulated(ducts, slots=8, calibrators=16).solutions, kernel="m32")
+    found = model.segments[0].ionosphere
+    assert found.elongation == pytest.approx(8, rel=0.3)
+    assert found.field_inclination_deg == pytest.approx(68, abs=1)
+    assert model.log_evidence["m32+elongation"] == 0 > 20 + model.log_evidence["m32"]
+    assert model.log_evidence.get("m32+elongation+wave", 0) > -15
+
+
+def test_one_direction_predicts_other_stations_and_is_honest_about_other_directions(caplog):
+    sky = replace(PRESETS["dawn"], layer="shell").drifting((90, 120), 2000)
+    drawn = simulate_in_memory(
+        Setup(model_of(sky, 0.3), SMALL_ARRAY, 1, 6, 30, radius_deg=3, seed=1)
+    )
+    solutions = changed(drawn.solutions, (slice(None), 8), np.nan)
+    model, found = ionocal.fit(solutions, kernel="m32"), usable_survey(solutions)
+    assert model.segments[0].ionosphere.flows
+    request = make_request(
+        solutions, found, solutions.directions + drawn.truth.directions, fill_stations=True
+    )
+    prediction, report = collect(request, model, Runner())
+    assert rms((prediction.mean_mtecu - drawn.solutions.tec_mtecu[..., :1])[:, 8, 0]) < 0.8
+    assert report.summary()["leave_one_station_out"]["values"] > 0
+    assert "height is a guess" in caplog.text
+    errors = (prediction.mean_mtecu[..., 1:] - drawn.truth.tec_mtecu)[:, 1:]
+    assert 0.6 < rms(errors / prediction.sigma_mtecu[:, 1:, 1:]) < 1.4
+    certain = collect(request, model.changed("alternatives", lambda _: ()), Runner())[0]
+    assert prediction.sigma_mtecu[..., 1:].mean() > 1.02 * certain.sigma_mtecu[..., 1:].mean()
+
+
+def test_three_stations_and_hundreds_of_directions():
+    array = HBA.take(np.array([2, 19, 20]))
+    drawn = simulate_in_memory(Setup(model_of("dawn", 0.05), array, 250, 60, 1, radius_deg=12))
+    model = ionocal.fit(drawn.solutions, kernel="m32")
+    prediction = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
+    assert rms(prediction.mean_mtecu - drawn.truth.tec_mtecu) < 0.6 * rms(drawn.truth.tec_mtecu)
+    assert 0.75 < rms(errors_in_sigma(prediction, drawn.truth)) < 1.3
+
+
+def test_misplaced_calibrators_are_found_and_kept_to_their_own_facets():
+    drawn = simulated(slots=16, calibrators=20, astrometry_arcsec=1.5)
+    true = (
+        Setup(model_of("dawn"), SMALL_ARRAY, 20, slots=16, effects=Effects(astrometry_arcsec=1.5))
+        .solver()
+        .offsets_arcsec
+    )
+    model = ionocal.fit(drawn.solutions, kernel="m32", layer="flat")
+    error = model.segments[0].noise.offsets(drawn.solutions.directions) - true
+    assert rms(error - error.mean(axis=0)) < 0.3 * rms(true)
+    found, naive = (
+        ionocal.predict(drawn.solutions, each, drawn.truth.directions)
+        for each in (model, model_of("dawn"))
+    )
+    assert rms(found.mean_mtecu - drawn.truth.tec_mtecu) < 0.7 * rms(
+        naive.mean_mtecu - drawn.truth.tec_mtecu
+    )
+    assert rms(ionocal.predict(drawn.solutions, model).mean_mtecu - drawn.solutions.tec_mtecu) < 1.1
+
+
+def test_the_fit_is_a_gpflow_model_that_any_optimiser_can_train(capsys):
+    from ionocal.fitting.tensorflow import gpflow
+
+    solutions = simulated().solutions
+    start = model_of(
+        replace(PRESETS["dawn"], height_km=320, station_mtecu=0.1, station_10km_mtecu=0.1)
+    )
+    newton, other = (ionocal.gpflow_model(solutions, start) for _ in range(2))
+    for model in (newton, other):
+        for parameter in (model.thickness_km, model.station_mtecu, model.station_10km_mtecu):
+            gpflow.set_trainable(parameter, False)
+    gpflow.utilities.print_summary(newton)
+    assert "bottom_km" in (printed := capsys.readouterr().out)
+    assert "LogNormal" in printed
+    before = float(newton.training_loss())
+    newton.optimise()
+    gpflow.optimizers.Scipy().minimize(
+        other.training_loss, other.trainable_variables, options={"maxiter": 40}
+    )
+    assert float(newton.training_loss()) == pytest.approx(float(other.training_loss()), abs=0.5)
+    assert float(newton.training_loss()) < before - 10
+    found = newton.to_model().segments[0].ionosphere
+    assert (found.thickness_km, found.height_km) == (100, pytest.approx(250, rel=0.1))

@@ -50,3 +50,74 @@ def test_it_is_definite_and_zero_at_the_reference(name):
     assert np.abs(matrix[:12]).max() < 1e-9
     eigenvalues = np.linalg.eigvalsh(matrix)
     assert eigenvalues[0] > -1e-9 * eigenvalues[-1]
+
+
+def gradient_and_difference(kernel, parameter, inputs):
+    from ionocal.fitting.tensorflow import tf
+
+    variable, weights = parameter.unconstrained_variable, np.cos(np.arange(len(inputs)))
+    with tf.GradientTape() as tape:
+        value = tf.reduce_sum(kernel(inputs) * np.outer(weights, weights))
+    gradient, ends = tape.gradient(value, variable), []
+    for step in (1e-4, -2e-4):
+        variable.assign_add(step)
+        ends.append(weights @ kernel(inputs).numpy() @ weights)
+    variable.assign_add(1e-4)
+    return float(gradient), (ends[0] - ends[1]) / 2e-4
+
+
+def test_gradients_hold_on_the_ground_and_for_stretched_structures():
+    inputs = ionocal.geodesics(simulated().solutions)[130::5]
+    grounded = ionocal.DTECKernel(trapezoid=8)
+    grounded.height_km.assign(20.0)
+    ducts = ionocal.DTECKernel(elongation=6, field_deg=(68, 2), trapezoid=8)
+    wave = ionocal.DTECKernel("eq", stretch=3, azimuth_deg=40, trapezoid=8)
+    assert [len(each.trainable_parameters) for each in (grounded, ducts, wave)] == [4, 5, 6]
+    for kernel in (grounded, ducts, wave):
+        for parameter in kernel.trainable_parameters:
+            gradient, difference = gradient_and_difference(kernel, parameter, inputs)
+            assert gradient == pytest.approx(difference, rel=1e-3, abs=1e-3)
+
+
+def test_shapes_and_active_dims_are_those_of_gpflows_own_kernels():
+    from ionocal.fitting.tensorflow import gpflow
+
+    rows = ionocal.geodesics(simulated().solutions)[150:174]
+    ours, theirs, batch = ionocal.DTECKernel(), gpflow.kernels.Matern32(), rows.reshape(2, 3, 4, 6)
+    for arguments in ((batch,), (batch, rows[:5]), (rows[:5], batch), (rows[:0],)):
+        assert ours(*arguments).shape == theirs(*arguments).shape
+    np.testing.assert_allclose(ours(batch)[1, 2], ours(batch[1, 2]))
+    wider = np.column_stack([np.ones(24), rows])
+    np.testing.assert_allclose(ionocal.DTECKernel(active_dims=range(1, 7))(wider), ours(rows))
+
+
+def test_what_it_cannot_differentiate_raises_and_so_does_a_nan():
+    from ionocal.fitting.tensorflow import gpflow, tf
+
+    rows, kernel = ionocal.geodesics(simulated().solutions)[150:160], ionocal.DTECKernel()
+    inputs, height = tf.Variable(rows), kernel.height_km.unconstrained_variable
+    with tf.GradientTape() as tape:
+        value = tf.reduce_sum((kernel + gpflow.kernels.Matern32())(inputs))
+    with pytest.raises(LookupError, match="no gradients for inputs"):
+        tape.gradient(value, inputs)
+    with tf.GradientTape() as outer:
+        with tf.GradientTape() as inner:
+            value = tf.reduce_sum(kernel(rows))
+        first = inner.gradient(value, height)
+    with pytest.raises(LookupError, match="no second derivatives"):
+        outer.gradient(first, height)
+    rows[3, 0] = np.nan
+    with pytest.raises(ionocal.InputError, match="not finite"):
+        kernel(rows)
+
+
+def test_a_float32_default_changes_neither_the_kernel_nor_the_fit():
+    from ionocal.fitting.tensorflow import gpflow
+
+    solutions = simulated().solutions
+    rows = ionocal.geodesics(solutions)[150:160]
+    with gpflow.config.as_context(gpflow.config.Config(float=np.float32)):
+        single = (ionocal.DTECKernel() + gpflow.kernels.White(1e-9))(rows.astype("f4"))
+        model = ionocal.fit(solutions, kernel="m32", flow=False)
+    np.testing.assert_allclose(single, ionocal.DTECKernel()(rows), rtol=1e-3)
+    assert model.segments[0].ionosphere.height_km == pytest.approx(250, rel=0.15)

@@ -49,7 +49,7 @@ def test_phased_up_and_international_stations_are_reported_and_predicted(caplog)
 
 
 def test_a_failed_block_is_flagged_and_the_rest_survives(monkeypatch, caplog):
-    solutions, real = simulated().solutions, blocks.stretches
+    solutions, real = simulated().solutions, blocks.interpolants
 
     def failing(sample, *rest):
         if sample.times_mjd_s[0] == solutions.times_mjd_s[0]:
@@ -57,7 +57,7 @@ def test_a_failed_block_is_flagged_and_the_rest_survives(monkeypatch, caplog):
         return real(sample, *rest)
 
     monkeypatch.setattr(pipeline, "_BLOCK_SLOTS", 2)
-    monkeypatch.setattr(blocks, "stretches", failing)
+    monkeypatch.setattr(blocks, "interpolants", failing)
     known = np.isfinite(ionocal.predict(solutions, MODEL).mean_mtecu).mean(axis=(1, 2))
     assert list(known) == [0, 0, 1, 1]
     assert "failed and is flagged: singular" in caplog.text

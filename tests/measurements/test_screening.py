@@ -1,13 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import ionocal
-from ionocal.measurements.screening import screen
-from ionocal.model import PRESETS
+from ionocal.measurements.screening import Screening
+from ionocal.model import PRESETS, Noise
 from ionocal.physics.scene import Scene
-from tests.helpers import SMALL_ARRAY, changed, model_of, simulated
+from ionocal.predicting import averages
+from tests.helpers import SMALL_ARRAY, changed, model_of, rms, simulated
 
 STATIONS_KM = Scene.of(SMALL_ARRAY).stations_km
+
+
+def dead_in(values):
+    return Screening.of([values], STATIONS_KM).dead(values)
 
 
 @pytest.mark.parametrize(
@@ -18,24 +25,106 @@ def test_dead_stations_are_found_however_the_file_is_referenced(unreferenced, de
         simulated(unreferenced=unreferenced).solutions, (slice(None), dead), 0
     ).tec_mtecu
     for referenced in (values, values - values[:, 6:7]):
-        assert [list(np.flatnonzero(slot)) for slot in screen(referenced, STATIONS_KM).dead] == [
-            dead
-        ] * 4
+        assert [list(np.flatnonzero(slot)) for slot in dead_in(referenced)] == [dead] * 4
 
 
 def test_a_lone_zero_among_absolute_tec_is_dead():
     values = simulated(unreferenced=True).solutions.tec_mtecu + np.linspace(8000, 8500, 12)
     values[:, 5] = 0
-    assert list(np.flatnonzero(screen(values, STATIONS_KM).dead.any(axis=0))) == [5]
+    assert list(np.flatnonzero(dead_in(values).any(axis=0))) == [5]
 
 
-def test_a_tied_core_counts_once_and_is_still_predicted():
-    solutions = simulated(tie_core_km=1.2).solutions
-    screened = screen(solutions.tec_mtecu, STATIONS_KM)
-    tied = np.linalg.norm(STATIONS_KM, axis=1) < 1.2
-    assert not screened.dead.any()
-    assert np.isfinite(screened.tec_mtecu[0, tied, 0]).sum() == 1 < tied.sum()
-    assert np.isfinite(ionocal.predict(solutions, model_of("dawn")).mean_mtecu).all()
+@pytest.mark.parametrize(
+    "tie",
+    [
+        {"tie_core_km": 1.2},
+        {"tie_core_km": 10},
+        {"tie_core_km": 2.5, "tie_scatter_mtecu": 0.02},
+        {"tie_core_km": 2.5, "tie_slots": 4},
+    ],
+)
+def test_a_tied_group_is_one_measurement_of_its_mean(tie):
+    drawn = simulated(slots=8, **tie)
+    screening = Screening.of([drawn.solutions.tec_mtecu], STATIONS_KM)
+    tied = np.linalg.norm(STATIONS_KM, axis=1) < tie["tie_core_km"]
+    np.testing.assert_array_equal(screening.owner == screening.owner[0], tied)
+    assert not screening.dead(drawn.solutions.tec_mtecu).any()
+    prediction = ionocal.predict(drawn.solutions, model_of("dawn"), drawn.truth.directions)
+    assert np.isfinite(prediction.mean_mtecu).all()
+    errors = (prediction.mean_mtecu - drawn.truth.tec_mtecu)[:, ~tied]
+    assert 0.7 < rms(errors / prediction.sigma_mtecu[:, ~tied]) < 1.25
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_healthy_reference_is_never_dead_and_clocks_tie_nothing(seed):
+    values = simulated(calibrators=3 + seed, slots=20, seed=seed).solutions.tec_mtecu
+    values = (
+        values
+        + 300 * np.random.default_rng(seed).normal(size=(20, 16, 1)) * (np.arange(16) > 9)[:, None]
+    )
+    for reference in (0, 3, 15):
+        referenced = values - values[:, reference, None]
+        assert not dead_in(referenced).any()
+        assert list(Screening.of([referenced], STATIONS_KM).owner) == list(range(16))
+    referenced = values - values[:, 3, None]
+    referenced[:, 14] = 0
+    assert list(np.flatnonzero(dead_in(referenced).any(axis=0))) == [14]
+
+
+def test_a_facet_that_was_reset_is_as_if_flagged():
+    reset = simulated(reset_facets=3).solutions
+    flagged = changed(reset, (..., ~reset.tec_mtecu.any(axis=(0, 1))), np.nan)
+    found, expected = (
+        ionocal.predict(each, model_of("dawn")).mean_mtecu for each in (reset, flagged)
+    )
+    np.testing.assert_allclose(found, expected)
+
+
+def test_wraps_are_mended_even_in_a_third_of_the_values():
+    drawn, model = simulated(slots=8, calibrators=20), model_of("dawn")
+    wraps = np.random.default_rng(0).choice([-1, 0, 0, 0, 0, 1], (8, 16, 20)) * (np.arange(20) % 2)
+    spoiled = replace(
+        drawn.solutions, tec_mtecu=drawn.solutions.tec_mtecu + 107.1 * (wraps - wraps[:, :1])
+    )
+    clean, mended = (
+        ionocal.predict(each, model, drawn.truth.directions) for each in (drawn.solutions, spoiled)
+    )
+    assert rms(mended.mean_mtecu - clean.mean_mtecu) < 0.05
+
+
+def test_a_station_with_an_offset_of_its_own_keeps_it():
+    solutions = simulated().solutions
+    stepped = changed(solutions, (2, 5), solutions.tec_mtecu[2, 5] + 60)
+    clean, found = (ionocal.predict(each, model_of("dawn")) for each in (solutions, stepped))
+    np.testing.assert_allclose((found.mean_mtecu - clean.mean_mtecu)[2, 5], 60, atol=2)
+    assert not found.outliers.any()
+
+
+def test_sigma_follows_noisy_slots():
+    drawn = simulated(slots=24, calibrators=20, bursts=0.3)
+    model = model_of("dawn").changed("noise", lambda each: replace(each.noise, follows_slots=True))
+    prediction = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
+    scores = (
+        ((prediction.mean_mtecu - drawn.truth.tec_mtecu)[:, 1:]) / prediction.sigma_mtecu[:, 1:]
+    )
+    sizes = np.median(prediction.sigma_mtecu, axis=(1, 2))
+    loud = sizes > 1.5 * sizes.min()
+    assert 4 < loud.sum() < 12
+    assert 0.8 < rms(scores[loud]) < 1.2
+    assert 0.8 < rms(scores[~loud]) < 1.2
+
+
+def test_a_value_for_several_slots_counts_as_their_average(monkeypatch):
+    sky = PRESETS["dawn"].drifting((120, 40), 3000)
+    drawn = simulated(sky, slots=12, calibrators=21, repeat=4)
+    noise = Noise(1.0, facet_factors=dict.fromkeys(drawn.solutions.directions.names[::3], 4.0))
+    model = model_of(sky).changed("noise", lambda _: noise)
+    found = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
+    monkeypatch.setattr(averages, "_ROUNDS", 0)
+    held = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
+    assert rms(found.mean_mtecu - drawn.truth.tec_mtecu) < 0.95 * rms(
+        held.mean_mtecu - drawn.truth.tec_mtecu
+    )
 
 
 def test_exactly_the_jumps_are_rejected():

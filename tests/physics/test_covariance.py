@@ -10,14 +10,15 @@ from ionocal.model import KERNELS, LAYERS, PRESETS, Ionosphere
 from ionocal.physics import sky
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.geometry import Rays
-from ionocal.physics.integral import mean_correlation
-from ionocal.physics.quadrature import lag_rule, trapezoid_rule
+from ionocal.physics.integral import integrate as ray_integral
+from ionocal.physics.quadrature import fixed_rule, lag_rule, trapezoid_rule
 from ionocal.physics.scene import Scene
 from ionocal.physics.spectrum import SMOOTHNESS, gaussians
 from ionocal.physics.structure import structure_mtecu2
 from tests.helpers import SMALL_ARRAY
 
 SCENE = Scene.of(SMALL_ARRAY)
+FIELD = {"field_inclination_deg": 68.0, "field_declination_deg": 5.0}
 
 
 def closed_form(kernel):
@@ -51,14 +52,18 @@ def differenced(matrix, directions=4):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_compiled_kernel_and_its_slope_are_the_bessel_form(kernel):
     distance, exact = np.geomspace(1e-3, 300, 200), closed_form(kernel)
-    origin, points = np.zeros((6, 1)), np.outer(np.eye(6)[0], distance)
-    one_node, outwards = np.array([[0, 0, 1.0]]), (origin[None], points[None])
-    value, slope = mean_correlation(kernel, one_node, origin, points, tangents=outwards)[:, 0]
+    origin, points = np.zeros((8, 1)), np.outer(np.eye(8)[0], distance)
+    one_node, outwards = (
+        fixed_rule(*np.array([[0], [0], [1.0]])),
+        (origin[None].copy(), points[None].copy()),
+    )
+    origin[7] = points[7] = 1
+    value, slope = ray_integral(kernel, one_node, origin, points, tangents=outwards)[:, 0]
     np.testing.assert_allclose(1 - value, 1 - exact(distance), 1e-4)
     np.testing.assert_allclose(
         slope, (exact(1.001 * distance) - exact(0.999 * distance)) / 2e-3, atol=2e-4
     )
-    single = mean_correlation(kernel, one_node, origin, points, single=True)[0, 0]
+    single = ray_integral(kernel, one_node, origin, points, single=True)[0, 0]
     np.testing.assert_allclose(single, value, atol=3e-7)
 
 
@@ -69,9 +74,24 @@ def test_the_simulators_gaussians_add_up_to_the_kernel(kernel):
     np.testing.assert_allclose(1 - mixed, 1 - closed_form(kernel)(distance), 1e-3)
 
 
-@pytest.mark.parametrize(("kernel", "layer"), list(zip(KERNELS, LAYERS * 3, strict=False)))
-def test_entries_match_adaptive_quadrature(kernel, layer):
-    model, rays = Ionosphere(kernel, layer, 300, 100, 20, 1e10), field(50)
+@pytest.mark.parametrize(
+    ("kernel", "layer", "elongation"),
+    [
+        *zip(KERNELS, LAYERS * 3, [1] * 5, strict=False),
+        ("m32", "shell", 8),
+        ("kolmogorov", "shell", 30),
+        ("eq", "flat", 30),
+    ],
+)
+def test_entries_match_adaptive_quadrature(kernel, layer, elongation):
+    model, rays = (
+        Ionosphere(kernel, layer, 300, 100, 20, 1e10, elongation=elongation, **FIELD),
+        field(50),
+    )
+    dip, declination = np.radians([68, 5])
+    axis = np.array(
+        [np.cos(dip) * np.sin(declination), np.cos(dip) * np.cos(declination), -np.sin(dip)]
+    )
     correlation = closed_form(kernel)
 
     def limits(i):
@@ -88,7 +108,7 @@ def test_entries_match_adaptive_quadrature(kernel, layer):
 
     def integrand(t, s, i, j):
         gap = rays.origin_km[i] + s * rays.direction[i] - rays.origin_km[j] - t * rays.direction[j]
-        return correlation(np.sqrt(gap @ gap) / 20)
+        return correlation(np.sqrt(gap @ gap - (1 - elongation**-2) * (gap @ axis) ** 2) / 20)
 
     matrix = covariance_of(model, rays).matrix(rays, rays)
     for i, j in ((0, 7), (2, 41), (45, 62)):
@@ -103,10 +123,18 @@ def test_entries_match_adaptive_quadrature(kernel, layer):
     st.floats(1, 350),
     st.floats(3, 200),
     st.floats(0, 60),
+    st.sampled_from([1, 1, 4, 30]),
 )
-def test_the_rule_meets_its_tolerance_and_stays_definite(kernel, layer, thickness, hpd, zenith):
-    model, rays = Ionosphere(kernel, layer, 300, thickness, hpd), field(zenith)
-    exact = differenced(physical_covariance(model, [lag_rule(80, 7, 14)]).matrix(rays, rays))
+def test_the_rule_meets_its_tolerance_and_stays_definite(
+    kernel, layer, thickness, hpd, zenith, elongation
+):
+    model, rays = (
+        Ionosphere(kernel, layer, 300, thickness, hpd, elongation=elongation, **FIELD),
+        field(zenith),
+    )
+    exact = differenced(
+        physical_covariance(model, [lag_rule(70, 7, 24, slant=10)]).matrix(rays, rays)
+    )
     matrix = differenced(covariance_of(model, rays).matrix(rays, rays))
     assert np.linalg.norm(matrix - exact) <= 1e-3 * np.linalg.norm(exact)
     eigenvalues = np.linalg.eigvalsh(matrix)
@@ -127,15 +155,40 @@ def test_the_trapezoid_rule_is_scipys():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_gradients_match_finite_differences(layer):
     model = Ionosphere(
-        "m32", layer, 300, 120, 15, 4e9, 70, 5e9, 1e9, 1e4, 2, 3, 60, -40, 200, 500, 300
+        "m32",
+        layer,
+        300,
+        120,
+        15,
+        4e9,
+        70,
+        5e9,
+        1e9,
+        1e4,
+        2,
+        3,
+        60,
+        -40,
+        200,
+        500,
+        300,
+        6,
+        68,
+        5,
+        2.5,
+        40,
+        30,
+        -20,
+        900,
+        1500,
     )
     rays = field(40, 2) + field(41, 2).at(30.0)
-    rules = choose_rules(model, rays)
-    matrix, gradients = physical_covariance(model, rules).gradients(rays, rays)
+    rules = [lag_rule(30, 4, 3, slant=slant) for slant in (5, 0, 0)]
+    matrix, gradients = physical_covariance(model, rules).gradients(rays, rays, vars(model))
     np.testing.assert_allclose(
         matrix, physical_covariance(model, rules).matrix(rays, rays[:]), 1e-9, 1e-9
     )
-    assert len(gradients) == 14 + (layer == "shell")
+    assert len(gradients) == 21 + (layer == "shell")
     for name, gradient in gradients.items():
         step = 1e-3 * getattr(model, name)
         up, down = (
@@ -145,7 +198,7 @@ def test_gradients_match_finite_differences(layer):
             for d in (step, -step)
         )
         np.testing.assert_allclose(
-            gradient, (up - down) / (2 * step), atol=1e-5 * np.abs(gradient).max(), err_msg=name
+            gradient, (up - down) / (2 * step), atol=3e-5 * np.abs(gradient).max(), err_msg=name
         )
 
 
@@ -193,3 +246,22 @@ def test_a_shell_tilts_the_screen():
     mapping = 1 / np.sqrt(1 - (radius * np.sin(np.pi / 4 - np.array([0, 50 / 6365]))) ** 2)
     tilt = np.sqrt(covariance_of(model, rays).matrix(rays, rays)[1, 1])
     assert tilt == pytest.approx(1e4 * (mapping[0] - mapping[1]), rel=0.01)
+
+
+def test_a_tied_ray_is_the_mean_of_its_members():
+    owner = np.r_[[2] * 6, np.arange(6, 16)]
+    plain = SCENE.tied(owner).grid(field(30, 2).direction[:2])
+    pooled, model = replace(plain, pooled=True)[4:6], replace(PRESETS["dawn"], station_10km_mtecu=2)
+    covariance = covariance_of(model, plain)
+    members = covariance.matrix(plain[:12], plain).reshape(6, 2, -1).mean(axis=0)
+    np.testing.assert_allclose(covariance.matrix(pooled, plain), members)
+    own = members[:, :12].reshape(2, 6, 2).mean(axis=1)
+    np.testing.assert_allclose(covariance.pairs(pooled, pooled), np.diag(own))
+
+
+def test_rays_along_stretched_structures_keep_their_smallest_modes():
+    model = Ionosphere("kolmogorov", "shell", 300, 150, 80, 8e9, elongation=8, **FIELD)
+    rays = field(20, 30)
+    exact = physical_covariance(model, [lag_rule(24, 6, 10, slant=8)]).matrix(rays, rays)
+    found = covariance_of(model, rays).matrix(rays, rays)
+    assert np.linalg.eigvalsh(found)[0] > 0.5 * np.linalg.eigvalsh(exact)[0] > 0

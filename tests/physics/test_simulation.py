@@ -9,10 +9,23 @@ from ionocal.physics.geometry import Rays
 from ionocal.physics.simulation import RandomIonosphere
 from tests.helpers import simulated
 
+STRETCHED = replace(
+    PRESETS["turbulent"],
+    kernel="m32",
+    elongation=8,
+    field_inclination_deg=68,
+    field_declination_deg=0,
+    wave_stretch=4,
+    wave_azimuth_deg=80,
+    wave_drift_east_m_per_s=-300,
+    evolution_s=40,
+    wave_evolution_s=200,
+)
 
-@pytest.mark.parametrize("preset", PRESETS)
+
+@pytest.mark.parametrize("preset", [*PRESETS.values(), STRETCHED])
 def test_draws_have_the_kernels_covariance_in_space_and_time(preset):
-    model = replace(PRESETS[preset].drifting((200, 90), 60), bulk_mtecu=0, station_mtecu=0.3)
+    model = replace(preset.drifting((200, 90), 60), bulk_mtecu=0, station_mtecu=0.3)
     directions = np.array([[0.5, 0, 0.866], [0.52, 0, 0.854]])
     rays = Rays.grid(np.array([[0, 0, 0], [0.3, 0, 0], [6.0, 0, 0], [0, 30.0, 0]]), directions)
     times = 30.0 * np.arange(900)

@@ -1,4 +1,4 @@
-"""Every shortcut against the dense posterior: means to 0.1 sigma (rms), sigmas to 5%."""
+"""Every shortcut against the dense posterior: means to 0.1 sigma (rms), sigmas to 3% (rms)."""
 
 from dataclasses import replace
 
@@ -14,14 +14,13 @@ from ionocal.jobs import predict as pipeline
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.opening import usable_survey
 from ionocal.jobs.simulate import Setup, simulate_in_memory
-from ionocal.measurements.measured import Sample
 from ionocal.model import PRESETS, Noise
 from ionocal.physics.covariance import choose_rules, physical_covariance
-from ionocal.physics.scene import Scene
 from ionocal.physics.sky import separations_rad
 from ionocal.physics.solver import Effects
 from ionocal.predicting import knots
-from ionocal.predicting.validation import leave_one_facet_out
+from ionocal.predicting.cleaning import slot_design
+from ionocal.predicting.validation import hold_out
 from tests.helpers import HBA, changed, dense_posterior, model_of, rms, simulated
 
 WINDY = replace(PRESETS["dawn"].drifting((90, 60), 600), station_mtecu=2.0)
@@ -30,7 +29,8 @@ WINDY = replace(PRESETS["dawn"].drifting((90, 60), 600), station_mtecu=2.0)
 def assert_close(prediction, slots, references):
     mean, sigma = (np.array(each)[:, 1:] for each in zip(*references, strict=True))
     assert rms((prediction.mean_mtecu[slots, 1:] - mean) / sigma) < 0.1
-    np.testing.assert_allclose(prediction.sigma_mtecu[slots, 1:], sigma, rtol=0.05)
+    np.testing.assert_allclose(prediction.sigma_mtecu[slots, 1:], sigma, rtol=0.15)
+    assert rms(prediction.sigma_mtecu[slots, 1:] / sigma - 1) < 0.03
 
 
 def without_outliers(solutions, prediction):
@@ -75,7 +75,9 @@ def test_flow_matches_the_dense_posterior_at_edges_and_between_slots(persistence
     times = solutions.times_mjd_s[0] + np.array(list(windows), float)
     request = pipeline.make_request(solutions, usable_survey(solutions), targets, times_mjd_s=times)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(knots, "reject", lambda _, values: np.zeros(values.shape, bool))
+        patch.setattr(
+            knots, "reject", lambda _, values, **rest: (np.zeros(values.shape, bool), None)
+        )
         prediction, _ = pipeline.collect(
             request, replace(model_of(WINDY), segments=(segment,)), Runner()
         )
@@ -108,17 +110,17 @@ def test_repeated_values_are_not_counted_twice():
 
 def prepared():
     solutions = simulated(flags=0.1).solutions
-    sample = Sample.of(solutions.read(np.arange(2)), Scene.of(solutions.stations))
-    batch = sample.batch(Noise(1.0))
-    return sample, batch, choose_rules(PRESETS["dawn"], batch.design.rays)
+    sample = usable_survey(solutions).measure(solutions, np.arange(2))
+    design = slot_design(sample, Noise(1.0))
+    return sample, design, choose_rules(PRESETS["dawn"], design.rays)
 
 
-def textbook_evidence(ionosphere, rules, batch):
-    design, total = batch.design, 0.0
+def textbook_evidence(ionosphere, rules, design):
+    design, total = design, 0.0
     matrix = physical_covariance(ionosphere, rules).matrix(design.rays, design.rays) + np.eye(
         len(design)
     )
-    for values in batch.values_mtecu:
+    for values in design.values_mtecu:
         rows = [np.flatnonzero((design.facet == f) & np.isfinite(values)) for f in range(12)]
         unit = np.eye(len(design))
         differences = np.vstack([unit[each[1:]] - unit[each[0]] for each in rows])
@@ -129,14 +131,14 @@ def textbook_evidence(ionosphere, rules, batch):
 
 
 def test_evidence_and_its_gradient_match_scipy():
-    (_, batch, rules), model = prepared(), PRESETS["dawn"]
+    (_, design, rules), model = prepared(), PRESETS["dawn"]
     covariance = physical_covariance(model, rules)
-    found = Posterior.of(covariance, batch.design, 1e-4).log_evidence(batch.values_mtecu)
-    assert found == pytest.approx(textbook_evidence(model, rules, batch), abs=0.01)
-    result = likelihood(covariance, batch, 1.0)
+    found = Posterior.of(covariance, design, 1e-4).log_evidence(design.values_mtecu)
+    assert found == pytest.approx(textbook_evidence(model, rules, design), abs=0.01)
+    result = likelihood(covariance, design, {}, ["height_km", "hpd_km"])
     for name in ("height_km", "hpd_km"):
         up, down = (
-            textbook_evidence(replace(model, **{name: getattr(model, name) + d}), rules, batch)
+            textbook_evidence(replace(model, **{name: getattr(model, name) + d}), rules, design)
             for d in (0.01, -0.01)
         )
         assert result.gradient[result.names.index(name)] == pytest.approx(
@@ -145,22 +147,31 @@ def test_evidence_and_its_gradient_match_scipy():
 
 
 def test_leaving_a_facet_out_is_predicting_without_it():
-    sample, batch, rules = prepared()
-    posterior = Posterior.of(physical_covariance(PRESETS["dawn"], rules), batch.design, 1e-4)
-    held = leave_one_facet_out(posterior, batch.values_mtecu, sample.facets, 0)
+    sample, design, rules = prepared()
+    posterior = Posterior.of(physical_covariance(PRESETS["dawn"], rules), design, 1e-4)
+    held = hold_out(
+        posterior,
+        posterior.condition(design.values_mtecu),
+        False,
+        np.ones(design.values_mtecu.shape),
+    )
     facet = int(np.argmax(np.isfinite(sample.tec_mtecu[0, 0])))
     solutions = simulated(flags=0.1).solutions
     others, target = solutions.towards(np.delete(np.arange(12), facet)), sample.facets.take([facet])
     others = replace(others, times_mjd_s=others.times_mjd_s + 15)
     mean, sigma = dense_posterior(others, model_of("dawn").segments[0], target, 0)
-    error = (sample.tec_mtecu[0, :, facet] - sample.tec_mtecu[0, 0, facet] - mean[:, 0])[1:]
-    np.testing.assert_allclose(held.error_mtecu[0, 1:, facet], error, atol=0.03)
-    np.testing.assert_allclose(
-        held.sigma_mtecu[0, 1:, facet], np.hypot(sigma[1:, 0], 2**0.5) + 0 * error, 0.01
+    predicted = held.prediction_mtecu[0, :, facet]
+    np.testing.assert_allclose(predicted - predicted[0], mean[:, 0], atol=0.03)
+    order = np.roll(np.arange(16), -held.base[0, facet])
+    rebased = replace(
+        others, stations=others.stations.take(order), tec_mtecu=others.tec_mtecu[:, order]
     )
+    sigma = dense_posterior(rebased, model_of("dawn").segments[0], target, 0)[1][1:, 0]
+    found = np.sqrt(held.variance_mtecu2[0, order[1:], facet])
+    np.testing.assert_allclose(found, np.hypot(sigma, 2**0.5) + 0 * found, 0.01)
 
 
-@pytest.mark.parametrize("jump_mtecu", [107, -50])
+@pytest.mark.parametrize("jump_mtecu", [80, -50])
 def test_jumps_in_neighbouring_facets_do_not_mask_each_other(jump_mtecu):
     drawn, rng = simulated("turbulent", 1.5, slots=12, calibrators=40), np.random.default_rng(0)
     radec_rad = drawn.solutions.directions.radec_rad
@@ -176,3 +187,39 @@ def test_jumps_in_neighbouring_facets_do_not_mask_each_other(jump_mtecu):
     assert np.all(
         np.abs(prediction.mean_mtecu - drawn.truth.tec_mtecu) <= 5 * prediction.sigma_mtecu
     )
+
+
+@pytest.mark.parametrize("flows", [False, True])
+def test_a_noise_table_counts_slot_by_slot_and_value_by_value(flows):
+    drawn, rng = simulated(WINDY, slots=8, flags=0.05), np.random.default_rng(0)
+    levels = np.array([1, 1, 1.5, 1, 6, 1, 1, 2])[:, None, None]
+    solutions = replace(drawn.solutions, sigma_mtecu=levels * rng.uniform(1, 1.6, (8, 16, 12)))
+    model = model_of(WINDY if flows else replace(WINDY, timescale_s=0), 0)
+    prediction = ionocal.predict(solutions, model, drawn.truth.directions)
+    kept, slots = without_outliers(solutions, prediction), [1, 2, 4, 5]
+    references = [
+        dense_posterior(kept, model.segments[0], drawn.truth.directions, s, (s - 1, s + 1) * flows)
+        for s in slots
+    ]
+    mean, sigma = (np.array(each)[:, 1:] for each in zip(*references, strict=True))
+    assert rms((prediction.mean_mtecu[slots, 1:] - mean) / sigma) < 0.1
+    assert rms(prediction.sigma_mtecu[slots, 1:] / sigma - 1) < 0.06
+
+
+def test_further_neighbours_match_the_dense_posterior():
+    drawn = simulated(WINDY, slots=8, flags=0.05)
+    model = model_of(WINDY).changed("neighbour_strides", lambda _: (1, 3))
+    prediction = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
+    kept, windows = without_outliers(drawn.solutions, prediction), {1: (0, 2, 4), 4: (1, 3, 5, 7)}
+    references = [
+        dense_posterior(kept, model.segments[0], drawn.truth.directions, *each)
+        for each in windows.items()
+    ]
+    assert_close(prediction, list(windows), references)
+
+
+def test_rounding_in_a_strong_wave_does_not_shrink_the_sigma_of_the_core():
+    sky = replace(PRESETS["turbulent"], wave_sigma_per_m3=1.3e10, wave_stretch=9)
+    drawn = simulate_in_memory(Setup(model_of(sky), HBA, 24, 4, 1))
+    prediction = ionocal.predict(drawn.solutions, model_of(sky), drawn.truth.directions)
+    assert_close(prediction, [0], [dense_posterior(drawn.solutions, model_of(sky).segments[0], drawn.truth.directions, 0)])
