@@ -10,6 +10,10 @@ import h5py
 import numpy as np
 
 import ionocal
+from ionocal.measurements.reading import ReadOptions, open_solutions
+from ionocal.physics import sky
+from ionocal.physics.units import RAD_HZ_PER_MTECU
+from ionocal.timeline import evenly
 
 WORK = Path("benchmarks/work")
 
@@ -32,14 +36,38 @@ def run(*arguments):
 
 def score(prediction, truth_path):
     """Against a truth, relative to the first station."""
-    mean, truth = (
-        ionocal.read_solutions(path, unit="tecu").tec_mtecu for path in (prediction, truth_path)
-    )
+    found, truth = (ionocal.read_solutions(path, unit="tecu") for path in (prediction, truth_path))
+    rows = [found.stations.names.index(name) for name in truth.stations.names]
     with h5py.File(prediction) as file:
-        sigma = file["sol000/tecsigma000/val"][:, 1:, :, 0] * 1e3
-    error = np.abs((mean - truth + truth[:, :1] - mean[:, :1])[:, 1:])
+        sigma = file["sol000/tecsigma000/val"][..., 0][:, rows[1:]] * 1e3
+    error = found.tec_mtecu[:, rows] - truth.tec_mtecu
+    error = np.abs(error - error[:, :1])[:, 1:]
     error, sigma = error[np.isfinite(error)], sigma[np.isfinite(error)]
     return (
         f"rms {np.sqrt(np.mean(error**2)):.3f} mTECU, median {np.median(error):.3f}, "
         f"within 1 sigma {np.mean(error < sigma):.3f}, within 2 {np.mean(error < 2 * sigma):.3f}"
     )
+
+
+def phase_errors(path, truth_path):
+    """The rms in radians at the true directions, by the kind that their names start with.
+
+    Each takes the nearest facet, as an imager does. What all stations share does not count.
+    """
+    source, truth = (
+        open_solutions(Path(path), ReadOptions()),
+        ionocal.read_solutions(truth_path, unit="tecu"),
+    )
+    nearest = sky.closest(truth.directions.radec_rad, source.directions.radec_rad)[0]
+    slots = evenly(len(truth.times_mjd_s), 16)
+    with h5py.File(truth_path) as file:
+        instrument = np.array(file["sol000/tec000"].get("instrument_rad", 0))
+    rates = RAD_HZ_PER_MTECU / source.table.frequencies_hz[:, None, None]
+    phases = np.nan_to_num(source.phases_rad(slots)[:, :, 0][..., nearest])
+    error = np.exp(1j * (phases - rates * truth.tec_mtecu[slots, None] - instrument))
+    error = np.angle(error * error.sum(axis=2, keepdims=True).conj())
+    kinds = np.array([name.rstrip("0123456789_") for name in truth.directions.names])
+    return {
+        str(kind): round(float(np.sqrt(np.mean(error[..., kinds == kind] ** 2))), 3)
+        for kind in set(kinds)
+    }

@@ -1,12 +1,16 @@
-"""End to end: corrupt a Measurement Set, solve with DP3, run ionocal, correct and image.
+"""End to end: corrupt a Measurement Set, solve with DP3, and image with both sets of solutions.
 
-Usage: python -m benchmarks.imaging. It needs the test extra, and `wsclean` on the path.
+The ionosphere is stretched along the field and drifts. The sky model errs in flux and position,
+and lacks the faint sources. DP3 solves as Rapthor does: fast with the core tied, then slower with
+it free. Usage: python -m benchmarks.imaging. It needs the test extra, and `wsclean` on the path.
 """
 
 import shutil
 import subprocess
+import time
 from dataclasses import replace
 
+import h5py
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
@@ -14,20 +18,27 @@ from casacore import tables
 
 import ionocal
 from benchmarks.common import WORK, run
-from ionocal.formats.lists import format_directions, read_stations
+from ionocal.formats.lists import read_stations
 from ionocal.formats.prediction_file import MEAN, tec_table
 from ionocal.formats.writer import h5parm_writer
+from ionocal.jobs.export import Image, facet_regions
 from ionocal.jobs.simulate import Setup, simulate_in_memory, thinned
-from ionocal.model import preset_model
+from ionocal.model import PRESETS
 from ionocal.physics import sky
-from ionocal.physics.units import rad_per_mtecu
+from ionocal.physics.solver import Effects
+from ionocal.plots import canvas
 from ionocal.prediction import Axes
-from tests.measurement_set import casacore_environment, column, dp3, make_measurement_set
+from tests.helpers import model_of
+from tests.measurement_set import casacore_environment, dp3, make_measurement_set
 
 FOLDER = WORK / "imaging"
-BAND_HZ = np.linspace(120e6, 168e6, 16)
-CALIBRATOR_JY, TARGET_JY, NOISE_JY = 10.0, 0.5, 1.0
-SHORTEST_M = 2000  # shorter baselines hardly see the ionosphere, and would hide its effect
+BAND_HZ = np.linspace(121e6, 167e6, 16)
+SLOTS, SLOW_SLOTS, CALIBRATORS, FAINT = 12, 4, 12, 24
+CALIBRATOR_JY, FAINT_JY, NOISE_JY = 6.0, 0.25, 1.5
+FLUX_ERROR, POSITION_ERROR_ARCSEC = 0.05, 0.3
+PIXELS, PIXEL_ARCSEC, RADIUS_DEG = 2000, 5.0, 1.25
+SHORTEST_M = 1000  # shorter baselines hardly see the ionosphere, and would hide its effect
+SKY = replace(PRESETS["turbulent"], elongation=6, fed_sigma_per_m3=5e9).drifting((80, 103), 3000)
 
 
 def write_tec(name, like, directions, tec_mtecu):
@@ -46,78 +57,64 @@ def write_sky(name, directions, fluxes_jy):
     (FOLDER / name).write_text("\n".join(lines) + "\n")
 
 
-def observe(drawn, targets):
-    """The calibrators and the targets through the ionosphere, with thermal noise."""
-    clean, everything = drawn.solutions, drawn.solutions.directions + targets
-    centre = sky.field_centre(everything.radec_rad)
+def observe(drawn, faint, centre, rng):
+    clean, everything = drawn.solutions, drawn.solutions.directions + faint
     make_measurement_set(
         FOLDER / "sky.ms", clean.stations, clean.times_mjd_s, centre, BAND_HZ, 30.0
     )
     write_tec(
         "truth.h5", clean, everything, np.concatenate([clean.tec_mtecu, drawn.truth.tec_mtecu], 2)
     )
-    write_sky(
-        "all.skymodel",
-        everything,
-        [CALIBRATOR_JY] * len(clean.directions) + [TARGET_JY] * len(targets),
-    )
-    write_sky("calibrators.skymodel", clean.directions, [CALIBRATOR_JY] * len(clean.directions))
+    write_sky("all.skymodel", everything, [CALIBRATOR_JY] * CALIBRATORS + [FAINT_JY] * FAINT)
+    lm = sky.to_lm(clean.directions.radec_rad, centre)
+    lm += np.radians(POSITION_ERROR_ARCSEC / 3600) * rng.standard_normal(lm.shape)
+    believed = replace(clean.directions, radec_rad=sky.from_lm(lm, centre))
+    write_sky("model.skymodel", believed, CALIBRATOR_JY * rng.normal(1, FLUX_ERROR, CALIBRATORS))
     parset = "msin=sky.ms msout=. steps=[p] p.type=h5parmpredict p.sourcedb=all.skymodel"
     dp3(FOLDER, *parset.split(), "p.applycal.parmdb=truth.h5", "p.applycal.correction=tec000")
     with tables.table(str(FOLDER / "sky.ms"), readonly=False, ack=False) as table:
         data = table.getcol("DATA")
-        noise = np.random.default_rng(0).normal(0, NOISE_JY, (2, *data.shape))
+        noise = rng.normal(0, NOISE_JY, (2, *data.shape))
         table.putcol("DATA", data + noise[0] + 1j * noise[1])
-    return centre
 
 
-def solve():
-    parset = (
-        "msin=sky.ms msout=residual.ms steps=[s] s.type=ddecal s.mode=tec s.h5parm=solutions.h5 "
-        "s.sourcedb=calibrators.skymodel s.approximatetec=true s.propagatesolutions=true "
-        "s.solveralgorithm=directioniterative s.maxiter=300 s.tolerance=1e-5 s.subtract=true"
+def solve(stations):
+    """The two solves, summed on the fast one's grid."""
+    common = [
+        "msin=sky.ms",
+        "msout=",
+        "steps=[s]",
+        "s.type=ddecal",
+        "s.mode=scalarphase",
+        "s.sourcedb=model.skymodel",
+        "s.propagatesolutions=true",
+        "s.solveralgorithm=directioniterative",
+        "s.maxiter=150",
+        "s.stepsize=0.2",
+    ]
+    core = ",".join(name for name in stations.names if name.startswith("CS"))
+    dp3(
+        FOLDER,
+        *common,
+        "s.h5parm=solver.h5",
+        "s.smoothnessconstraint=3e6",
+        f"s.antennaconstraint=[[{core}]]",
     )
-    dp3(FOLDER, *parset.split())
+    slow = f"s.h5parm=medium.h5 s.smoothnessconstraint=6e6 s.solint={SLOW_SLOTS} s.applycal.parmdb=solver.h5"
+    dp3(FOLDER, *common, *slow.split(), "s.applycal.correction=phase000")
+    with h5py.File(FOLDER / "solver.h5", "a") as fast, h5py.File(FOLDER / "medium.h5") as medium:
+        fast["sol000/phase000/val"][...] += np.repeat(medium["sol000/phase000/val"], SLOW_SLOTS, 0)
 
 
-def flux_after_dp3(name, targets, centre):
-    """Each target's flux at its true position, after DP3 corrects towards it."""
-    uvw, fluxes = column(FOLDER / "residual.ms", "UVW"), []
-    long = np.linalg.norm(uvw, axis=1) > SHORTEST_M
-    for target, vector in zip(targets.names, sky.unit_vectors(targets.radec_rad), strict=True):
-        parset = f"msin=residual.ms msout=. msout.datacolumn=FIXED steps=[a] a.parmdb={name}.h5"
-        dp3(
-            FOLDER,
-            *parset.split(),
-            "a.type=applycal",
-            "a.correction=tec000",
-            f"a.direction={target}",
-        )
-        delay_m = uvw @ (sky.tangent_axes(centre) @ vector - [0, 0, 1])
-        turned = column(FOLDER / "residual.ms", "FIXED")[..., 0] * np.exp(
-            -2j * np.pi * np.outer(delay_m, BAND_HZ) / 299792458
-        )
-        fluxes.append(np.nanmean(turned[long].real))
-    return np.mean(fluxes)
-
-
-def peak_after_wsclean(name, targets):
-    stem, band = FOLDER / name, f"{BAND_HZ[0]}:{BAND_HZ[-1]}:{len(BAND_HZ)}"
-    run(
-        "export",
-        f"{stem}.h5",
-        "--phase",
-        f"{stem}.phase.h5",
-        "--freqs",
-        band,
-        "--regions",
-        f"{stem}.reg",
-    )
+def image(name):
+    """The restored image, its coordinates, and the seconds that it took."""
     command = (
-        f"wsclean -name {name} -size 3000 3000 -scale 4asec -pol i -weight natural -use-wgridder "
-        f"-minuvw-m {SHORTEST_M} -no-update-model-required -data-column DATA "
-        f"-facet-regions {name}.reg -apply-facet-solutions {name}.phase.h5 phase000 residual.ms"
+        f"wsclean -name {name} -size {PIXELS} {PIXELS} -scale {PIXEL_ARCSEC}asec -pol i "
+        f"-weight natural -use-wgridder -minuvw-m {SHORTEST_M} -maxuvw-m 35000 -beam-size 20 -niter 4000 "
+        f"-mgain 0.85 -threshold 0.04 -nmiter 4 -no-update-model-required -data-column DATA "
+        f"-facet-regions {name}.reg -apply-facet-solutions {name}.h5 phase000 sky.ms"
     )
+    start = time.perf_counter()
     subprocess.run(
         command.split(),
         cwd=FOLDER,
@@ -125,56 +122,85 @@ def peak_after_wsclean(name, targets):
         check=True,
         stdout=subprocess.DEVNULL,
     )
-    image, header = fits.getdata(f"{stem}-dirty.fits", header=True)
-    pixels = (
-        WCS(header, fix=False)
-        .celestial.wcs_world2pix(np.degrees(targets.radec_rad), 0)
-        .round()
-        .astype(int)
+    values, header = fits.getdata(FOLDER / f"{name}-image.fits", header=True)
+    return values[0, 0], WCS(header, fix=False).celestial, time.perf_counter() - start
+
+
+def figures(values, wcs, bright, faint):
+    pixels = [
+        wcs.wcs_world2pix(np.degrees(each.radec_rad), 0).round().astype(int)
+        for each in (bright, faint)
+    ]
+    y, x = np.indices(values.shape)
+    from_bright, from_faint = (
+        np.min([np.hypot(x - a, y - b) for a, b in each], axis=0) for each in pixels
     )
-    return np.mean([image[0, 0, y - 1 : y + 2, x - 1 : x + 2].max() for x, y in pixels])
+    peak = np.mean([values[b - 1 : b + 2, a - 1 : a + 2].max() for a, b in pixels[1]]) / FAINT_JY
+    empty = (from_faint > 10) & (
+        np.hypot(x - PIXELS / 2, y - PIXELS / 2) < 3600 * RADIUS_DEG / PIXEL_ARCSEC
+    )
+    around, between = (
+        1e3 * values[empty & ring].std()
+        for ring in ((from_bright > 10) & (from_bright < 60), from_bright > 120)
+    )
+    return (
+        f"faint peaks {peak:.3f}; {around:.2f} mJy around the bright sources; noise {between:.2f} mJy",
+        pixels[0],
+    )
 
 
 def main():
     shutil.rmtree(FOLDER, ignore_errors=True)
     FOLDER.mkdir(parents=True)
-    stations = thinned(read_stations("lofar-hba"), 0.15)
-    setup = Setup(preset_model("dawn").with_noise(0), stations, 16, 8, slots=10, radius_deg=1.5)
+    stations, effects = thinned(read_stations("lofar-hba"), 0.15), Effects(remove_station_mean=True)
+    setup = Setup(
+        model_of(SKY, 0),
+        stations,
+        CALIBRATORS,
+        FAINT,
+        SLOTS,
+        radius_deg=RADIUS_DEG,
+        effects=effects,
+    )
     drawn = simulate_in_memory(setup)
-    truth = drawn.truth
-    targets = replace(truth.directions, names=tuple(f"[{name}]" for name in truth.directions.names))
-    centre = observe(drawn, targets)
-    solve()
-    (FOLDER / "targets.csv").write_text(format_directions(targets))
+    bright, faint = drawn.solutions.directions, drawn.truth.directions
+    faint = replace(faint, names=tuple(f"[{name}]" for name in faint.names))
+    centre = sky.field_centre((bright + faint).radec_rad)
+    observe(drawn, faint, centre, np.random.default_rng(0))
+    solve(stations)
+    frame = (*np.degrees(centre), PIXELS * PIXEL_ARCSEC / 3600)
+    solved = ionocal.read_directions(FOLDER / "solver.h5")
+    (FOLDER / "solver.reg").write_text(facet_regions(FOLDER, solved, None, Image.of(frame)))
     run(
-        "predict",
-        FOLDER / "solutions.h5",
-        "--directions",
-        FOLDER / "targets.csv",
+        "refine",
+        FOLDER / "solver.h5",
         "-o",
         FOLDER / "ionocal.h5",
+        "--regions",
+        FOLDER / "ionocal.reg",
+        "--image",
+        *frame,
     )
-    solved = ionocal.read_solutions(FOLDER / "solutions.h5")
-    nearest = sky.separations_rad(targets.radec_rad, solved.directions.radec_rad).argmin(axis=1)
-    others = {
-        "none": 0 * truth.tec_mtecu,
-        "nearest": solved.tec_mtecu[..., nearest],
-        "perfect": truth.tec_mtecu,
-    }
-    for name, tec_mtecu in others.items():
-        write_tec(f"{name}.h5", truth, targets, tec_mtecu)
-    print("correction: residual phase at 144 MHz; flux over the true one, by DP3 and by WSClean")
-    for name in ("none", "nearest", "ionocal", "perfect"):
-        error = (
-            ionocal.read_solutions(FOLDER / f"{name}.h5", unit="tecu").tec_mtecu - truth.tec_mtecu
+    figure, (panels,) = canvas.panels(1, 2, (10, 5.3))
+    for name, panel in zip(("solver", "ionocal"), panels, strict=True):
+        values, wcs, seconds = image(name)
+        text, places = figures(values, wcs, bright, faint)
+        count = len(ionocal.read_directions(FOLDER / f"{name}.h5"))
+        print(f"{name}: {count} facets; {text}; {seconds:.0f} s", flush=True)
+        x, y = places[np.argmin(np.linalg.norm(places - PIXELS / 2, axis=1))]
+        panel.imshow(
+            values[y - 300 : y + 300, x - 300 : x + 300],
+            origin="lower",
+            cmap="gray_r",
+            vmin=-0.02,
+            vmax=0.12,
         )
-        phase_rad = np.angle(np.exp(1j * rad_per_mtecu(144e6) * (error - error[:, :1])[:, 1:]))
-        print(
-            f"{name}: {np.sqrt(np.nanmean(phase_rad**2)):.3f} rad; "
-            f"{flux_after_dp3(name, targets, centre) / TARGET_JY:.3f}; "
-            f"{peak_after_wsclean(name, targets) / TARGET_JY:.3f}",
-            flush=True,
+        panel.set(
+            title=f"{'The solver' if name == 'solver' else 'ionocal refine'}: {count} facets",
+            xticks=[],
+            yticks=[],
         )
+    canvas.save(figure, FOLDER / "images.png")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 
-from benchmarks.common import WORK, measured, run, score
+from benchmarks.common import WORK, measured, phase_errors, run, score
 
 SLOTS = {"hour": 120, "night": 960}
 ROUNDS = {"hour": 3, "night": 1}  # a shared machine can change speed between short runs
@@ -38,27 +38,39 @@ def show(label, costs, peers=None):
     print(text, flush=True)
 
 
+def simulated(name, slots, *options):
+    """Made once, as it is the same every time."""
+    if not (path := WORK / f"{name}.h5").exists():
+        run("simulate", "-o", path, "--slots", slots, *SIMULATION.split(), *options)
+    return path
+
+
 def side_by_side(job):
-    solutions, model, output = (WORK / f"{job}{end}" for end in (".h5", ".json", ".out.h5"))
-    targets, truth = WORK / f"{job}.targets.csv", WORK / f"{job}.truth.h5"
-    simulate = ("simulate", "-o", solutions, "--slots", SLOTS[job], *SIMULATION.split())
-    show(f"{job} simulate", [run(*simulate)])
-    predict = ("predict", solutions, "--directions", targets, "--ref-ant", "CS001HBA0")
-    peers, fits, predictions = [], [], []
+    tec = simulated(job, SLOTS[job])
+    phases = simulated(f"{job}-phases", SLOTS[job], "--freqs", "120.5e6:167.5e6:48")
+    model, targets, truth = (WORK / f"{job}{end}" for end in (".json", ".targets.csv", ".truth.h5"))
+    predict = ("predict", tec, "--directions", targets, "--ref-ant", "CS001HBA0", "--model", model)
+    jobs = {
+        "fit": ("fit", tec, "-o", model),
+        "predict": (*predict, "-o", WORK / "flow.h5"),
+        "predict --no-flow": (*predict, "--no-flow", "-o", WORK / "still.h5"),
+        "refine": ("refine", phases, "--directions", targets, "-o", WORK / "refined.h5"),
+    }
+    if job == "night":
+        jobs = {"refine": jobs["refine"]}
+    peers, costs = [], {name: [] for name in (*jobs, "info")}
     for _ in range(ROUNDS[job]):
-        fits.append(run("fit", solutions, "-o", model))
-        copy = shutil.copy(solutions, WORK / "losoto.h5")
+        copy = shutil.copy(tec, WORK / "losoto.h5")
         peers.append(measured(losoto_python(), "benchmarks/losoto_screen.py", copy, targets))
-        predictions.append(run(*predict, "--model", model, "-o", output))
+        costs["info"].append(measured(sys.executable, "-m", "ionocal", "info", phases))
+        for name, arguments in jobs.items():
+            costs[name].append(run(*arguments))
     show(f"{job} losoto", peers)
-    show(f"{job} fit", fits, peers)
-    show(f"{job} predict", predictions, peers)
-    print(f"  {score(output, truth)}")
-    if job == "hour":
-        model = WORK / "flow.json"
-        show("hour fit --flow", [run("fit", solutions, "-o", model, "--flow")])
-        show("hour predict with flow", [run(*predict, "--model", model, "-o", output)])
-        print(f"  {score(output, truth)}")
+    for name, own in costs.items():
+        show(f"{job} {name}", own, peers)
+    print(f"  phases: {phase_errors(phases, truth)} to {phase_errors(WORK / 'refined.h5', truth)}")
+    for name in ("flow", "still") if job == "hour" else ():
+        print(f"  {name}: {score(WORK / f'{name}.h5', truth)}")
 
 
 if __name__ == "__main__":

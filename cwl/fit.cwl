@@ -19,6 +19,7 @@ inputs:
   layer: {type: "string?", inputBinding: {prefix: --layer}}
   noise: {type: "string?", inputBinding: {prefix: --noise}}
   flow: {type: "boolean?", inputBinding: {prefix: --flow}}
+  no_flow: {type: "boolean?", inputBinding: {prefix: --no-flow}}
   jobs: {type: int, default: 1, inputBinding: {prefix: --jobs}}
 
 outputs:

@@ -83,3 +83,23 @@ def test_the_wheel_runs_and_caches_its_code_when_it_cannot_write_beside_it(tmp_p
     subprocess.run(command, cwd=tmp_path, env=environment, check=True)
     assert table(tmp_path / "x.h5").shape == (1, 62, 30)
     assert list(tmp_path.glob("ionocal-cache-*/*/*.nbi"))
+
+
+def test_cwltool_refines_and_dp3_and_losoto_take_the_result(job):
+    binaries, band_hz = Path(sys.executable).parent, np.linspace(120e6, 160e6, 4)
+    environment = os.environ | {"PATH": f"{binaries}{os.pathsep}{os.environ['PATH']}"}
+    inputs = "--solutions in.h5 --model model.json --freqs 120e6:160e6:4 --facets 14"
+    command = [binaries / "cwltool", "--quiet", "--no-container", ROOT / "cwl/refine.cwl"]
+    subprocess.run([*command, *inputs.split()], env=environment, check=True)
+    file = h5parm("refined.h5")
+    try:
+        phases = file.getSolset("sol000").getSoltab("phase000").val[:, :, :, 13, 0]
+    finally:
+        file.close()
+    solutions, (first, second) = job.solutions, np.triu_indices(16, 1)
+    centre = field_centre(solutions.directions.radec_rad)
+    make_measurement_set("x.ms", solutions.stations, solutions.times_mjd_s, centre, band_hz, 30.0)
+    parset = "msin=x.ms msout=y.ms steps=[applycal] applycal.parmdb=refined.h5 applycal.correction=phase000"
+    dp3(".", *parset.split(), "applycal.direction=[Facet_2]")
+    expected = np.exp(1j * (phases[..., second] - phases[..., first])).swapaxes(1, 2).reshape(-1, 4)
+    np.testing.assert_allclose(column("y.ms", "DATA")[..., 0], expected, atol=1e-5)

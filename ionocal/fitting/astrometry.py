@@ -20,6 +20,7 @@ from ionocal.solutions import Directions, Floats
 from ionocal.threads import concurrently
 
 MOST_FACETS, LEAST_SLOTS = 200, 4
+_FLEETING_RATIO = 1.5
 _STATIONS, _MOST_ROWS = 22, 1200
 _TRIAL_RMS_ARCSEC = np.geomspace(0.01, 30, 60)
 
@@ -63,13 +64,17 @@ class Evidence:
         gains = variances @ along**2 + np.log(variances / _TRIAL_RMS_ARCSEC[:, None] ** 2).sum(
             axis=1
         )
-        variance = variances[np.argmax(gains)]
+        variance, lasting_arcsec = variances[np.argmax(gains)], _TRIAL_RMS_ARCSEC[np.argmax(gains)]
+        # Planes that single slots show, but that do not last, stay in the doubt.
+        fleeting = max(noise.astrometry_arcsec**2 - (_FLEETING_RATIO * lasting_arcsec) ** 2, 0)
         offsets = np.round(vectors @ (variance * along), 3).reshape(-1, 2).tolist()
         named = {
             name: (east, north) for name, (east, north) in zip(facets.names, offsets, strict=True)
         }
         return replace(
-            noise, offsets_arcsec=named, astrometry_arcsec=rounded(variance.mean() ** 0.5, 2)
+            noise,
+            offsets_arcsec=named,
+            astrometry_arcsec=rounded((variance.mean() + fleeting) ** 0.5, 2),
         )
 
 

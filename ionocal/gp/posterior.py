@@ -17,8 +17,8 @@ from ionocal.physics.covariance import Covariance
 from ionocal.solutions import Floats, Indices
 
 # The prior variance that the low-rank prior may treat as noise, as a fraction of the noise's.
-RANK_TOLERANCE = 0.025
-COARSE_RANK_TOLERANCE = 0.2  # enough for residuals, which it leaves unbiased
+RANK_TOLERANCE = 0.09
+COARSE_RANK_TOLERANCE = 0.35  # enough for residuals, which it leaves unbiased
 _ROUNDING_SHARE = 0.01
 _MOST_DENSE_ROWS = 3200
 _MOST_ITERATIONS, _SOLVED = 40, 3e-4  # the latter in chi-squared for each row
@@ -87,7 +87,7 @@ class Posterior:
         covariance = covariance.hurried(design.rays, _ROUNDING_SHARE * roughness)
         allowed = tolerance * design.noise_mtecu**2
         if for_targets:  # a smooth field is known far better than the noise, and needs few pivots
-            allowed = np.minimum(allowed, allowed / 20 + 2 * roughness)
+            allowed = np.minimum(allowed, allowed / 60 + 4 * roughness)
         posterior = cls(factorise(covariance, design.rays, allowed), design)
         if for_targets:  # it will not be built again with other noise
             posterior.prior = replace(posterior.prior, features=np.empty((0, 0)))

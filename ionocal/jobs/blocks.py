@@ -134,10 +134,11 @@ def _predict(block: Block, solutions: Solutions, result: BlockResult) -> None:
         members, slots = interpolant.windows.members, interpolant.windows.slots[:, 0]
         nearest[members] = slots
         _record(block, prepared, interpolant, result)
-        for rows, held in interpolant.checks:
+        if interpolant.checked:
+            rows, held = interpolant.checked
             own = slots[rows]
             found = check(
-                interpolant[rows],
+                interpolant.cheaply(rows),
                 held,
                 prepared.given.take(own),
                 solutions.read(own),

@@ -125,7 +125,7 @@ def _split_common(
     if name := PHASE_MODELS[model]:
         per_other = _TURN * frequencies_hz if name == "clock_s" else np.ones_like(per_mtecu)
         tec_mtecu, other = _fit_pair(common_rad, per_mtecu, per_other)
-        instrument[name] = other if name == "clock_s" else wrap(other)
+        instrument[name] = other
         common_rad = common_rad - np.outer(other, per_other)
     rest = wrap(common_rad - np.outer(tec_mtecu, per_mtecu))
     power = np.nansum(rest**2, axis=1) / np.maximum(np.isfinite(rest).sum(axis=1), 1)
@@ -168,6 +168,8 @@ def _as_in_file(slot: dict[str, Any], zero_stations: Mask, zero_facets: Mask) ->
     tec_mtecu -= np.nan_to_num(tec_mtecu[first])
     tec_mtecu[zero_stations[:, None] & np.isfinite(tec_mtecu)] = 0
     tec_mtecu[:, zero_facets] = 0
-    return slot | {
-        name: slot[name] - slot[name][first] for name in {"phase_rad", "clock_s"} & set(slot)
-    }
+    if "phase_rad" in slot:
+        slot["phase_rad"] = wrap(slot["phase_rad"] - slot["phase_rad"][first])
+    if "clock_s" in slot:
+        slot["clock_s"] -= slot["clock_s"][first]
+    return slot

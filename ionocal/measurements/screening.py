@@ -68,10 +68,12 @@ class Screening:
             rank = np.cumsum(np.isfinite(slot).any(axis=1))
             for group in _identical_groups(slot, self.owner):
                 spared = group[tied[group]]
-                if not len(spared) and (best := self.misfit[group].min()) <= 1:
-                    # Between equally credible ones, the first usable station is the reference.
-                    first = rank[group] == np.arange(1, len(group) + 1)
-                    spared = group[[np.argmin(self.misfit[group] - best * first)]]
+                # Solvers take the first usable station, so another one must fit twice as well.
+                misfits = self.misfit[group] * np.where(
+                    rank[group] == np.arange(1, len(group) + 1), 1, 2
+                )
+                if not len(spared) and misfits.min() <= 1:
+                    spared = group[[np.argmax(misfits <= 1.3 * misfits.min())]]
                 flags[group] = ~np.isin(group, spared)
         return dead
 
@@ -140,17 +142,24 @@ def _misfit(values: Floats, station: int, peers: Mask, stations_km: Floats, lead
     ]
     values = values[:: max(1, values[:, 0].size // 400), chosen]
     # A station's own clock is the same in all facets, and changes slowly.
-    varying = values - robust.median(values, axis=2 if values.shape[2] > 2 else 0)
+    varying = values - robust.mean(values, axis=2 if values.shape[2] > 2 else 0)
     unlike, too_like = _ratios(varying, stations_km[chosen])
     if not leading:
-        # A true reference leaves its own noise in all the others.
-        close = varying[:, 1 : 1 + _CLOSE_PEERS]
-        shared = robust.median(close, axis=1)
-        if robust.scatter(shared) < _LEAST_SHARED_NOISE * robust.scatter(close - shared):
+        if _shared_noise(varying[:, 1:], stations_km[chosen[1:]]) < _LEAST_SHARED_NOISE:
             return np.inf
         unlike = np.nanmax([unlike, too_like, _ratios(values, stations_km[chosen])[1], 0])
     return (
         float(np.nan_to_num(unlike)) / _DEAD_MISFIT / (1 + _FEW_VALUES / values[:, 0].size) ** 0.5
+    )
+
+
+def _shared_noise(values: Floats, stations_km: Floats) -> float:
+    """What the first of these stations share, over the noise. A true reference leaves its own."""
+    separation_km = distances(stations_km, stations_km) + np.tril(np.full(len(stations_km), np.inf))
+    first, second = np.unravel_index(np.argsort(separation_km, axis=None)[:3], separation_km.shape)
+    noise = robust.scatter(values[:, first] - values[:, second]).item() / np.sqrt(2)
+    return robust.scatter(robust.median(values[:, :_CLOSE_PEERS], axis=1)).item() / (
+        noise + SAME_MTECU
     )
 
 

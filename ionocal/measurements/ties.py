@@ -7,12 +7,13 @@ from scipy.spatial.distance import squareform
 from ionocal.measurements import robust
 from ionocal.physics.geometry import distances
 from ionocal.solutions import Floats, Indices
+from ionocal.timeline import evenly
 
 # No ionosphere falls off faster than the baseline, so a group this much tighter than that is tied.
 _TIGHTNESS = 0.04
 # Stations that are tied in one of several summed solves change alike until the others step.
 _LEAST_SHARE_ALIKE = 0.3
-_MOST_VALUES = 1500  # for each station
+_MOST_VALUES = 480  # for each station
 
 
 def find_ties(runs: list[Floats], stations_km: Floats) -> tuple[Indices, bool]:
@@ -67,7 +68,8 @@ def _tight_groups(slots: Floats, stations_km: Floats) -> list[Indices]:
 
 def _apart(slots: Floats) -> Floats:
     """(station, station): the size of their differences, in the slots where those are smallest."""
-    slots = slots[:, :, : max(1, _MOST_VALUES // len(slots))]
+    facets = np.flatnonzero(np.isfinite(slots).any(axis=(0, 1)))
+    slots = slots[:, :, facets[evenly(len(facets), max(1, _MOST_VALUES // len(slots)))]]
     rows = []
     for station in range(slots.shape[1]):
         sizes = np.sort(
@@ -82,5 +84,5 @@ def _contiguous(alike: np.ndarray, stations_km: Floats) -> Indices:
     """Those of a set that fill a patch of the array. Dead stations are alike too, but scattered."""
     distance_km = np.linalg.norm(stations_km - np.median(stations_km[alike], axis=0), axis=1)
     outwards = np.argsort(distance_km, kind="stable")
-    inside = outwards[: np.argmax(np.cumsum(np.where(alike[outwards], 1, -1.1))) + 1]
+    inside = outwards[: np.argmax(np.cumsum(np.where(alike[outwards], 1, -3.1))) + 1]
     return np.sort(inside[alike[inside]])

@@ -85,6 +85,17 @@ def _power_of_half(_context: Any, kind: Any) -> Any:
     return kind(kind), generate
 
 
+@cast(Any, intrinsic)
+def use_wide_vectors(_context: Any) -> Any:
+    """In the calling function. LLVM stops at 256 bits unless it is asked, even where 512 exist."""
+
+    def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate
+
+
 @inlined
 def polynomial(terms: tuple[Any, ...], x: float) -> float:
     """With the highest power first."""

@@ -12,7 +12,13 @@ Its argument is q = x², where x is the distance in the function's natural unit.
 
 import numpy as np
 
-from ionocal.physics.compiled import decay, inlined, per_cube_root_squared, polynomial
+from ionocal.physics.compiled import (
+    decay,
+    inlined,
+    per_cube_root_squared,
+    polynomial,
+    use_wide_vectors,
+)
 from ionocal.solutions import Floats
 
 # The x at which each is one half.
@@ -75,6 +81,7 @@ def _kolmogorov(z: float, z_per_q: float) -> tuple[float, float]:
 @inlined
 def deficits(code: int, q: Floats, spare: Floats, count: int) -> None:
     """Replace q by the deficits. Short loops, with the choice outside them, vectorise best."""
+    use_wide_vectors()
     _take_roots(code, q, spare, count)
     if code == _EQ:
         for j in range(count):
@@ -96,6 +103,7 @@ def deficits(code: int, q: Floats, spare: Floats, count: int) -> None:
 @inlined
 def deficits_and_slopes(code: int, q: Floats, slopes: Floats, count: int) -> None:
     """As `deficits`, with their derivatives for q."""
+    use_wide_vectors()
     _take_roots(code, q, slopes, count)
     if code == _EQ:
         for j in range(count):
@@ -117,6 +125,7 @@ def deficits_and_slopes(code: int, q: Floats, slopes: Floats, count: int) -> Non
 @inlined
 def _take_roots(code: int, q: Floats, ratios: Floats, count: int) -> None:
     """Replace q by the argument of the function; a cube root also leaves its ratio to q."""
+    use_wide_vectors()
     if code == _KOLMOGOROV:
         for j in range(count):
             capped = min(q[j] + _TINY, _AIRY_LIMIT)

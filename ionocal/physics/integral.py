@@ -12,7 +12,7 @@ h = h0 + h1 p and the weight w0 + w1 p + w2 p².
 
 import numpy as np
 
-from ionocal.physics.compiled import compiled, inlined, mirror
+from ionocal.physics.compiled import compiled, inlined, mirror, use_wide_vectors
 from ionocal.physics.fed import CODES, HALF_PEAK, deficits, deficits_and_slopes
 from ionocal.solutions import Floats
 from ionocal.threads import in_shares
@@ -79,6 +79,7 @@ def _integrate(
     shares: int,
     out: Floats,
 ) -> None:
+    use_wide_vectors()
     pair, work = np.zeros((12, _TILE), nodes.dtype), np.zeros((2, _TILE), nodes.dtype)
     sums, pulls = np.zeros((7, _TILE), nodes.dtype), np.zeros((11, _TILE))
     w0, w1, w2 = nodes[:, 4:].astype(np.float64).sum(axis=0)
@@ -135,6 +136,7 @@ def _sum_nodes(
     pair: Floats, nodes: Floats, code: int, count: int, slopes: bool, work: Floats, sums: Floats
 ) -> None:
     """The sum of the deficits, and the moments 1, u, h, uu, uh, hh of their slopes."""
+    use_wide_vectors()
     deficit, slope, peak, total = work[0], work[1], pair[_PEAK], sums[0]
     one, by_u, by_h, by_uu, by_uh, by_hh = sums[1], sums[2], sums[3], sums[4], sums[5], sums[6]
     sums[: 7 if slopes else 1] = 0

@@ -24,6 +24,7 @@ _PROBE_MARGIN = 0.35
 _MODE_MARGINS = {"eq": 10.0, "m52": 6.0, "m32": 12.0, "m12": 120.0, "kolmogorov": 120.0}
 _FAINTEST_SHARE = 0.03
 _LAG_COUNTS = (3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 20, 25, 33, 48)
+_FEW_LAGS = 10
 _MOST_HEIGHTS = 64
 _ROUND_SLANT = 1.8
 
@@ -137,14 +138,19 @@ def choose_rule(
             return min((excess(lags, crowding, slant), crowding) for crowding in crowdings)
 
         counts = [lags for lags in _LAG_COUNTS if lags <= most_lags]
+        counts = counts[:9] if best(counts[:9][-1])[0] <= tolerance else counts  # they cost less
         if best(counts[-1])[0] > tolerance:
             return None
         lags = counts[bisect_left(counts, True, key=lambda lags: best(lags)[0] <= tolerance)]
         return lags, best(lags)[1], slant
 
-    following = cheapest(slant, np.inf) or (_LAG_COUNTS[-1], crowdings[-1], slant)
-    # Following the peak takes a quarter more nodes for the same count of lags.
-    lags, crowding, slant = cheapest(0.0, 1.3 * following[0]) or following
+    # A rule that does not follow narrow peaks can pass the probe by luck, and miss them elsewhere.
+    may_stay = slant < _ROUND_SLANT or kernel == "eq"
+    if not (found := cheapest(0.0, _FEW_LAGS) if may_stay else None):
+        found = cheapest(slant, np.inf) or (_LAG_COUNTS[-1], crowdings[-1], slant)
+        if may_stay:  # following takes a quarter more nodes for the same count of lags
+            found = cheapest(0.0, max(1.3 * found[0], _FEW_LAGS)) or found
+    lags, crowding, slant = found
     feature_km = 0.55 * hpd_km if kernel == "eq" else min(0.9 * hpd_km, 4.5)
     feature_km *= (tolerance / TOLERANCE) ** 0.2
     # Stretched structures bring rays closer than a slant through round ones ever does.

@@ -195,11 +195,7 @@ def _unexplained_rad2(measured: Measurements, solutions: Solutions, noise: Noise
         * rad_per_mtecu(measured.frequency_hz) ** 2
     )
     if solutions.misfit_rad is not None:
-        misfit = robust.median(
-            np.where(np.isnan(solutions.tec_mtecu), np.nan, solutions.misfit_rad), axis=0
-        )[0]
-        rank = np.isfinite(misfit).sum(axis=1, keepdims=True) // 4
-        found = (
-            found + np.nan_to_num(np.take_along_axis(np.sort(misfit, axis=1), rank, 1)[:, 0]) ** 2
-        )
+        misfit = np.where(np.isnan(solutions.tec_mtecu), np.nan, solutions.misfit_rad)
+        quietest = np.nan_to_num(np.fmin.reduce(robust.median(misfit, axis=0)[0], axis=1))
+        found = found + quietest**2 * np.median(noise.persistence(measured.facets))
     return found[:, None]

@@ -42,4 +42,7 @@ def fallback_shares(given: Measurements, held_out_mtecu: Floats, noise: Noise) -
         pooled(by_mean**2 / inflation).sum(axis=1) + 1e-12
     )
     own = np.maximum(new, np.interp(skill, _SKILLS, (1, 0))[:, None])
+    # Where the input is the better bet for the array as a whole, no station is an exception.
+    worse = pooled(by_model**2).sum(axis=1) > pooled(by_nearest**2).sum(axis=1)
+    new[worse] = own[worse] = 1
     return np.array([new, own])[..., given.screening.owner]

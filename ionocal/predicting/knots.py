@@ -31,13 +31,14 @@ from ionocal.predicting.windows import Windows
 from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.threads import concurrently
 
-_MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.08, 0.06
+_MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.1, 0.08
 # Second-order error over the difference between the knots, for each hour that they span.
 _CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.15, "m12": 0.21, "kolmogorov": 0.21}
 # In standard deviations of the times. It makes the ends no worse than the middle.
 _KNOT_SPREAD = 1.5**0.5
 _THIRD_KNOT_GAIN = 0.54  # the error with a third knot, over that with two
-_NEIGHBOUR_RANK_TOLERANCE = 0.1
+_NEIGHBOUR_RANK_TOLERANCE = 0.3
+_COSTLY_ROWS = 2500
 _PASSES_AT_ONCE = 6
 _PASS_ENTRIES = 4_000_000  # of the matrices for one pass over some of the targets
 _GAP_ENTRIES = 25_000_000
@@ -61,20 +62,21 @@ class Interpolant:
     times_mjd_s: Floats
     kept: Mask  # (window, station, facet): the values at lag 0 that are no outliers
     knots: list[Knot]  # in order of time
-    checks: list[tuple[Indices, HeldOut]]  # some of the windows, and their held-out predictions
+    checked: tuple[Indices, HeldOut] | None  # some of the windows, and their held-out predictions
 
-    def __getitem__(self, rows: Indices) -> Interpolant:
-        knots = [
-            Knot(knot.time_mjd_s, knot.conditional.for_windows(rows), knot.levels_mtecu[rows])
-            for knot in self.knots
-        ]
+    def cheaply(self, rows: Indices) -> Interpolant:
+        """Some of the windows, with the geometry of only one knot: enough for errors to expect."""
+        knot = self.knots[0]
+        knots = [Knot(knot.time_mjd_s, knot.conditional.for_windows(rows), knot.levels_mtecu[rows])]
         return Interpolant(
-            self.measured, self.windows[rows], self.times_mjd_s[rows], self.kept[rows], knots, []
+            self.measured, self.windows[rows], self.times_mjd_s[rows], self.kept[rows], knots, None
         )
 
     def predict(self, targets: Directions, reference: int) -> tuple[Floats, Floats]:
         """Mean and sigma (window, station, target), relative to the reference station."""
-        scene, shares = self.measured.scene, self._shares()
+        scene, shares = self.measured.scene, self._shares(self.knots)
+        # Sigma changes more gently than the mean, so it needs only the outer knots.
+        outer_shares = self._shares(self.knots[:: max(len(self.knots) - 1, 1)])
         shape = (len(self.windows), len(scene.stations_km), len(targets))
         mean, sigma = np.empty(shape), np.empty(shape, np.float32)
         rows = max(len(knot.conditional.pivots) for knot in self.knots)
@@ -84,10 +86,16 @@ class Interpolant:
 
         def fill(part: Indices) -> None:
             part_mean, log_variance = np.zeros((2, shape[0], shape[1] * len(part)))
-            for knot, share, own in zip(self.knots, shares[..., None], vectors, strict=True):
-                found = knot.conditional.differences(scene.grid(own[part]), reference, len(part))
+            outer = iter(outer_shares[..., None])
+            for index, (knot, share) in enumerate(zip(self.knots, shares[..., None], strict=True)):
+                rays = scene.grid(vectors[index, part])
+                if 0 < index < len(self.knots) - 1:
+                    means = knot.conditional.means(rays).reshape(*shape[:2], -1)
+                    part_mean += share * (means - means[:, reference, None]).reshape(shape[0], -1)
+                    continue
+                found = knot.conditional.differences(rays, reference, len(part))
                 part_mean += share * found.mean
-                log_variance += share * np.log(found.variance) + np.log(found.widening)
+                log_variance += next(outer) * np.log(found.variance) + np.log(found.widening)
             mean[..., part] = part_mean.reshape(*shape[:2], -1)
             sigma[..., part] = np.exp(log_variance / 2).reshape(*shape[:2], -1)
 
@@ -100,11 +108,11 @@ class Interpolant:
         sigma[:, reference] = 0
         return mean, sigma
 
-    def _shares(self) -> Floats:
+    def _shares(self, knots: list[Knot]) -> Floats:
         """(knot, window), for straight lines. A parabola would overshoot on a rough field."""
-        if len(self.knots) == 1:
+        if len(knots) == 1:
             return np.ones((1, len(self.windows)))
-        times = [knot.time_mjd_s for knot in self.knots]
+        times = [knot.time_mjd_s for knot in knots]
         right = np.searchsorted(times, self.times_mjd_s).clip(1, len(times) - 1)
         share = (self.times_mjd_s - np.take(times, right - 1)) / np.diff(times)[right - 1]
         index = np.arange(len(times))[:, None]
@@ -151,6 +159,7 @@ def _attempt(
     def factorised(time_mjd_s: float) -> Posterior:
         design = make_design(measured, segment.noise, windows, original, time_mjd_s)
         tolerance = np.where(design.lag == 0, RANK_TOLERANCE, _NEIGHBOUR_RANK_TOLERANCE)
+        tolerance *= np.clip(np.sum(design.lag == 0) / _COSTLY_ROWS, 0.5, 1) ** 2  # small is cheap
         return Posterior.of(covariance_for(segment.ionosphere, design), design, tolerance)
 
     def prepared(index: int) -> Posterior:
@@ -179,7 +188,12 @@ def _attempt(
         return own, hold_out(posterior, conditioned, holds_out_stations(measured), ratios)
 
     posteriors = concurrently(prepared, range(len(knot_times)))
-    checks = concurrently(checked, np.unique(closest) if choose else ())
+    parts = concurrently(checked, np.unique(closest) if choose else ())
+    checks = (
+        (np.concatenate([rows for rows, _ in parts]), HeldOut.joined([held for _, held in parts]))
+        if parts
+        else None
+    )
     values = unaveraged(measured, windows, values, posteriors, closest)
     knots = concurrently(
         lambda index: knot(knot_times[index], posteriors[index]), range(len(knot_times))
@@ -189,10 +203,9 @@ def _attempt(
     if excess * _THIRD_KNOT_GAIN > 1:
         return int(np.clip(np.ceil(np.sqrt(excess * _THIRD_KNOT_GAIN)), 2, 4))
     # The effect of a window's flags and noise hardly turns with the sky, so one knot gives it.
-    even = [replace(each, conditional=each.conditional.as_if_even()) for each in knots]
-    knots = (
-        [even[0], knot(centre, factorised(centre)), even[1]] if excess > 1 else knots[:1] + even[1:]
-    )
+    if excess > 1:
+        knots.insert(1, knot(centre, factorised(centre)))
+    knots[1:] = [replace(each, conditional=each.conditional.as_if_even()) for each in knots[1:]]
     return Interpolant(measured, windows, times, np.isfinite(values[:, 0]), knots, checks)
 
 

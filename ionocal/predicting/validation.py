@@ -5,6 +5,7 @@ With fewer than three facets, the stations take the facets' place.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,11 @@ class HeldOut:
     variance_mtecu2: Floats  # with the noise of what is held out
     noise_mtecu2: Floats  # that noise alone
     base: Indices  # (window, facet): the station that variances are relative to; -1 for none
+
+    @classmethod
+    def joined(cls, parts: Sequence[HeldOut]) -> HeldOut:
+        columns = zip(*(list(vars(part).values())[1:] for part in parts), strict=True)
+        return cls(parts[0].by_station, *map(np.concatenate, columns))
 
 
 def holds_out_stations(measured: Measurements) -> bool:

@@ -269,7 +269,7 @@ def test_files_for_imagers_have_no_flags_and_no_facet_outside_the_image(job):
     assert summary(*export, "120e6:168e6:25", "--keep-flags")["flagged_share"] > 0
     found = summary(*export, "120e6:168e6:25")
     assert (found["flagged_share"], "too few" in str(found["warnings"])) == (0, False)
-    assert "too few" in str(summary(*export, "120e6:168e6:2")["warnings"])
+    assert "too few" in str(summary(*export, "40e6:80e6:2")["warnings"])
     ra, dec = np.degrees(job.truth.directions.radec_rad[0])
     summary("export", "out.h5", "--regions", "cut.reg", "--image", ra, dec, 0.2)
     assert ionocal.read_directions("cut.reg").names == job.truth.directions.names[:1]

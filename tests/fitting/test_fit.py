@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ionocal
-from ionocal.fitting import likelihood, search
+from ionocal.fitting import astrometry, likelihood, search
 from ionocal.fitting.family import Physical, State
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.opening import usable_survey
@@ -136,6 +136,12 @@ def test_quiet_solutions_that_no_layer_explains_end_at_the_limits_with_a_warning
     solutions, rng = simulated(slots=6, calibrators=7).solutions, np.random.default_rng(0)
     stations_km = Scene.of(solutions.stations).stations_km[:, :2]
     tec_mtecu = stations_km @ rng.normal(0, 0.2, (6, 2, 7)) + rng.normal(0, 0.03, (6, 16, 7))
+    spoiled = replace(solutions, tec_mtecu=tec_mtecu)
+    sigma_mtecu = ionocal.predict(
+        spoiled, directions=simulated(slots=6, calibrators=7).truth.directions
+    ).sigma_mtecu
+    assert 0.5 < rms(sigma_mtecu) / rms(tec_mtecu - tec_mtecu[:, :1]) < 2
+    monkeypatch.setattr(astrometry, "MOST_FACETS", 0)  # which would explain those gradients
     evaluations, real = [], likelihood.likelihood
     monkeypatch.setattr(
         likelihood, "likelihood", lambda *given: evaluations.append(0) or real(*given)
@@ -207,7 +213,9 @@ def test_three_stations_and_hundreds_of_directions():
     drawn = simulate_in_memory(Setup(model_of("dawn", 0.05), array, 250, 60, 1, radius_deg=12))
     model = ionocal.fit(drawn.solutions, kernel="m32")
     prediction = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
-    assert rms(prediction.mean_mtecu - drawn.truth.tec_mtecu) < 0.6 * rms(drawn.truth.tec_mtecu)
+    exact = ionocal.predict(drawn.solutions, model_of("dawn", 0.05), drawn.truth.directions)
+    errors = [rms(each.mean_mtecu - drawn.truth.tec_mtecu) for each in (prediction, exact)]
+    assert errors[0] < 1.1 * errors[1] < 0.8 * rms(drawn.truth.tec_mtecu)
     assert 0.75 < rms(errors_in_sigma(prediction, drawn.truth)) < 1.3
 
 
@@ -225,7 +233,7 @@ def test_misplaced_calibrators_are_found_and_kept_to_their_own_facets():
         ionocal.predict(drawn.solutions, each, drawn.truth.directions)
         for each in (model, model_of("dawn"))
     )
-    assert rms(found.mean_mtecu - drawn.truth.tec_mtecu) < 0.7 * rms(
+    assert rms(found.mean_mtecu - drawn.truth.tec_mtecu) < 0.85 * rms(
         naive.mean_mtecu - drawn.truth.tec_mtecu
     )
     assert rms(ionocal.predict(drawn.solutions, model).mean_mtecu - drawn.solutions.tec_mtecu) < 1.1

@@ -3,6 +3,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
+import tables
 
 import ionocal
 from ionocal.measurements.reading import ReadOptions, open_solutions
@@ -107,3 +108,70 @@ def test_a_tec_and_phase_solve_is_combined(tmp_path):
     total = (found.tec_mtecu - truth.tec_mtecu) * per_mtecu + (found.phase_rad - offset)[..., None]
     np.testing.assert_allclose(np.sin(total / 2), 0, atol=1e-9)
     assert np.std(found.tec_mtecu - truth.tec_mtecu) < 1.1
+
+
+def test_repeated_times_and_stations_that_complement_each_other_are_merged(tmp_path):
+    twice = CLEAN.read(np.r_[0:4, 0:4])
+    twice.tec_mtecu[:4, :, :5] = twice.tec_mtecu[4:, :, 7:] = np.nan
+    rows = np.r_[0:16, 3]
+    twice = replace(twice, stations=twice.stations.take(rows), tec_mtecu=twice.tec_mtecu[:, rows])
+    twice.tec_mtecu[:, 3, ::2] = np.nan
+    assert_clean(ionocal.read_solutions(write_h5parm(tmp_path / "in.h5", twice)))
+    twice.tec_mtecu[:, 16] += 1
+    with pytest.raises(ionocal.InputError, match=f"station '{CLEAN.stations.names[3]}' twice"):
+        ionocal.read_solutions(write_h5parm(tmp_path / "other.h5", twice))
+
+
+@pytest.mark.parametrize("library", ["blosc", "blosc2:zstd", "bzip2"])
+def test_what_pytables_compressed_opens(tmp_path, library):
+    with tables.open_file(path := write_h5parm(tmp_path / "in.h5", CLEAN), "a") as file:
+        file.remove_node("/sol000/tec000/val")
+        packed = file.create_carray(
+            "/sol000/tec000", "val", obj=TECU[..., None], filters=tables.Filters(5, library)
+        )
+        packed.attrs["AXES"] = b"time,ant,dir,freq"
+    assert_clean(ionocal.read_solutions(path))
+
+
+@pytest.mark.parametrize("pointer", ["virtual", "link"])
+def test_data_that_a_file_only_points_to_must_be_there(tmp_path, pointer):
+    other = write_h5parm(tmp_path / "values.h5", CLEAN)
+    with h5py.File(path := write_h5parm(tmp_path / "in.h5", CLEAN), "a") as file:
+        group, shape = file["sol000/tec000"], (*TECU.shape, 1)
+        del group["val"]
+        if pointer == "link":
+            group["val"] = h5py.ExternalLink("values.h5", "sol000/tec000/val")
+        else:
+            layout = h5py.VirtualLayout(shape, "f8")
+            layout[:] = h5py.VirtualSource("values.h5", "sol000/tec000/val", shape)
+            group.create_virtual_dataset("val", layout).attrs["AXES"] = "time,ant,dir,freq"
+    assert_clean(ionocal.read_solutions(path))
+    other.unlink()
+    with pytest.raises(ionocal.InputError, match=r"points to values\.h5"):
+        ionocal.read_solutions(path)
+
+
+def test_a_facet_at_the_origin_is_named_and_left_out(tmp_path, caplog):
+    places = CLEAN.directions.radec_rad * (np.arange(12) != 3)[:, None]
+    path = write_h5parm(
+        tmp_path / "in.h5", replace(CLEAN, directions=replace(CLEAN.directions, radec_rad=places))
+    )
+    np.testing.assert_allclose(
+        ionocal.read_solutions(path).tec_mtecu, np.delete(CLEAN.tec_mtecu, 3, axis=2)
+    )
+    assert "[Patch_3]" in caplog.text
+
+
+def test_tec_and_delay_that_trade_off_are_read_as_their_sum(tmp_path, caplog):
+    truth, rng = simulated().solutions, np.random.default_rng(0)
+    turns = rng.integers(-3, 4, truth.tec_mtecu.shape) * (np.arange(16) > 0)[:, None]
+    # Each of these steps keeps the phase and its slope at the band's centre.
+    tec_mtecu, delay_s = truth.tec_mtecu + turns * 107.1 / 2, -turns / 144e6 / 2
+    path = write_h5parm(tmp_path / "in.h5", replace(truth, tec_mtecu=tec_mtecu))
+    write_h5parm(path, truth, key="sol000/delay000", title="delay", values=delay_s)
+    write_h5parm(path, truth, key="sol000/rotation000", title="rotation")
+    found = ionocal.read_solutions(path)
+    plain = found.clock_s == 0
+    assert plain.mean() > 0.9
+    np.testing.assert_allclose(found.tec_mtecu[plain], truth.tec_mtecu[plain], atol=0.01)
+    assert "rotation000 is not used" in caplog.text

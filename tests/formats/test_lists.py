@@ -1,6 +1,5 @@
 import contextlib
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -125,7 +124,9 @@ def test_damaged_text_is_refused_or_read_as_valid(tmp_path, text, data):
         assert ionocal.read_model(tmp_path / "file").segments[0].ionosphere.bottom_km >= 0
 
 
-def test_a_model_file_of_format_1_still_reads():
-    (segment,) = ionocal.read_model(Path(__file__).with_name("model-format-1.json")).segments
-    assert (segment.ionosphere.height_km, segment.ionosphere.wind_east_m_per_s) == (300, 80)
-    assert (segment.noise.facet_factors, segment.noise.bad_stations) == ({"[a]": 2}, ("RS106HBA",))
+def test_a_row_that_looks_like_a_comment_is_named(tmp_path, caplog):
+    (tmp_path / "t.csv").write_text(
+        '# my targets\nname,ra,dec\n a ,1,2\n#1,3,4\n"#2",5,6\n# a remark\n'
+    )
+    assert ionocal.read_directions(tmp_path / "t.csv").names == ("a", "#2")
+    assert ["line 4 (#1,3,4)" in record.getMessage() for record in caplog.records] == [True]

@@ -261,7 +261,8 @@ def test_a_tied_ray_is_the_mean_of_its_members():
 
 def test_rays_along_stretched_structures_keep_their_smallest_modes():
     model = Ionosphere("kolmogorov", "shell", 300, 150, 80, 8e9, elongation=8, **FIELD)
-    rays = field(20, 30)
+    rays = field(20, 20) + field(20, 20).at(30.0)
+    model = model.drifting((80, 346), 4000)
     exact = physical_covariance(model, [lag_rule(24, 6, 10, slant=8)]).matrix(rays, rays)
     found = covariance_of(model, rays).matrix(rays, rays)
     assert np.linalg.eigvalsh(found)[0] > 0.5 * np.linalg.eigvalsh(exact)[0] > 0

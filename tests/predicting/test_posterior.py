@@ -222,4 +222,8 @@ def test_rounding_in_a_strong_wave_does_not_shrink_the_sigma_of_the_core():
     sky = replace(PRESETS["turbulent"], wave_sigma_per_m3=1.3e10, wave_stretch=9)
     drawn = simulate_in_memory(Setup(model_of(sky), HBA, 24, 4, 1))
     prediction = ionocal.predict(drawn.solutions, model_of(sky), drawn.truth.directions)
-    assert_close(prediction, [0], [dense_posterior(drawn.solutions, model_of(sky).segments[0], drawn.truth.directions, 0)])
+    assert_close(
+        prediction,
+        [0],
+        [dense_posterior(drawn.solutions, model_of(sky).segments[0], drawn.truth.directions, 0)],
+    )

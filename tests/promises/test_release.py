@@ -1,0 +1,114 @@
+"""What release 0.1.0 wrote still opens, and what it offered is still there."""
+
+import inspect
+import json
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import ionocal
+from ionocal.cli import main
+from tests.helpers import rms, summary, table
+
+RELEASED = Path(__file__).with_name("0.1.0")
+SURFACE = json.loads((RELEASED / "surface.json").read_text())
+MODEL, QUICK = "solutions.h5 --model model.json", "solutions.h5 --kernel m32 --single-scale"
+RUNS = {
+    "simulate": "-o new.h5 --slots 1 --calibrators 3",
+    "info": "solutions.h5",
+    "fit": f"{QUICK} -o new.json",
+    "predict": f"{MODEL} --directions targets.csv -o new.h5",
+    "export": "prediction.h5 --phase new.h5 --freqs 1.2e8:1.6e8:9 --regions new.reg",
+    "screen": f"{MODEL} --size 4 -o new.fits",
+    "compare": QUICK,
+    "structure": MODEL,
+    "tomography": f"{MODEL} --size 4 --heights 3 -o new.fits",
+    "plot": f"{MODEL} -o figures",
+}
+
+
+@pytest.fixture(autouse=True)
+def released(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(RELEASED, tmp_path / "released"))
+
+
+def keys(value, prefix=""):
+    if isinstance(value, list):
+        return set().union(*(keys(each, prefix) for each in value))
+    if not isinstance(value, dict):
+        return set()
+    return set().union(
+        *({prefix + key} | keys(each, f"{prefix}{key}.") for key, each in value.items())
+    )
+
+
+@pytest.mark.parametrize("name", ["model.json", "fitted.json"])
+def test_a_model_of_format_1_opens_whole(name):
+    stored, model = json.loads(Path(name).read_text()), ionocal.read_model(name)
+    assert (stored["format_version"], model.log_evidence) == (1, stored["log_evidence"])
+    found = json.loads(json.dumps(asdict(model.segments[0])))
+    for key, value in stored["segments"][0].items():
+        assert (
+            value.items() <= found[key].items() if isinstance(value, dict) else value == found[key]
+        )
+
+
+def test_the_old_model_predicts_what_it_did():
+    summary("predict", *RUNS["predict"].split())
+    old_sigma = table("prediction.h5", "tecsigma000")[:, 1:]
+    assert rms((table("new.h5") - table("prediction.h5"))[:, 1:] / old_sigma) < 0.05
+    np.testing.assert_allclose(table("new.h5", "tecsigma000")[:, 1:], old_sigma, rtol=0.03)
+
+
+def test_the_old_prediction_opens_whole():
+    np.testing.assert_allclose(
+        ionocal.read_solutions("prediction.h5").tec_mtecu, table("prediction.h5")
+    )
+    summary("export", *RUNS["export"].split(), "--max-sigma", 1e3)
+    with h5py.File("new.h5") as new, h5py.File("prediction.h5") as old:
+        error = new["sol000/phase000/val"][:, 0] + 8.44797245e6 / 1.2e8 * table("prediction.h5")
+        Path("inside.json").write_bytes(old["sol000"].attrs["ionocal_model"])
+    np.testing.assert_allclose(np.sin(error / 2), 0, atol=1e-9)
+    assert ionocal.read_model("inside.json") == ionocal.read_model("model.json")
+
+
+@pytest.mark.parametrize("command", SURFACE["options"])
+def test_each_command_keeps_its_options_and_its_json_keys(command):
+    have = {name: each for each in main.commands[command].params for name in each.opts}
+    for promised in SURFACE["options"][command]:
+        names, values, *choices = promised.split()
+        for option in (have[name] for name in names.split("/")):
+            assert values == ("flag" if getattr(option, "is_flag", False) else str(option.nargs))
+            assert set(choices) <= set(getattr(option.type, "choices", ()))
+    assert set(SURFACE["json"][command]) <= keys(summary(command, *RUNS[command].split()))
+
+
+@pytest.mark.parametrize("name", SURFACE["python"])
+def test_each_function_keeps_its_parameters_and_their_places(name):
+    found = getattr(ionocal, name)
+    parameters = inspect.signature(found.__init__ if inspect.isclass(found) else found).parameters
+    have = [f"{each.name} {each.kind.name}" for each in parameters.values() if each.name != "self"]
+    positional = [each for each in SURFACE["python"][name] if "POSITIONAL" in each]
+    assert have[: len(positional)] == positional
+    assert set(SURFACE["python"][name]) <= set(have)
+
+
+def test_results_keep_their_documented_fields():
+    drawn = ionocal.simulate(array="lofar-lba", calibrators=4, held_out=1, slots=1)
+    prediction = ionocal.predict(drawn.solutions, ionocal.read_model("model.json"))
+    solutions = "times_mjd_s stations directions tec_mtecu frequency_hz"
+    for result, fields in (
+        (drawn.truth, solutions),
+        (ionocal.read_solutions("solutions.h5"), solutions),
+        (drawn.solutions.stations, "names itrf_km"),
+        (ionocal.read_directions("targets.csv"), "names radec_rad"),
+        (prediction, "mean_mtecu sigma_mtecu outliers reference axes"),
+        (prediction.axes, "times_mjd_s stations directions"),
+        (ionocal.DTECKernel(), "height_km thickness_km hpd_km fed_sigma_1e9_per_m3"),
+    ):
+        assert set(fields.split()) <= set(vars(result))
+    assert issubclass(ionocal.InputError, ionocal.IonocalError)
