@@ -6,8 +6,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 
 demo: $(VENV)/.installed
 	mkdir -p demo
-	$(BIN)/ionocal predict sample_data/night.h5 --directions sample_data/night.targets.csv \
-		-o demo/prediction.h5 --plot demo --overwrite
+	$(BIN)/ionocal refine sample_data/phases.h5 -o demo/refined.h5 --regions demo/refined.reg \
+		--plot demo --overwrite
 
 test: lint
 	$(BIN)/pytest -n 2 --dist worksteal
@@ -22,6 +22,9 @@ sample-data: $(VENV)/.installed
 	$(BIN)/ionocal simulate -o sample_data/night.h5 --preset turbulent --thin 0.5 \
 		--calibrators 20 --held-out 10 --slots 12 --wind 90 110 --noise-spread 3 \
 		--remove-station-mean --flags 0.02 --jumps 0.01 --dead-stations 1 --seed 1 --overwrite
+	$(BIN)/ionocal simulate -o sample_data/phases.h5 --preset turbulent --thin 0.5 --elongation 5 \
+		--calibrators 16 --held-out 0 --slots 10 --wind 90 110 --noise-spread 3 --remove-station-mean \
+		--freqs 122e6:166e6:8 --bandpass 0.4 --astrometry 0.5 --dead-stations 1 --seed 2 --overwrite
 
 $(BIN)/python:
 	python=$$(sh tools/find-python.sh) && "$$python" -m venv $(VENV)

@@ -100,7 +100,10 @@ def solve(stations):
         "s.smoothnessconstraint=3e6",
         f"s.antennaconstraint=[[{core}]]",
     )
-    slow = f"s.h5parm=medium.h5 s.smoothnessconstraint=6e6 s.solint={SLOW_SLOTS} s.applycal.parmdb=solver.h5"
+    slow = (
+        f"s.h5parm=medium.h5 s.smoothnessconstraint=6e6 s.solint={SLOW_SLOTS} "
+        "s.applycal.parmdb=solver.h5"
+    )
     dp3(FOLDER, *common, *slow.split(), "s.applycal.correction=phase000")
     with h5py.File(FOLDER / "solver.h5", "a") as fast, h5py.File(FOLDER / "medium.h5") as medium:
         fast["sol000/phase000/val"][...] += np.repeat(medium["sol000/phase000/val"], SLOW_SLOTS, 0)
@@ -110,8 +113,9 @@ def image(name):
     """The restored image, its coordinates, and the seconds that it took."""
     command = (
         f"wsclean -name {name} -size {PIXELS} {PIXELS} -scale {PIXEL_ARCSEC}asec -pol i "
-        f"-weight natural -use-wgridder -minuvw-m {SHORTEST_M} -maxuvw-m 35000 -beam-size 20 -niter 4000 "
-        f"-mgain 0.85 -threshold 0.04 -nmiter 4 -no-update-model-required -data-column DATA "
+        f"-weight natural -use-wgridder -minuvw-m {SHORTEST_M} -maxuvw-m 35000 -beam-size 20 "
+        "-niter 20000 "
+        f"-mgain 0.85 -threshold 0.012 -nmiter 7 -no-update-model-required -data-column DATA "
         f"-facet-regions {name}.reg -apply-facet-solutions {name}.h5 phase000 sky.ms"
     )
     start = time.perf_counter()
@@ -144,7 +148,8 @@ def figures(values, wcs, bright, faint):
         for ring in ((from_bright > 10) & (from_bright < 60), from_bright > 120)
     )
     return (
-        f"faint peaks {peak:.3f}; {around:.2f} mJy around the bright sources; noise {between:.2f} mJy",
+        f"faint peaks {peak:.3f}; {around:.2f} mJy around the bright sources; noise "
+        f"{between:.2f} mJy",
         pixels[0],
     )
 

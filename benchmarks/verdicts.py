@@ -87,9 +87,10 @@ def trial(seed):
     plain = rms(
         wrap(rad_per_mtecu(144e6) * (truth_mtecu - np.median(truth_mtecu, axis=1, keepdims=True)))
     )
+    said = report.verdict.cause or "helped"
     truly = ours < 0.9 * min(nearest, mean, plain)
     print(
-        f"{seed} {kind}: {ours:.3f} rad against {nearest:.3f}, {mean:.3f}; {report.verdict.cause or 'helped'}",
+        f"{seed} {kind}: {ours:.3f} rad against {nearest:.3f}, {mean:.3f}; {said}",
         flush=True,
     )
     return report.verdict.helped == truly, report.verdict.helped and ours > 1.05 * nearest, truly

@@ -1,7 +1,7 @@
 """Gaussian-process prediction of ionospheric ΔTEC from facet solutions.
 
 The names in `__all__` are the public interface; the modules behind them are private. They load on
-first use, so importing this package is quick, and only a fit and the GPflow classes start TensorFlow.
+first use, so importing this package is quick. Only a fit and the GPflow classes start TensorFlow.
 """
 
 from importlib import import_module

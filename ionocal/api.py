@@ -131,7 +131,7 @@ def refine(
 def gpflow_model(
     solutions: Solutions, model: Model | None = None, segment: int = 0
 ) -> "SegmentModel":
-    """The fit of one segment as a GPflow model, at that segment's values. Without a model, fit one."""
+    """The fit of one segment as a GPflow model, at its values. Without a model, fit one."""
     from ionocal.fitting.reopening import SegmentModel
 
     found = usable_survey(solutions)

@@ -99,7 +99,10 @@ def test_cwltool_refines_and_dp3_and_losoto_take_the_result(job):
     solutions, (first, second) = job.solutions, np.triu_indices(16, 1)
     centre = field_centre(solutions.directions.radec_rad)
     make_measurement_set("x.ms", solutions.stations, solutions.times_mjd_s, centre, band_hz, 30.0)
-    parset = "msin=x.ms msout=y.ms steps=[applycal] applycal.parmdb=refined.h5 applycal.correction=phase000"
+    parset = (
+        "msin=x.ms msout=y.ms steps=[applycal] applycal.parmdb=refined.h5 "
+        "applycal.correction=phase000"
+    )
     dp3(".", *parset.split(), "applycal.direction=[Facet_2]")
     expected = np.exp(1j * (phases[..., second] - phases[..., first])).swapaxes(1, 2).reshape(-1, 4)
     np.testing.assert_allclose(column("y.ms", "DATA")[..., 0], expected, atol=1e-5)

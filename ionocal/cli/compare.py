@@ -31,7 +31,7 @@ def command(
     plot_folder: Path | None,
     overwrite: bool,
 ) -> dict[str, Any]:
-    """Compare the physical kernel with four product kernels, its isotropic form and the nearest facet."""
+    """Compare the physical kernel with its isotropic form, product kernels and nearest facets."""
     from ionocal.jobs.compare import compare_models
     from ionocal.jobs.predict import choose_reference
     from ionocal.measurements.reading import ReadOptions, open_solutions

@@ -42,7 +42,8 @@ def load_tensorflow() -> None:
 def stoppable() -> Iterator[list[Path]]:
     """SIGTERM and SIGINT raise KeyboardInterrupt until one is heard. Yields what is replaced."""
     interruption.requested.clear()
-    interruption.replaced = replaced = []
+    replaced: list[Path] = []
+    interruption.replaced = replaced
     if threading.current_thread() is not threading.main_thread():
         yield replaced
         return

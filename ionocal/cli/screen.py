@@ -14,7 +14,10 @@ from ionocal.cli.step import Step, step
 @click.option(
     "--width",
     type=options.Number(0, 80, min_open=True),
-    help="Of the image, degrees; IDG's padding is added.  [default: the calibrators' span, and a fifth]",
+    help=(
+        "Of the image, degrees; IDG's padding is added.  [default: the calibrators' span, "
+        "and a fifth]"
+    ),
 )
 @click.option(
     "--centre", type=(float, float), metavar="RA DEC", help="Degrees.  [default: the calibrators']"

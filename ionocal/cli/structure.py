@@ -56,7 +56,7 @@ def command(
         structure.typical_ionosphere(model, Site.of(stations.itrf_km)), frequency, zenith_angle
     )
     keys = ("slope", "diffractive_scale_km", "plateau_rad2")
-    rows = {of: result[of] for of in ("model", "data") if of in result}
+    rows: dict[str, Any] = {of: result[of] for of in ("model", "data") if of in result}
     for way in ("along", "across"):
         rows[f"model, {way} the structures ({result['model'][way]['azimuth_deg']:.0f}°)"] = result[
             "model"

@@ -131,7 +131,8 @@ def check_text(summary: dict[str, Any]) -> str:
         rms, lost = figures["expected_phase_rms_rad"], figures["expected_flux_lost"]
         if not math.isnan(rms["after"]):
             lines.append(
-                f"At {group} stations, expect {rms['before']:.2g} rad before and {rms['after']:.2g} "
+                f"At {group} stations, expect {rms['before']:.2g} rad before and "
+                f"{rms['after']:.2g} "
                 f"after, and {lost['before']:.1%} and {lost['after']:.1%} of the flux lost."
             )
     return "\n".join([*lines, summary["verdict"]["sentence"]])
@@ -140,7 +141,8 @@ def check_text(summary: dict[str, Any]) -> str:
 def refinement_text(summary: dict[str, Any]) -> str:
     fallback = summary["fallback"]
     lines = [
-        f"Wrote {summary['output']}: {' and '.join(summary['tables'])} for {summary['facets']} facets."
+        f"Wrote {summary['output']}: {' and '.join(summary['tables'])} for "
+        f"{summary['facets']} facets."
     ]
     if curve := summary["facet_curve"]:
         steps = ", ".join(f"{each['facets']}: {each['phase_rms_rad']:.2g}" for each in curve)

@@ -183,7 +183,7 @@ def _estimate(landscape: _Landscape, point: _Point, reached: bool) -> Estimate:
         point.height,
         point.height - occam,
         bool(reached),
-        covariance * np.outer(rates, rates),
+        covariance * rates * rates[:, None],
         widths * rates,
         landscape.trainable & ~landscape.step(point, np.inf)[1],
         float(disagreement),

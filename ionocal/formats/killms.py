@@ -167,7 +167,7 @@ def gains_writer(
             def write(part: Indices, phases_rad: Floats, amplitudes: Floats) -> None:
                 records = np.zeros(len(part), kind)
                 records["t0"], records["t1"] = like.spans_s[slots[part]].T
-                if like.records.dtype.fields.get("Stats", (None,))[0] == kind["Stats"]:
+                if ("Stats", "<f4", kind["Stats"].shape) in like.records.dtype.descr:
                     records["Stats"] = like.records.read(slots[part], "Stats")
                 gains = np.nan_to_num(
                     amplitudes * (np.cos(phases_rad) + 1j * np.sin(phases_rad)), nan=1

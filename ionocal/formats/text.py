@@ -96,7 +96,8 @@ def read_table(
             # A row that was commented out looks like one whose name starts with the sign.
             if len(cells) > max(columns.values()) and _lines_up(line, separator, header, role_of):
                 log.warning(
-                    "%s: line %d (%s) is taken for a comment; if it is a row, put its name in quotes",
+                    "%s: line %d (%s) is taken for a comment; if it is a row, put its name "
+                    "in quotes",
                     path,
                     number,
                     line.strip()[:40],

@@ -43,7 +43,8 @@ class Image:
         ra, dec, width = given_deg
         if not (abs(ra) <= 360 and abs(dec) <= 90 and 0 < width <= 100):
             raise InputError(
-                "--image takes the RA and declination of the centre, and a width up to 100, in degrees"
+                "--image takes the RA and declination of the centre, and a width up to 100, "
+                "in degrees"
             )
         return cls(np.radians([ra, dec]), float(np.arcsin(np.radians(width / 2))))
 
@@ -167,7 +168,8 @@ def write_phases(
     if filled:
         log.warning(
             "%.2g%% of the values have no prediction and get no correction, as one flag can turn a "
-            "whole facet into NaN in WSClean before 3.2; see --keep-flags and predict's --fill-stations",
+            "whole facet into NaN in WSClean before 3.2; see --keep-flags and predict's "
+            "--fill-stations",
             100 * filled / np.prod(source.axes.shape),
         )
     return flagged / float(np.prod(source.axes.shape))

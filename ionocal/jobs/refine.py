@@ -22,16 +22,14 @@ from ionocal.jobs.blocks import BlockResult
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.facets import Facets
 from ionocal.jobs.predict import Request, calibrators_of, make_request, stream
+from ionocal.jobs.refined_phases import Keeping, refined_phases
 from ionocal.jobs.report import Report
 from ionocal.measurements.gains import GivenGains, band_of
-from ionocal.measurements.instrument import instrument_rad, warn_if_coarse
-from ionocal.measurements.screening import reset_facets
+from ionocal.measurements.instrument import warn_if_coarse
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 from ionocal.physics import sky
-from ionocal.physics.scene import CORE_KM
-from ionocal.physics.units import RAD_HZ_PER_MTECU, wrap
-from ionocal.predicting.gains import Amplitudes, Layout, blend, gauge_rad, slow_residual_rad
+from ionocal.predicting.gains import Amplitudes, Layout
 from ionocal.prediction import Axes
 from ionocal.solutions import Floats, Indices
 from ionocal.threads import concurrently, thread_count
@@ -42,12 +40,6 @@ _SLOW_S = 600.0  # over which beam and sky-model errors count as constant
 _MOST_SLOW_VALUES, _VALUES_PER_WRITE = 8_000_000, 2_000_000
 _NOTABLE_FALLBACK = 0.1
 _Write = Callable[[Indices, Floats], None]
-
-
-@dataclass(frozen=True)
-class Keeping:
-    calibrators: bool = False  # their own solutions, unchanged
-    flags: bool = False
 
 
 @dataclass
@@ -168,7 +160,9 @@ class Refinement:
         )
         most = max(2, _MOST_SLOW_VALUES // (per_facet * len(source.directions)))
         for rows in split(source.times_mjd_s[block.slots], _SLOW_S, most):
-            phases = self._phases(block, rows)
+            phases = refined_phases(
+                self.given, self.request, self.layout, self.columns, self.keeping, block, rows
+            )
             size = max(1, _VALUES_PER_WRITE // (per_facet * len(self.columns)))
             for some in _batches(np.split(np.arange(len(rows)), np.arange(size, len(rows), size))):
                 yield from zip(
@@ -177,81 +171,11 @@ class Refinement:
                     strict=True,
                 )
 
-    def _phases(self, block: BlockResult, rows: Indices) -> Callable[[Indices], Floats]:
-        """For some of the block's slots, a function from positions among those to their phases."""
-        source, screening, layout = self.given.source, self.request.survey.screening, self.layout
-        slots, band_hz, count = (
-            block.slots[rows],
-            self.given.band.frequencies_hz,
-            len(source.directions),
-        )
-        rates = (RAD_HZ_PER_MTECU / band_hz).astype(np.float32)[:, None, None, None]
-        terms = {name: values[rows] for name, values in block.instrument.items()}
-        common = instrument_rad(terms, source.band, band_hz).astype(np.float32)[..., None]
-        common = np.broadcast_to(common, (len(rows), *common.shape[1:]))
-
-        solved = source.read(slots).tec_mtecu
-        solved = np.where(reset_facets(solved), np.nan, solved)
-        usable = np.isfinite(solved) & ~screening.dead(solved)[..., None]
-        raw, outliers = self.given.phases_rad(slots), np.zeros(usable.shape, bool)
-        given = np.where(usable[:, None, None], raw, np.nan)
-        if block.outliers.size:
-            outliers = block.outliers[rows][:, screening.owner]
-        tec = block.mean_mtecu[rows, :, :count].copy()
-        for owner in (
-            () if screening.partly_tied else np.flatnonzero(np.bincount(screening.owner) > 1)
-        ):
-            tec[:, screening.owner == owner] = tec[:, screening.owner == owner].mean(
-                axis=1, keepdims=True
-            )
-        residual = tec[:, None, None] * rates + common
-        gauge = gauge_rad(given, residual)
-        given -= gauge
-        residual = np.where(outliers[:, None, None], np.nan, wrap(given - residual))
-        core = self.request.settings.scene.distance_km < CORE_KM
-        slow = slow_residual_rad(residual, [core, ~core], layout)
-        # A station whose every value was rejected has a prediction that rests on nothing of its own.
-        shares = np.where(
-            np.all(outliers | ~usable, axis=2), 1, block.fallback[:, rows]
-        ) * usable.any(axis=2)
-        own = np.flatnonzero(layout.own >= 0)
-
-        def phases(some: Indices) -> Floats:
-            ours = block.mean_mtecu[rows[some]][:, None, None][..., self.columns] * rates + slow
-            ours += common[some]
-            blend(ours, given[some], shares[:, some], layout)
-            if self.keeping.flags:
-                ours[
-                    np.broadcast_to(np.isnan(given[some]).all(axis=4, keepdims=True), ours.shape)
-                ] = np.nan
-            ours = wrap(ours)
-            if self.keeping.calibrators:
-                theirs = raw[some][..., layout.own[own]]
-                filler = (
-                    np.nan
-                    if self.keeping.flags
-                    else wrap(ours[..., own] + gauge[some][..., layout.own[own]])
-                )
-                ours[..., own] = np.where(np.isnan(theirs), filler, theirs)
-            if (cross := self.given.cross_hands_rad(slots[some])) is not None:
-                turn = gauge[some, :, :1] * (not self.keeping.calibrators)
-                ours = np.concatenate(
-                    [ours[:, :, :1], wrap(layout.nearest(cross - turn)), ours[:, :, 1:]], axis=2
-                )
-            return self._unflagged(ours, 0)
-
-        return phases
-
     def _amplitudes(self, slots: Indices) -> Floats:
         assert self.amplitudes
         found = self.amplitudes.spread(self.given.read_amplitudes(slots))
-        unit = np.float32([1, 0, 0, 1])[:, None, None] if found.shape[2] == 4 else 1
-        return self._unflagged(found, unit)
-
-    def _unflagged(self, values: Floats, neutral: Any) -> Floats:
-        if not self.keeping.flags:
-            np.copyto(values, neutral, where=np.isnan(values))
-        return values
+        unit = np.array([1, 0, 0, 1], np.float32)[:, None, None] if found.shape[2] == 4 else 1
+        return self.keeping.unflagged(found, unit)
 
     @contextmanager
     def _writer(self, model: Model, path: Path, command: str, folder: Path) -> Iterator[_Write]:

@@ -16,7 +16,8 @@ from ionocal.formats.output import write_text
 from ionocal.jobs import export, facets
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.predict import choose_reference
-from ionocal.jobs.refine import Keeping, Refinement, check_output, writes_npz
+from ionocal.jobs.refine import Refinement, check_output, writes_npz
+from ionocal.jobs.refined_phases import Keeping
 from ionocal.measurements.gains import GivenGains
 from ionocal.measurements.reading import SolutionFile
 from ionocal.measurements.survey import Survey

@@ -133,6 +133,7 @@ def write_screens(
         )
     if request.survey.instrument:
         log.warning(
-            "a TEC screen cannot hold the stations' own phases; apply a prediction's other tables first"
+            "a TEC screen cannot hold the stations' own phases; apply a prediction's other "
+            "tables first"
         )
     return report

@@ -19,10 +19,20 @@ _RANDOM_RAD2 = 2.0  # phases that are wholly random give 3.3
 _LASTING = 0.5  # a correlation of the noise from slot to slot
 _ADVICE = {
     "unchecked": "nothing could be held out as a check; give more unflagged facets or stations",
-    "not_tec": "the phases do not follow a TEC law; check for clocks or beam errors that differ between facets",
-    "not_ionospheric": "each facet has lasting errors of its own at each station; improve the sky model or the beam",
-    "too_noisy": "the solutions are too noisy; solve over longer times, or towards brighter calibrators",
-    "misplaced_facets": "the facets do not fit their positions; check the source table against the sky model",
+    "not_tec": (
+        "the phases do not follow a TEC law; check for clocks or beam errors that differ "
+        "between facets"
+    ),
+    "not_ionospheric": (
+        "each facet has lasting errors of its own at each station; improve the sky model or "
+        "the beam"
+    ),
+    "too_noisy": (
+        "the solutions are too noisy; solve over longer times, or towards brighter calibrators"
+    ),
+    "misplaced_facets": (
+        "the facets do not fit their positions; check the source table against the sky model"
+    ),
     "too_few_facets": "the facets are too few or too far apart; solve in more directions",
     "nearest_suffices": "the nearest facet is already as good; keep the solutions as they are",
 }
@@ -137,5 +147,6 @@ def sentence(verdict: Verdict, expected: dict[str, Any]) -> str:
         )
     return (
         f"The model helped: the expected phase error goes from {rms['before']:.2g} to "
-        f"{rms['after']:.2g} rad, and the flux lost from {lost['before']:.1%} to {lost['after']:.1%}."
+        f"{rms['after']:.2g} rad, and the flux lost from {lost['before']:.1%} to "
+        f"{lost['after']:.1%}."
     )

@@ -35,6 +35,7 @@ class DiskCache:
                     self._places[key] = size, start
         except OSError as error:
             raise IonocalError(
-                f"{tempfile.gettempdir()}: cannot be written ({error.strerror}); make room, or set TMPDIR"
+                f"{tempfile.gettempdir()}: cannot be written ({error.strerror}); make room, "
+                "or set TMPDIR"
             ) from error
         return arrays

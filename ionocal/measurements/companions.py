@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import h5py
 import numpy as np
@@ -52,7 +53,8 @@ class Companion:
 
 def find_companions(main: SolTab, file: h5py.File, taken: Sequence[str]) -> list[Companion]:
     """Those that can be used. A warning names each of the others."""
-    solset, found = main.key.split("/")[0], []
+    solset = main.key.split("/")[0]
+    found: list[Companion] = []
     for key, group in h5parm.soltabs(file).items():
         kind = h5parm.soltab_kind(group)
         if key.split("/")[0] != solset or key in (main.key, *taken) or kind in _NOT_SOLUTIONS:
@@ -93,7 +95,7 @@ def _as_companion(main: SolTab, table: SolTab, others: Sequence[Companion]) -> C
         "it has other directions": companion.by_facet
         and not set(main.direction_names) <= set(table.direction_names),
         "it has other stations": not set(main.station_names) & set(table.station_names),
-        "it differs between directions, and also between channels or polarisations": companion.is_spectrum
+        "it differs by direction, and also by channel or polarisation": companion.is_spectrum
         and _differs_by_facet(table),
         "its delays differ between polarisations": table.kind in _DELAYS
         and np.any(np.abs(np.diff(_probe(table), axis=2)) > 1e-12),
@@ -162,7 +164,7 @@ def with_companions(
     phase_rad = _common_angle(left_rad) if terms["phase_rad"] is not zero else zero[..., 0]
     change_mtecu = (wrap(left_rad - phase_rad[..., None]) - delay_rad) / per_mtecu
     common = {"phase_rad": phase_rad, "clock_s": clock_s}
-    carried = {name: common[name] for name in terms if terms[name] is not zero}
+    carried: dict[str, Any] = {name: common[name] for name in terms if terms[name] is not zero}
     return replace(solutions, tec_mtecu=solutions.tec_mtecu + change_mtecu, **carried)
 
 

@@ -124,6 +124,7 @@ def _amplitude_table(source: SolutionFile) -> SolTab | None:
     lacking |= directions - set(table.direction_names) if len(table.direction_names) > 1 else set()
     if lacking:
         raise InputError(
-            f"{path}: {table.key} lacks {min(lacking)!r}; give it the stations and directions of {source.table.key}"
+            f"{path}: {table.key} lacks {min(lacking)!r}; give it the stations and directions "
+            f"of {source.table.key}"
         )
     return table

@@ -34,7 +34,7 @@ def instrument_rad(
 
 
 def _resampled(spectrum_rad: Floats, known_hz: Floats, wanted_hz: Floats) -> Floats:
-    """Along straight lines, once the mean slope is out: a clock turns faster than channels follow."""
+    """Along straight lines, without the mean slope: a clock turns faster than channels follow."""
     if len(known_hz) < 2:
         return np.nan_to_num(spectrum_rad)
     order = np.argsort(known_hz)

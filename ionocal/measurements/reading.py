@@ -207,7 +207,8 @@ def _check_table(table: SolTab, phase_model: str) -> None:
         )
     if len(table.direction_names) > MOST_FACETS:
         raise InputError(
-            f"{where}: has {len(table.direction_names)} facets, past the limit of {MOST_FACETS}; drop some"
+            f"{where}: has {len(table.direction_names)} facets, past the limit of "
+            f"{MOST_FACETS}; drop some"
         )
     check_names(table.path, "station", table.station_names)
     check_names(table.path, "direction", table.direction_names)

@@ -146,7 +146,7 @@ def sine_of_turns(turns: float) -> np.float32:
 
 
 @_regrouped
-def dot(a: Floats, b: Floats) -> float:
+def dot(a: Floats, b: Floats) -> Any:
     found = a.dtype.type(0)
     for i in range(len(a)):
         found += a[i] * b[i]
@@ -154,7 +154,7 @@ def dot(a: Floats, b: Floats) -> float:
 
 
 @_regrouped
-def total(a: Floats) -> float:
+def total(a: Floats) -> Any:
     found = a.dtype.type(0)
     for i in range(len(a)):
         found += a[i]

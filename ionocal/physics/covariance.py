@@ -58,7 +58,7 @@ class Covariance:
             if (lasting := _by_lag(a, b, partial(decay, timescale_s=timescale_s))) is not None:
                 for part in parts.values():
                     part *= lasting
-                if timescale_s > 0 and name in wanted:
+                if timescale_s > 0 and name in wanted and lags_s is not None:
                     parts[name] = matrix * (lags_s / timescale_s**2)
             for key, part in parts.items():
                 sums[key] = np.add(sums[key], part, out=sums[key]) if key in sums else part

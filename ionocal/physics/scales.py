@@ -1,6 +1,9 @@
 """The scales of an ionosphere's FED: for each, its kernel, its shape in space and its motion.
 
-A scale's correlation is k(sqrt(|S (dx - v dt)|² / hpd² + (dt / evolution)²)) exp(-|dt| / timescale),
+A scale's correlation is
+
+    k(sqrt(|S (dx - v dt)|² / hpd² + (dt / evolution)²)) exp(-|dt| / timescale),
+
 where the squeeze S shortens one axis by the stretch, and so makes the structures round.
 """
 

@@ -117,7 +117,7 @@ class Solver:
         return found - found[..., :1]
 
     def phases_rad(self, tec_mtecu: Floats, frequencies_hz: Floats) -> Floats:
-        """(freq, pol, station, facet) for one slot. Noise in the channels leaves the TEC as it is."""
+        """(freq, pol, station, facet) for one slot. The channels' noise leaves the TEC as it is."""
         rates = RAD_HZ_PER_MTECU / frequencies_hz
         noise = self.extra.standard_normal((len(rates), 2, *tec_mtecu.shape), np.float32)
         noise -= (

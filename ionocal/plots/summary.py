@@ -42,7 +42,7 @@ class Run:
 
 def page(run: Run) -> Figure:
     figure = Figure(figsize=(16, 13.5), layout="constrained")
-    heading, *rows = figure.subfigures(4, 1, height_ratios=(0.3, 1, 1.15, 1))
+    heading, *rows = figure.subfigures(4, 1, squeeze=False, height_ratios=(0.3, 1, 1.15, 1))[:, 0]
     _heading(heading, run)
     several = len(run.probes) > 1 and len(run.input_axes.directions) > 2
     drawers = (

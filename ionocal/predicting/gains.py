@@ -16,6 +16,7 @@ from ionocal.predicting.spreading import spreading_weights
 from ionocal.predicting.validation import nearest_value
 from ionocal.solutions import Floats, Indices, Mask
 
+_SAME_MTECU, _OUTLIER_SIGMA = 0.02, 6.0
 _SIGNIFICANT = 3.0  # standard errors of the slow residual's variance
 
 
@@ -71,6 +72,29 @@ def slow_residual_rad(residual_rad: Floats, groups: list[Mask], layout: Layout) 
     return slow
 
 
+def freed_mtecu(
+    solved_mtecu: Floats, ours_mtecu: Floats, sigma_mtecu: Floats, layout: Layout
+) -> Floats:
+    """(time, member, facet): what a slower solve that frees a tied group adds to our prediction.
+
+    The model takes only the group's mean. But between the members that solve has measured each
+    calibrator's average over a run of slots, and what the prediction misses of it is put back.
+    """
+    solved, ours = (each - robust.mean(each, axis=1) for each in (solved_mtecu, ours_mtecu))
+    steps = robust.median(np.abs(np.diff(solved, axis=0)), axis=(1, 2)).ravel() > _SAME_MTECU
+    runs = np.split(np.arange(len(solved)), np.flatnonzero(steps) + 1)
+    missed = np.nan_to_num(
+        np.concatenate([robust.mean((solved - ours)[run], axis=0) for run in runs])
+    )
+    missed[np.abs(missed) > _OUTLIER_SIGMA * robust.scatter(missed, axis=(0, 2))] = 0
+    # Solvers smooth over channels, so their scatter understates the noise.
+    noise = np.nan_to_num(2 * robust.median(sigma_mtecu, axis=(0, 1)).ravel(), nan=1e3) ** 2 + 1e-4
+    values, places = missed.reshape(-1, missed.shape[2]), layout.calibrators_rad
+    signal = max(float(np.median(np.mean(values**2, axis=0) - noise)), 1e-6)
+    weights, _ = spreading_weights(values, noise, signal, places, layout.facets_rad, layout.own)
+    return np.repeat(missed @ weights, [len(run) for run in runs], axis=0)
+
+
 def blend(ours_rad: Floats, given_rad: Floats, shares: Floats, layout: Layout) -> None:
     """Move our phases towards the input's nearest facet, by (2, time, station) shares for new
     facets and for calibrators. The input also fills in where we have nothing.
@@ -82,7 +106,8 @@ def blend(ours_rad: Floats, given_rad: Floats, shares: Floats, layout: Layout) -
             ours_rad[slots, :, :, stations],
             layout.nearest(given_rad[slots, :, :, stations]),
         )
-        share = np.where(layout.own >= 0, *shares[::-1, slots, stations, None, None, None])
+        new, own = shares[:, slots, stations, None, None, None]
+        share = np.where(layout.own >= 0, own, new)
         moved = ours + np.nan_to_num(share.astype(np.float32) * wrap(theirs - ours))
         ours_rad[slots, :, :, stations] = np.where(np.isnan(ours), theirs, moved)
 
@@ -94,7 +119,7 @@ class Amplitudes:
 
     @classmethod
     def of(cls, sample: Floats, layout: Layout) -> Amplitudes:
-        """Smooth, if that predicts held-out calibrators better than their nearest neighbour does."""
+        """Smooth, if that predicts held-out calibrators better than their neighbours do."""
         logs = _logarithm(sample).reshape(-1, sample.shape[-1])
         logs = np.nan_to_num(logs - robust.mean(logs, axis=1))[
             :: max(1, len(logs) // 20_000)

@@ -76,7 +76,8 @@ def place(
         )
 
     gains, free = gains_from(rows), np.isin(rows, allowed)
-    chosen, curve = [], [unlike[rows, owner].sum()]
+    chosen: list[int] = []
+    curve = [unlike[rows, owner].sum()]
     while free.any() and fixed + len(chosen) < most:
         best = int(np.argmax(np.where(free, gains, -np.inf)))
         moved = np.flatnonzero(apart[:, best] < apart[rows, owner])

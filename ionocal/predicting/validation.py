@@ -82,8 +82,8 @@ def hold_out(
                 variance[window, kept] += variance[window, kept[first]] - 2 * covariance[first]
                 noise[window, kept] += noise[window, kept[first]]
                 base[window, design.facet[rows[0]]] = design.station[kept[first]]
-    found = (design.windows(each)[:, 0] for each in (prediction, variance, noise))
-    return HeldOut(by_station, *found, base)
+    prediction, variance, noise = (design.windows(x)[:, 0] for x in (prediction, variance, noise))
+    return HeldOut(by_station, prediction, variance, noise, base)
 
 
 def nearest_value(values: Floats, separation: Floats) -> Floats:
@@ -121,4 +121,5 @@ def rivals(
     total[total < 1e-9 * terms[0].max(initial=1e-30)] = np.nan
     found = nearest_value(values, separation), weighted / total, 1 + squared / total**2
     nearest, mean, inflation = (each.swapaxes(1, 2) if by_station else each for each in found)
-    return nearest, mean, inflation
+    # Where the mean over all facets was taken out, the others lean away from the held-out one.
+    return nearest, mean, inflation ** (1 + measured.screening.levelled)

@@ -55,7 +55,7 @@ def reach_s(cadence: float, strides: Sequence[int]) -> float:
 def arrange(
     wanted_s: Floats, times_s: Floats, live: Indices, cadence: float, strides: Sequence[int]
 ) -> list[Windows]:
-    """From the live slots, with neighbours at so many strides. Times that no slot serves have none."""
+    """From the live slots, with neighbours at these strides. A time may be left without."""
     windows = {
         member: _window(time_s, times_s[live], cadence, strides)
         for member, time_s in enumerate(wanted_s)

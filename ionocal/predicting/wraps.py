@@ -30,7 +30,7 @@ def mend(
 ) -> tuple[Measurements, Mask]:
     """The measurements, and which values were moved by wraps. The design has a row for each."""
     values, carried = measured.tec_mtecu.copy(), measured.carried_mtecu.copy()
-    row_of = design.windows(np.arange(len(design))[None])[0, 0]
+    row_of = design.windows(np.arange(len(design), dtype=float)[None])[0, 0]
     order, parents = _tree(measured.stations_km, np.isfinite(row_of).any(axis=1))
     central = order[np.argsort(measured.scene.distance_km[order])[:_CENTRAL_STATIONS]]
     central = central[
