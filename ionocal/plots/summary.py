@@ -235,7 +235,7 @@ def _steps(panel: Any, run: Run, series: dict[str, Any]) -> None:
         panel.hlines(
             values, *_spans(run).T, color=colour, linestyle=style, linewidth=2.5, label=label
         )
-    panel.set_ylim(0, 1.25 * canvas.top(np.array(list(series.values()), float)))
+    panel.set_ylim(0, 1.25 * max(canvas.top(np.array(each, float)) for each in series.values()))
     panel.legend(loc="upper right")
     _time_axis(panel, run)
 

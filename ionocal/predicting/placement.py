@@ -50,9 +50,9 @@ def screens_mtecu(
     sigma = interpolant.predict(points.take(evenly(len(points), _SIGMA_POINTS)), int(stations[0]))[
         1
     ]
-    return mean.reshape(-1, len(points)), float(
-        np.mean(sigma[:, : len(measured.near)][:, measured.near] ** 2)
-    )
+    # The typical station's: one without data has a huge sigma, which says nothing about facets.
+    variances = np.mean(sigma[:, : len(measured.near)][:, measured.near] ** 2, axis=(0, 2))
+    return mean.reshape(-1, len(points)), float(np.median(variances))
 
 
 def place(

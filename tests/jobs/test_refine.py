@@ -10,6 +10,7 @@ from matplotlib.image import imread
 
 import ionocal
 from ionocal.jobs.simulate import Setup
+from ionocal.model import PRESETS
 from ionocal.physics import sky
 from ionocal.physics.solver import Effects
 from tests.helpers import SMALL_ARRAY, edit, invoke, model_of, rms, summary, table
@@ -85,6 +86,16 @@ def test_it_beats_the_input_keeps_its_axes_and_knows_by_how_much(job, effects):
     summary("export", "p.h5", "--phase", "exported.h5", "--freqs", "sim.h5")
     if "delay_ns" in effects:
         assert phase_error("exported.h5", instrument) < 0.55 * before
+
+
+def test_a_dead_station_does_not_change_the_number_of_facets(job):
+    model = model_of(replace(PRESETS["dawn"], station_mtecu=300.0))
+    counts = []
+    for dead in (0, 1):
+        simulate("--dead-stations", dead)
+        ionocal.refine("sim.h5", "out.h5", model=model, overwrite=True)
+        counts.append(len(ionocal.read_directions("out.h5")))
+    assert counts[1] > 0.7 * counts[0] > 16
 
 
 def test_it_places_facets_keeps_calibrators_and_draws_them(job):
