@@ -26,9 +26,9 @@ inputs:
   regions_name: {type: string, default: facets.reg, inputBinding: {prefix: --regions}}
   facets: {type: "int?", inputBinding: {prefix: --facets}}
   sky_model: {type: "File?", inputBinding: {prefix: --sky-model}}
-  freqs: {type: ["null", string, File], inputBinding: {prefix: --freqs}}
+  freqs: {type: "string?", inputBinding: {prefix: --freqs}}
   keep_calibrators: {type: "boolean?", inputBinding: {prefix: --keep-calibrators}}
-  station_positions: {type: ["null", string, File], inputBinding: {prefix: --station-positions}}
+  station_positions: {type: "File?", inputBinding: {prefix: --station-positions}}
 
 outputs:
   refined: {type: File, outputBinding: {glob: $(inputs.output_name)}}

@@ -93,8 +93,10 @@ def dask_client(address: str | None) -> Iterator[Any]:
         from distributed import Client
     except ImportError as error:
         raise InputError("--scheduler needs Dask; install ionocal with its dask extra") from error
-    for chatty in ("distributed", "tornado", "asyncio"):  # a lost scheduler gets one line, ours
-        logging.getLogger(chatty).setLevel(logging.CRITICAL + 1)
+    # A lost scheduler gets one line, ours. Dask gives some of its loggers a level of their own.
+    for name in ("distributed", "tornado", "asyncio", *logging.root.manager.loggerDict):
+        if name.startswith(("distributed", "tornado", "asyncio")):
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     try:
         client = Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:

@@ -8,7 +8,7 @@ left is estimated to pass the tolerance, a third knot is added, or the windows a
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -95,7 +95,7 @@ class Interpolant:
                     continue
                 found = knot.conditional.differences(rays, reference, len(part))
                 part_mean += share * found.mean
-                log_variance += next(outer) * np.log(found.variance) + np.log(found.widening)
+                log_variance += next(outer) * np.log(found.variances)
             mean[..., part] = part_mean.reshape(*shape[:2], -1)
             sigma[..., part] = np.exp(log_variance / 2).reshape(*shape[:2], -1)
 
@@ -202,10 +202,8 @@ def _attempt(
     excess = _linear_excess(measured, knots, times)
     if excess * _THIRD_KNOT_GAIN > 1:
         return int(np.clip(np.ceil(np.sqrt(excess * _THIRD_KNOT_GAIN)), 2, 4))
-    # The effect of a window's flags and noise hardly turns with the sky, so one knot gives it.
     if excess > 1:
         knots.insert(1, knot(centre, factorised(centre)))
-    knots[1:] = [replace(each, conditional=each.conditional.as_if_even()) for each in knots[1:]]
     return Interpolant(measured, windows, times, np.isfinite(values[:, 0]), knots, checks)
 
 
