@@ -103,10 +103,12 @@ def subset(sample: Measurements, most_rows: int, facets: int | None = None) -> M
     )
 
 
-def slot_designs(samples: Sequence[Measurements], noise: Noise, entries: int) -> list[Design]:
+def slot_designs(
+    samples: Sequence[Measurements], noise: Noise, entries: int, facets: int | None = None
+) -> list[Design]:
     """Of single slots, with about so many entries in all their matrices together."""
     rows = int(np.sqrt(entries / len(samples)))
-    found = (window_design(each, noise, (), subset(each, rows)) for each in samples)
+    found = (window_design(each, noise, (), subset(each, rows, facets)) for each in samples)
     return [design for design in found if design]
 
 

@@ -21,6 +21,7 @@ from ionocal.model import Noise, rounded
 START_ENTRIES = 90_000
 FULL_ENTRIES = 1_500_000
 _NEEDED_GAIN, _SETTLED = 2.0, 0.15
+_SPLIT_FACETS = 10
 
 
 def optimise(
@@ -113,7 +114,7 @@ def settle(
     state, cleaned = clean(family, samples, state)
     for _ in range(3):
         before, designs = state, slot_designs(cleaned, state.noise, entries)
-        estimate = _optimise_station_split(family, designs, state)
+        estimate = _optimise_station_split(family, cleaned, designs, state)
         state = absorb(state, estimate)
         if _change(before, state, ("column_mtecu", "sigma_mtecu", "hpd_km")) < _SETTLED:
             # The noise that all stations gave is better than the subset's.
@@ -125,7 +126,9 @@ def settle(
     return state, estimate, cleaned, designs
 
 
-def _optimise_station_split(family: Family, designs: Sequence[Design], state: State) -> Estimate:
+def _optimise_station_split(
+    family: Family, samples: Sequence[Measurements], designs: Sequence[Design], state: State
+) -> Estimate:
     """Large offsets at remote stations pass for independent or for smooth, so both get a try."""
     first = optimise(family, designs, state)
     independent_mtecu = first.values["station_mtecu"]
@@ -137,10 +140,10 @@ def _optimise_station_split(family: Family, designs: Sequence[Design], state: St
         "station_mtecu": independent_mtecu / 10,
         "station_10km_mtecu": max(first.values["station_10km_mtecu"], 3 * independent_mtecu),
     }
-    second = optimise(
-        family, designs, replace(state, values=first.values | smooth), to_beat=first.log_posterior
-    )
-    return max(first, second, key=lambda estimate: estimate.log_posterior)
+    second = optimise(family, designs, replace(state, values=first.values | smooth))
+    # The core tells them apart, and the designs hold few of its stations.
+    judge = LogLikelihood(family, slot_designs(samples, state.noise, FULL_ENTRIES, _SPLIT_FACETS))
+    return max(first, second, key=lambda estimate: judge.value(estimate.values))
 
 
 def _change(before: State, after: State, names: Sequence[str]) -> float:
