@@ -23,7 +23,7 @@ _RULE_PARAMETERS = (
     "elongation",
     "wave_stretch",
 )
-_JITTERS = (1e-7, 1e-6, 1e-5, 1e-4)  # shares of the mean variance
+_JITTERS = np.geomspace(1e-7, 1, 8)  # shares of the mean variance
 _ROUNDING_SHARE = 3e-3  # of the smallest noise variance, that single precision may cost
 
 
