@@ -164,6 +164,7 @@ def _by_station(panel: Any, run: Run) -> None:
         ylabel="Expected phase error (rad)",
     )
     panel.set_ylim(0, canvas.top(rms_rad))
+    panel.tick_params(axis="x", which="minor", labelbottom=False)
     panel.legend()
 
 

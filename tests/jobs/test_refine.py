@@ -92,7 +92,7 @@ def test_a_dead_station_does_not_change_the_number_of_facets(job):
     model = model_of(replace(PRESETS["dawn"], station_mtecu=300.0))
     counts = []
     for dead in (0, 1):
-        simulate("--dead-stations", dead)
+        simulate("--dead-stations", dead, "--overwrite")
         ionocal.refine("sim.h5", "out.h5", model=model, overwrite=True)
         counts.append(len(ionocal.read_directions("out.h5")))
     assert counts[1] > 0.7 * counts[0] > 16
