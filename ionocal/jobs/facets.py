@@ -15,14 +15,14 @@ from ionocal.physics import sky
 from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.units import rad_per_mtecu
 from ionocal.predicting.check import Probes
-from ionocal.predicting.placement import place, screens_mtecu, worthwhile
+from ionocal.predicting.placement import place, recentred, screens_mtecu, worthwhile
 from ionocal.solutions import Directions, Floats, SlotSource
 from ionocal.threads import concurrently
 from ionocal.timeline import evenly
 
 log = logging.getLogger(__name__)
 MOST_NEW_FACETS = 2500
-_LEAST_POINTS, _POINTS_PER_FACET, _MOST_POINTS, _BRIGHTEST = 600, 5, 3500, 300
+_LEAST_POINTS, _POINTS_PER_FACET, _MOST_POINTS, _BRIGHTEST = 600, 15, 3500, 300
 _FIELD_RADII, _SOURCE_RADII = 1.05, 1.5
 _UNMODELLED_SHARE = 0.1  # of the weight, for the sky that a sky model lacks
 _SAMPLES, _SAMPLE_SLOTS, _SAMPLE_S = 2, 8, 250.0
@@ -89,9 +89,8 @@ def placed_facets(
         sky.closest(places, calibrators.radec_rad)[1] > 2 * SAME_PLACE_RAD
     )
     most = max(wanted or 0, fixed + _LEAST_POINTS // 2)
-    chosen, squares = place(
-        np.vstack(screens), points.radec_rad, np.r_[np.zeros(fixed), weights], fixed, allowed, most
-    )
+    field = np.vstack(screens), points.radec_rad, np.r_[np.zeros(fixed), weights]
+    chosen, squares = place(*field, fixed, allowed, most)
     curve = np.sqrt(squares / len(screens) + np.mean(floors)) * -rad_per_mtecu(source.frequency_hz)
     if wanted is None:
         wanted = (
@@ -100,7 +99,7 @@ def placed_facets(
             else fixed
         )
     names = (name for n in count(1) if (name := f"[Facet_{n}]") not in calibrators.names)
-    chosen = chosen[: wanted - fixed]
+    chosen = recentred(*field, np.r_[np.arange(fixed), chosen[: wanted - fixed]], allowed)[fixed:]
     facets = calibrators + Directions(tuple(islice(names, len(chosen))), points.radec_rad[chosen])
     # Probes are drawn by weight.
     drawn = np.searchsorted(

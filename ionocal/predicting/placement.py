@@ -7,7 +7,7 @@ import numpy as np
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Segment
 from ionocal.physics.geometry import distances, spread_out
-from ionocal.physics.sky import separations_rad
+from ionocal.physics.sky import closest, separations_rad
 from ionocal.predicting.cleaning import prepare
 from ionocal.predicting.knots import interpolants
 from ionocal.predicting.windows import Windows
@@ -15,6 +15,7 @@ from ionocal.solutions import Directions, Floats, Indices
 from ionocal.timeline import evenly
 
 _STATIONS, _SIGMA_POINTS, _POINTS_PER_PASS = 14, 12, 200
+_RECENTRING_ROUNDS = 6
 _WORTHWHILE_GAIN = 1.05  # that twice as many facets must bring in the rms error
 
 
@@ -88,6 +89,22 @@ def place(
         chosen.append(best)
         curve.append(unlike[rows, owner].sum())
     return np.array(chosen, np.intp), np.array(curve, float)
+
+
+def recentred(
+    screens: Floats, places_rad: Floats, weights: Floats, facets: Indices, allowed: Indices
+) -> Indices:
+    """Each movable facet where it is most like its own cell, which later facets have cut down."""
+    facets = facets.copy()
+    for _ in range(_RECENTRING_ROUNDS):
+        owner = closest(places_rad, places_rad[facets])[0]
+        for index in np.flatnonzero(np.isin(facets, allowed)):
+            cell, candidates = owner == index, allowed[owner[allowed] == index]
+            if weights[cell].any():
+                mean = np.average(screens[:, cell], axis=1, weights=weights[cell], keepdims=True)
+                unlike = np.sum((screens[:, candidates] - mean) ** 2, axis=0)
+                facets[index] = candidates[np.argmin(unlike)]
+    return facets
 
 
 def worthwhile(rms_curve: Floats, fixed: int) -> int:
