@@ -2,8 +2,9 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ _POOL_VARIABLES = (
     "TF_NUM_INTRAOP_THREADS",
     "TF_NUM_INTEROP_THREADS",
 )
+_MOST_AHEAD = 7
 _budget = threading.local()
 
 
@@ -91,6 +93,31 @@ def concurrently(
             return list(pool.map(work, items))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def ahead(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    """Map in order. The other threads work on the next few items while the caller uses one."""
+    workers = min(thread_count() - 1, _MOST_AHEAD)
+    if workers < 1:
+        yield from map(work, items)
+        return
+
+    def alone(item: _Item) -> _Result:
+        _budget.threads = 1
+        with _blas_cap.at(1):
+            return work(item)
+
+    pool = ThreadPoolExecutor(workers)
+    started: deque[Future[_Result]] = deque()
+    try:
+        for item in items:
+            started.append(pool.submit(alone, item))
+            if len(started) > workers:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def in_shares(work: Callable[[int, int], object], most: int) -> None:

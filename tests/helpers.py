@@ -7,6 +7,7 @@ from functools import cache
 import h5py
 import numpy as np
 from click.testing import CliRunner
+from scipy import linalg, sparse
 
 from ionocal.cli import main
 from ionocal.formats.lists import read_stations
@@ -61,29 +62,36 @@ def dense_posterior(solutions, segment, targets, slot, neighbours=(), time_mjd_s
     grids = [scene.rays(solutions.directions, time_mjd_s, times[i] - time_mjd_s) for i in frames]
     rays, wanted = sum(grids[1:], grids[0]), scene.rays(targets, time_mjd_s)
     values = solutions.tec_mtecu[frames]
-    index = np.arange(values.size).reshape(values.shape)
-    first = np.take_along_axis(index, np.isfinite(values).argmax(axis=1)[:, None], axis=1)
-    used = np.isfinite(values) & (index != first)
-    data = (
-        np.eye(values.size)[index[used]]
-        - np.eye(values.size)[np.broadcast_to(first, used.shape)[used]]
-    )
-    goal = np.eye(len(wanted)) - np.eye(len(wanted))[np.arange(len(wanted)) % len(targets)]
+    known = np.isfinite(values)
+    frame, station, facet = np.nonzero(known)
+    rays, row_of = rays[known.ravel()], np.cumsum(known).reshape(known.shape) - 1
+    first = row_of[frame, known.argmax(axis=1)[frame, facet], facet]
+    data = less(first)[first != np.arange(len(first))]
+    goal = less(np.arange(len(wanted)) % len(targets))
     covariance = physical_covariance(
         segment.ionosphere, choose_rules(segment.ionosphere, rays, 2e-5)
     )
-    variance = segment.noise.sigma_mtecu(solutions.stations, solutions.directions) ** 2
-    shared = variance * segment.noise.persistence(solutions.directions)
-    noise = np.kron(np.eye(len(frames)), np.diag((variance - shared).ravel()))
-    noise += np.kron(np.ones((len(frames),) * 2), np.diag(shared.ravel()))
+    variance = (segment.noise.sigma_mtecu(solutions.stations, solutions.directions) ** 2)[
+        station, facet
+    ]
+    shared = variance * segment.noise.persistence(solutions.directions)[facet]
+    noise = np.diag(variance - shared)
+    noise += shared * np.equal.outer(station, station) * np.equal.outer(facet, facet)
     if solutions.sigma_mtecu is not None:
-        noise = np.diag(solutions.sigma_mtecu[frames].ravel() ** 2)
+        noise = np.diag(solutions.sigma_mtecu[frames][known] ** 2)
     cross = data @ covariance.matrix(rays, wanted) @ goal.T
-    weights = np.linalg.solve(data @ (covariance.matrix(rays, rays) + noise) @ data.T, cross)
+    matrix = data @ (covariance.matrix(rays, rays) + noise) @ data.T
+    weights = linalg.lu_solve(linalg.lu_factor(matrix), cross)
     prior = np.diag(goal @ covariance.matrix(wanted, wanted) @ goal.T)
-    mean = data @ np.nan_to_num(values).ravel() @ weights
+    mean = data @ values[known] @ weights
     sigma = np.sqrt(prior - np.sum(cross * weights, axis=0))
     return mean.reshape(-1, len(targets)), sigma.reshape(-1, len(targets))
+
+
+def less(partners):
+    """The matrix that takes from each entry of a vector that of its partner."""
+    unit = sparse.eye_array(len(partners), format="csr")
+    return unit - unit[partners]
 
 
 def write_h5parm(

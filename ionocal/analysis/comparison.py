@@ -11,8 +11,8 @@ from ionocal.fitting import search
 from ionocal.fitting.family import Family, Menu, Physical, State, Values
 from ionocal.fitting.sampling import slot_designs
 from ionocal.fitting.selection import choose_family
+from ionocal.gp.choice import posterior_for_targets
 from ionocal.gp.conditional import Conditional
-from ionocal.gp.posterior import Posterior
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Noise
@@ -189,8 +189,10 @@ def _score(
     for sample in samples:
         whole, seen = (slot_design(each, state.noise) for each in (sample, sample.without(held)))
         covariance = family.covariances(state.values, whole)(state.values)
-        both += Posterior.of(covariance, whole, _RANK_TOLERANCE).log_evidence(whole.values_mtecu)
-        posterior = Posterior.of(covariance, seen, _RANK_TOLERANCE)
+        both += posterior_for_targets(covariance, whole, _RANK_TOLERANCE).log_evidence(
+            whole.values_mtecu
+        )
+        posterior = posterior_for_targets(covariance, seen, _RANK_TOLERANCE)
         lpo += posterior.log_evidence(seen.values_mtecu)
         targets = sample.facets.take(np.flatnonzero(held))
         rays = sample.scene.rays(targets, sample.middle_mjd_s)

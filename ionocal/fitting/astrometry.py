@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ionocal.fitting.sampling import subset, window_design
+from ionocal.gp.choice import RANK_TOLERANCE, posterior_for_residuals
 from ionocal.gp.design import Design
-from ionocal.gp.posterior import Posterior
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Noise, rounded
 from ionocal.predicting.designs import covariance_for
@@ -80,7 +80,7 @@ class Evidence:
 
 def _equations(ionosphere: Ionosphere, design: Design, counts: Floats) -> Evidence:
     """With each window counted so many times."""
-    posterior = Posterior.of(covariance_for(ionosphere, design), design, for_targets=False)
+    posterior = posterior_for_residuals(covariance_for(ionosphere, design), design, RANK_TOLERANCE)
     windows, columns = posterior.condition(design.values_mtecu), design.shift_columns
     solved = posterior.condition(np.ascontiguousarray(columns.T)).pulls
     information = counts.sum() * solved @ columns

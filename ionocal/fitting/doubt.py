@@ -7,8 +7,8 @@ import numpy as np
 from ionocal.fitting.family import OPTIONAL_TERMS, Physical, Values
 from ionocal.fitting.newton import Estimate
 from ionocal.fitting.sampling import slot_designs
+from ionocal.gp.choice import posterior_for_targets
 from ionocal.gp.conditional import Conditional, Moments
-from ionocal.gp.posterior import Posterior
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Noise, rounded
 from ionocal.physics import sky
@@ -48,7 +48,9 @@ def alternatives(
 
     def predicted(values: Values) -> Moments:
         covariance = covariance_for(still.ionosphere(values | zeros), designs[0])
-        conditional = Conditional.of(Posterior.of(covariance, designs[0]), designs[0].values_mtecu)
+        conditional = Conditional.of(
+            posterior_for_targets(covariance, designs[0]), designs[0].values_mtecu
+        )
         return conditional.as_if_even().differences(targets, central, _PROBES)
 
     def widening(name: str) -> float:

@@ -27,6 +27,7 @@ _FADING_BEND = 1.5  # more would slow the descent from far above
 class Estimate:
     values: Values
     log_posterior: float
+    gain: float  # in log posterior, since the start
     log_evidence: float  # by Laplace's method
     reached: bool  # false if the search was abandoned short of its optimum
     covariance: Floats  # of the values, in their order
@@ -158,10 +159,10 @@ def maximise(model: IonosphereModel, precision: float = 0.2, to_beat: float = -n
         # Straight to the variable, as GPflow's checks would take longer than a step.
         unconstrained = parameter.transform.inverse(part.reshape(parameter.shape))
         parameter.unconstrained_variable.assign(unconstrained)
-    return _estimate(landscape, point, reached)
+    return _estimate(landscape, point, point.height - heights[0], reached)
 
 
-def _estimate(landscape: _Landscape, point: _Point, reached: bool) -> Estimate:
+def _estimate(landscape: _Landscape, point: _Point, gain: float, reached: bool) -> Estimate:
     moving, widths = np.ix_(landscape.trainable, landscape.trainable), landscape.widths
     occam = np.linalg.slogdet((point.curvature * np.outer(widths, widths))[moving])[1] / 2
     covariance, rates = np.zeros_like(point.curvature), landscape.rates(point.place)
@@ -181,6 +182,7 @@ def _estimate(landscape: _Landscape, point: _Point, reached: bool) -> Estimate:
     return Estimate(
         values,
         point.height,
+        gain,
         point.height - occam,
         bool(reached),
         covariance * rates * rates[:, None],

@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ionocal.gp.choice import posterior_for_residuals
 from ionocal.gp.design import Design
-from ionocal.gp.posterior import Posterior
+from ionocal.gp.lowrank import LowRankPosterior
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.screening import REPEATED_MTECU
@@ -19,7 +20,6 @@ from ionocal.physics.geometry import distances
 from ionocal.physics.units import wrap_mtecu
 from ionocal.predicting.cleaning import (
     Cleaned,
-    coarse_posterior,
     loudness,
     slot_design,
     without_outliers,
@@ -62,15 +62,15 @@ def learn(
 ) -> tuple[Noise, list[Measurements]]:
     """The noise that a prior implies, and the samples mended and without their outliers."""
 
-    def prepared(sample: Measurements) -> tuple[Measurements, Posterior]:
+    def prepared(sample: Measurements) -> tuple[Measurements, LowRankPosterior]:
         design = slot_design(sample, noise)
         covariance = covariance_of(design)
-        return mend(sample, covariance, design)[0], coarse_posterior(covariance, design)
+        return mend(sample, covariance, design)[0], posterior_for_residuals(covariance, design)
 
     def examined(index: int) -> Cleaned:
         posterior = posteriors[index]
         if round_:
-            posterior = Posterior(posterior.prior, slot_design(mended[index], noise))
+            posterior = posterior.with_noise_of(slot_design(mended[index], noise))
         return without_outliers(mended[index], noise, posterior, LENIENCY if fixed else np.inf)
 
     mended, posteriors = (

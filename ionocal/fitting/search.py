@@ -20,7 +20,9 @@ from ionocal.model import Noise, rounded
 # Matrix entries in one evaluation of the likelihood: for each sample, and over all of them.
 START_ENTRIES = 90_000
 FULL_ENTRIES = 1_500_000
-_NEEDED_GAIN, _SETTLED = 2.0, 0.15
+_NEEDED_GAIN = 2.0
+# In the logarithm of a sigma. Such a change is worth its square in log likelihood for each value.
+_SETTLED = 0.15
 _SPLIT_FACETS = 10
 
 
@@ -116,12 +118,13 @@ def settle(
         before, designs = state, slot_designs(cleaned, state.noise, entries)
         estimate = _optimise_station_split(family, cleaned, designs, state)
         state = absorb(state, estimate)
-        if _change(before, state, ("column_mtecu", "sigma_mtecu", "hpd_km")) < _SETTLED:
+        if estimate.gain < _SETTLED**2 * estimate.value_count:
             # The noise that all stations gave is better than the subset's.
             noise = replace(state.noise, level_mtecu=before.noise.level_mtecu)
             return replace(state, noise=noise), estimate, cleaned, designs
         state, cleaned = clean(family, samples, state)
-        if _change(before, state, ()) < _SETTLED:
+        ratio = (state.noise.level_mtecu + 1e-9) / (before.noise.level_mtecu + 1e-9)
+        if abs(np.log(ratio)) < _SETTLED:
             break
     return state, estimate, cleaned, designs
 
@@ -141,13 +144,7 @@ def _optimise_station_split(
         "station_10km_mtecu": max(first.values["station_10km_mtecu"], 3 * independent_mtecu),
     }
     second = optimise(family, designs, replace(state, values=first.values | smooth))
+    second = replace(second, gain=first.gain + second.log_posterior - first.log_posterior)
     # The core tells them apart, and the designs hold few of its stations.
     judge = LogLikelihood(family, slot_designs(samples, state.noise, FULL_ENTRIES, _SPLIT_FACETS))
     return max(first, second, key=lambda estimate: judge.value(estimate.values))
-
-
-def _change(before: State, after: State, names: Sequence[str]) -> float:
-    """The largest change in the logarithm of the noise level or of a named parameter."""
-    pairs = [(before.values[name], after.values[name]) for name in names if name in after.values]
-    pairs.append((before.noise.level_mtecu + 1e-9, after.noise.level_mtecu + 1e-9))
-    return max(abs(np.log(new / old)) for old, new in pairs)

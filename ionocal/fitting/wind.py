@@ -12,8 +12,8 @@ from ionocal.fitting.sampling import is_narrow, window_designs
 from ionocal.fitting.search import best_of_starts, optimise
 from ionocal.fitting.selection import Contest
 from ionocal.gp import linear
+from ionocal.gp.choice import posterior_for_targets
 from ionocal.gp.design import Design
-from ionocal.gp.posterior import Posterior
 from ionocal.measurements.measured import Measurements
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.scales import fed_scales
@@ -131,7 +131,7 @@ def _whitened(covariance: Covariance, design: Design) -> tuple[Floats, Floats]:
         + shifts @ shifts.T
     )
     whitener = linear.invert_lower(dense_factor(matrix, design))
-    filled = Posterior.of(covariance, design).condition(design.values_mtecu).filled_mtecu
+    filled = posterior_for_targets(covariance, design).condition(design.values_mtecu).filled_mtecu
     return whitener, linear.lower_times(whitener, np.ascontiguousarray(filled.T))
 
 

@@ -84,7 +84,10 @@ class Table:
         values = values.transpose([*map(list(AXIS_LIMITS).index, order), *absent])
         values = values.reshape(values.shape[: len(order)])
         kind, weight_kind = self.spec.kinds
-        stored = np.multiply(values, self.spec.scale, dtype=kind, order="C")
+        scaled = (
+            values if self.spec.scale == 1 else np.multiply(values, self.spec.scale, dtype=kind)
+        )
+        stored = np.ascontiguousarray(scaled, kind)
         self.group["val"][index] = stored
         # By their bits, as NumPy is slow with half precision.
         one = np.ones(1, weight_kind).view(f"u{weight_kind.itemsize}")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ionocal.gp import linear
-from ionocal.gp.posterior import Gaps, Posterior
+from ionocal.gp.posterior import Gaps, Posterior, Uncertainty
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import Rays
 from ionocal.solutions import Floats, Indices
@@ -28,13 +28,11 @@ class Moments:
 class Unevenness:
     """How windows differ from their design: in their flags, and in their noise."""
 
-    gain: Floats  # G, for the rows where some window differs
-    gaps: list[Gaps]  # by window, with rows counted among those
+    gaps: list[Gaps]  # by window, with rows counted among those where some window differs
     noise_change: Floats | None  # (window, row): the noise variance times the log of its ratio
 
-    def widening(self, shrunk: Floats, variance: Floats) -> Floats:
+    def widening(self, influence: Floats, variance: Floats) -> Floats:
         """Exact for flags. Noise counts as a power law, whose exponent is its share."""
-        influence = linear.product(self.gain, shrunk)
         lost = [
             linear.column_squares(linear.lower_times(gap.whitener, influence[gap.rows]))
             for gap in self.gaps
@@ -50,40 +48,32 @@ class Unevenness:
 class Conditional:
     covariance: Covariance
     pivots: Rays
+    truncated: bool
     weights: Floats  # (window, pivot): a target's mean is these times its covariance with pivots
-    pivot_factor: Floats
-    shrinker: Floats
+    uncertainty: Uncertainty
     unevenness: Unevenness | None
 
     @classmethod
     def of(
         cls, posterior: Posterior, values_mtecu: Floats, noise_ratios: Floats | None = None
     ) -> Conditional:
-        """Single precision is twice as fast. It serves the variances wherever no large numbers
-        cancel, which for a rough field includes the first step.
-        """
         ratios = np.ones(values_mtecu.shape) if noise_ratios is None else noise_ratios
-        prior, windows = posterior.prior, posterior.condition(values_mtecu, ratios)
-        pivots = slice(-len(prior.pivots), None)  # the nuisance columns come before them
-        projections = linear.product(windows.filled_mtecu, posterior.gain)
-        coefficients = linear.product(projections, posterior.shrinker)[:, pivots]
+        windows = posterior.condition(values_mtecu, ratios)
         rows = np.flatnonzero(np.any(np.isnan(values_mtecu) | (ratios != 1), axis=0))
         change = (2 * np.log(ratios) * posterior.design.noise_mtecu**2)[:, rows]
         unevenness = Unevenness(
-            posterior.gain[:, pivots].astype(np.float32)[rows],
             [
                 Gaps(np.searchsorted(rows, gap.rows), gap.whitener.astype(np.float32))
                 for gap in windows.gaps
             ],
             change.astype(np.float32) if change.any() else None,
         )
-        rough = any(term.single for term in prior.covariance.fed_terms[:1])
         return cls(
-            prior.covariance,
-            prior.pivots,
-            linear.divided_by_lower(coefficients, prior.pivot_factor),
-            prior.pivot_factor.astype(np.float32 if rough else float, copy=False),
-            posterior.shrinker[pivots, pivots].astype(np.float32),
+            posterior.covariance,
+            posterior.pivots,
+            posterior.truncated,
+            posterior.weights(windows),
+            posterior.uncertainty(rows),
             unevenness if len(rows) else None,
         )
 
@@ -91,7 +81,7 @@ class Conditional:
         uneven = self.unevenness
         if uneven:
             change = None if uneven.noise_change is None else uneven.noise_change[windows]
-            uneven = Unevenness(uneven.gain, [uneven.gaps[i] for i in windows], change)
+            uneven = Unevenness([uneven.gaps[i] for i in windows], change)
         return replace(self, weights=self.weights[windows], unevenness=uneven)
 
     def as_if_even(self) -> Conditional:
@@ -113,11 +103,8 @@ class Conditional:
 
     def predict(self, cross: Floats, prior_variance: Floats) -> Moments:
         """For targets with this covariance with the pivots, which it overwrites."""
-        mean = linear.product(self.weights, cross)
-        cross = cross.astype(self.pivot_factor.dtype, copy=False)
-        features = linear.solve_lower(self.pivot_factor, cross)
-        unseen = prior_variance - np.einsum("ij,ij->j", features, features, dtype=float)
-        shrunk = linear.lower_times(self.shrinker, features.astype(np.float32, copy=False))
-        variance = np.maximum(unseen, 1e-12) + linear.column_squares(shrunk)
-        uneven = self.unevenness
-        return Moments(mean, variance, uneven.widening(shrunk, variance) if uneven else np.ones(1))
+        mean, uneven = linear.product(self.weights, cross), self.unevenness
+        variance, influence = self.uncertainty.of(cross, prior_variance, uneven is None)
+        if uneven is None or influence is None:
+            return Moments(mean, variance, np.ones(1))
+        return Moments(mean, variance, uneven.widening(influence, variance))

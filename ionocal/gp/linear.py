@@ -52,11 +52,11 @@ def product(a: Floats, b: Floats) -> Floats:
     return out
 
 
-def gram(a: Floats) -> Floats:
-    """The lower triangle of a @ a.T."""
-    (size, inner), out = a.shape, np.zeros((len(a), len(a)))
+def gram(a: Floats, onto: Floats | None = None) -> Floats:
+    """The lower triangle of a @ a.T, added to that of `onto` in place if it is given."""
+    (size, inner), out = a.shape, np.zeros((len(a), len(a))) if onto is None else onto
     a, flipped = _as_stored(a)
-    _call("syrk", a, "U", "TN"[flipped], size, inner, 1.0, a, a.shape[1], 0.0, out, size)
+    _call("syrk", a, "U", "TN"[flipped], size, inner, 1.0, a, a.shape[1], 1.0, out, size)
     return out
 
 
@@ -90,7 +90,17 @@ def pivoted_cholesky(matrix: Floats, tolerance: float) -> tuple[Floats, Indices]
     size, order = len(matrix), np.zeros(len(matrix), np.intc)
     rank, status = np.zeros((), np.intc), np.zeros((), np.intc)
     _call(
-        "pstrf", matrix, "L", size, matrix, size, order, rank, tolerance, np.empty(2 * size), status
+        "pstrf",
+        matrix,
+        "L",
+        size,
+        matrix,
+        size,
+        order,
+        rank,
+        float(tolerance),
+        np.empty(2 * size),
+        status,
     )
     for row in range(rank):
         matrix[row, :row] = 0
@@ -134,10 +144,15 @@ def solve_lower(lower: Floats, b: Floats) -> Floats:
     return _triangular("trsm", "R", "N", lower, b)
 
 
+def solve_lower_transposed(lower: Floats, b: Floats) -> Floats:
+    """inverse(lower.T) @ b. May overwrite b."""
+    return _triangular("trsm", "R", "T", lower, b)
+
+
 def divided_by_lower(a: Floats, lower: Floats) -> Floats:
     """a @ inverse(lower). May overwrite a."""
     return _triangular("trsm", "L", "N", lower, a)
 
 
-def column_squares(a: Floats) -> Floats:
-    return np.einsum("ij,ij->j", a, a)
+def column_squares(a: Floats, dtype: type | None = None) -> Floats:
+    return np.einsum("ij,ij->j", a, a, dtype=dtype)

@@ -1,95 +1,113 @@
-"""Pivoted Cholesky: a few rays stand in for all, since neighbouring stations are redundant."""
+"""The posterior under a low-rank prior: P = Λ - G Gᵀ, where Λ is the precision of the noise."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ionocal.gp.linear import column_squares, pivoted_cholesky, product, solve_lower
-from ionocal.physics.covariance import Covariance
-from ionocal.physics.geometry import Rays
+from ionocal.gp import linear
+from ionocal.gp.design import Design
+from ionocal.gp.pivots import MOST_PIVOTS, LowRank
+from ionocal.gp.posterior import Conditioned, Gaps, Posterior, Uncertainty
+from ionocal.physics.compiled import mirror
 from ionocal.solutions import Floats, Indices
 
-MOST_PIVOTS = 6000
-_CANDIDATES = 5600
+_MOST_WHOLE_ROWS = 3200
 
 
 @dataclass(frozen=True)
-class LowRank:
-    """K ≈ features.T @ features + diag(residual)."""
+class _Uncertainty:
+    pivot_factor: Floats
+    shrinker: Floats
+    gain: Floats
 
-    covariance: Covariance
-    pivots: Rays
-    pivot_factor: Floats  # the lower Cholesky factor of the pivots' own covariance
-    features: Floats  # (pivot, row)
-    residual_mtecu2: Floats
-
-
-def factorise(covariance: Covariance, rays: Rays, tolerance_mtecu2: Floats) -> LowRank:
-    """Take pivots until no ray has more than its tolerance of variance left unexplained."""
-    residual = covariance.pairs(rays, rays)
-    tolerance = np.minimum(tolerance_mtecu2, residual.max() / 2) + 1e-12 * residual.max()
-    features = np.empty((0, len(rays)))
-    pivots: Indices = np.empty(0, np.intp)
-    while len(pivots) < MOST_PIVOTS and len(wanting := np.flatnonzero(residual > tolerance)):
-        level = 1.0
-        if len(wanting) > _CANDIDATES:
-            # A sample of the rays offers poor pivots, so take only the pressing ones from it.
-            level = max(1.0, float(np.median(residual[wanting] / tolerance[wanting])) * 1e-3)
-            wanting = np.sort(np.random.default_rng(0).choice(wanting, _CANDIDATES, replace=False))
-        new, added = _extend(covariance, rays, features, wanting, tolerance * level, pivots)
-        if not len(new):
-            break
-        features = np.vstack([features, added]) if len(pivots) else added
-        pivots = np.r_[pivots, new]
-        residual = residual - column_squares(added)
-        residual[new] = 0
-    factor = np.ascontiguousarray(features[:, pivots].T)
-    return LowRank(covariance, rays[pivots], factor, features, np.maximum(residual, 0))
+    def of(self, cross: Floats, prior_variance: Floats, even: bool) -> tuple[Floats, Floats | None]:
+        cross = cross.astype(self.pivot_factor.dtype, copy=False)
+        features = linear.solve_lower(self.pivot_factor, cross)
+        unseen = prior_variance - linear.column_squares(features, float)
+        shrunk = linear.lower_times(self.shrinker, features.astype(np.float32, copy=False))
+        variance = np.maximum(unseen, 1e-12) + linear.column_squares(shrunk)
+        return variance, None if even else linear.product(self.gain, shrunk)
 
 
-def _extend(
-    covariance: Covariance,
-    rays: Rays,
-    features: Floats,
-    candidates: Indices,
-    tolerance: Floats,
-    pivots: Indices,
-) -> tuple[Indices, Floats]:
-    """New pivots from among the candidates, and their rows of features."""
-    among = rays[candidates]
-    unexplained = covariance.matrix(among, among)
-    if len(pivots):
-        known = features[:, candidates]
-        unexplained -= product(known.T, known)
-    scale = np.sqrt(tolerance[candidates])
-    unexplained /= scale
-    unexplained /= scale[:, None]
-    factor, order = pivoted_cholesky(unexplained, 1.0)
-    rank = min(len(factor), MOST_PIVOTS - len(pivots))
-    new = candidates[order[:rank]]
-    added = np.zeros((rank, len(rays)))
-    factor *= scale[order]
-    added[:, candidates[order]] = factor[:rank]
-    others = np.setdiff1d(np.arange(len(rays)), np.r_[candidates, pivots])
-    if rank and len(others):
-        own_factor, explained = np.ascontiguousarray(added[:, new].T), features[:, new].T
-        for part in np.array_split(others, -(-len(others) // _CANDIDATES)):
-            cross = covariance.matrix(rays[new], rays[part])
-            if len(pivots):
-                cross -= product(explained, features[:, part])
-            added[:, part] = solve_lower(own_factor, cross)
-    return new, added
+class LowRankPosterior(Posterior):
+    def __init__(self, prior: LowRank, design: Design) -> None:
+        self._noise_precision = design.noise_precision(prior.residual_mtecu2)
+        diagonal = self._noise_precision.diagonal()
+        super().__init__(prior.covariance, design, diagonal)
+        self._prior, self.pivots = prior, prior.pivots
+        self.truncated = len(prior.pivots) >= MOST_PIVOTS
+        # The nuisances come first, so that targets, which have none, use only the trailing block.
+        nuisances = design.nuisance_columns
+        self._own = slice(nuisances.shape[1], None)
+        features = np.empty((len(design), nuisances.shape[1] + len(prior.pivots)))
+        np.concatenate([nuisances, prior.features.T], axis=1, out=features)
+        if design.persistence.any():
+            weighted = self._noise_precision @ features
+            information = linear.product(features.T, weighted)
+        else:
+            root = np.sqrt(diagonal)[:, None]
+            information = linear.gram(np.multiply(features, root, out=features).T)
+            weighted = np.multiply(features, root, out=features)
+        information[np.diag_indices_from(information)] += 1
+        factor = linear.cholesky(information)
+        # The noise's part of this is right only where it is independent.
+        self.log_determinant = 2 * np.log(np.diag(factor)).sum() - np.log(diagonal).sum()
+        self._shrinker = linear.invert_lower(factor)
+        self._gain = linear.times_lower_transposed(weighted, self._shrinker)  # G
+        self._whole: Floats | None = None
+        self.precision_diagonal = np.maximum(
+            diagonal - linear.column_squares(self._gain.T), self.flag_precision
+        )
 
+    def with_noise_of(self, design: Design) -> "LowRankPosterior":
+        return LowRankPosterior(self._prior, design)
 
-def roughness_mtecu2(covariance: Covariance, rays: Rays) -> float:
-    """The variance of a well-surrounded ray that all parallel rays together leave unexplained."""
-    parallel = rays[
-        np.all(rays.direction == rays.direction[0], axis=1) & (rays.time_s == rays.time_s[0])
-    ]
-    if not covariance.fed_terms:
-        return 0.0
-    parallel = replace(parallel, pooled=False)
-    matrix = Covariance(covariance.fed_terms).matrix(parallel, parallel)
-    eigenvalues, vectors = np.linalg.eigh(matrix)
-    unexplained = 1 / np.sum(vectors**2 / np.maximum(eigenvalues, 1e-12), axis=1)
-    return float(np.percentile(unexplained, 25))
+    def lightened(self) -> "LowRankPosterior":
+        """Gives up `with_noise_of`, and the memory that it needs."""
+        self._prior = replace(self._prior, features=np.empty((0, 0)))
+        return self
+
+    def condition(
+        self,
+        values_mtecu: Floats,
+        noise_ratios: Floats | None = None,
+        gaps: list[Gaps] | None = None,
+    ) -> Conditioned:
+        flags, size = np.isnan(values_mtecu).sum(axis=1), len(self.design)
+        if self._whole is None and size <= _MOST_WHOLE_ROWS and 20 * np.sum(flags**2) > size**2:
+            self._whole = self._whole_precision()  # once, in place of a block for every window
+        return super().condition(values_mtecu, noise_ratios, gaps)
+
+    def precision(self, a: Indices, b: Indices) -> Floats:
+        if self._whole is not None:
+            return self._whole[np.ix_(a, b)]
+        own = self._noise_precision[a][:, b].toarray()
+        if a is not b:
+            return own - linear.product(self._gain[a], self._gain[b].T)
+        shared = linear.gram(self._gain[a])
+        mirror(shared[None])
+        return own - shared
+
+    def pulls(self, values_mtecu: Floats) -> Floats:
+        if self._whole is not None:
+            return linear.product(values_mtecu, self._whole)
+        explained = linear.product(linear.product(values_mtecu, self._gain), self._gain.T)
+        return (self._noise_precision @ values_mtecu.T).T - explained
+
+    def weights(self, windows: Conditioned) -> Floats:
+        projections = linear.product(windows.filled_mtecu, self._gain)
+        coefficients = linear.product(projections, self._shrinker)[:, self._own]
+        return linear.divided_by_lower(coefficients, self._prior.pivot_factor)
+
+    def uncertainty(self, rows: Indices) -> Uncertainty:
+        return _Uncertainty(
+            self._prior.pivot_factor.astype(self.variance_dtype, copy=False),
+            self._shrinker[self._own, self._own].astype(np.float32),
+            self._gain[:, self._own].astype(np.float32)[rows],
+        )
+
+    def _whole_precision(self) -> Floats:
+        precision, noise = linear.gram(self._gain), self._noise_precision.tocoo()
+        mirror(np.negative(precision, out=precision)[None])
+        precision[noise.row, noise.col] += noise.data
+        return precision

@@ -1,26 +1,22 @@
 """The Gaussian-process posterior for many windows that share a geometry but not their flags.
 
-With the low-rank prior, the precision of the data is P = Λ - G Gᵀ, where Λ is that of the noise.
-One factorisation serves every window. A window's flagged rows F are filled with what the other rows
-predict for them, which leaves the mean exact, and the variance gains a term of rank |F|.
+One precision P, the inverse of the covariance of the data, serves every window. A window's flagged
+rows F are filled with what the other rows predict for them, which leaves the mean exact, and the
+variance gains a term of rank |F|. The subclasses differ in how they hold P.
 """
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from ionocal.gp import linear
 from ionocal.gp.design import FLAG_VARIANCE_RATIO, OFFSET_VARIANCE_MTECU2, Design
-from ionocal.gp.lowrank import LowRank, factorise, roughness_mtecu2
-from ionocal.physics.compiled import mirror
 from ionocal.physics.covariance import Covariance
+from ionocal.physics.geometry import Rays
 from ionocal.solutions import Floats, Indices
 
-# The prior variance that the low-rank prior may treat as noise, as a fraction of the noise's.
-RANK_TOLERANCE = 0.09
-COARSE_RANK_TOLERANCE = 0.35  # enough for residuals, which it leaves unbiased
-_ROUNDING_SHARE = 0.01
-_MOST_DENSE_ROWS = 3200
 _MOST_ITERATIONS, _SOLVED = 40, 3e-4  # the latter in chi-squared for each row
 
 
@@ -48,61 +44,46 @@ class Conditioned:
         return Conditioned(pulls, filled, gaps)
 
 
-class Posterior:
-    def __init__(self, prior: LowRank, design: Design) -> None:
-        self.prior, self.design = prior, design
-        self.noise_precision = design.noise_precision(prior.residual_mtecu2)
-        # These come first, so that targets, which have none of them, use only the trailing block.
-        features = np.hstack([design.nuisance_columns, prior.features.T])
-        features = np.ascontiguousarray(features)
-        if design.persistence.any():
-            weighted = self.noise_precision @ features
-            information = linear.product(features.T, weighted)
-        else:
-            root = np.sqrt(self.noise_precision.diagonal())[:, None]
-            information = linear.gram(np.multiply(features, root, out=features).T)
-            weighted = np.multiply(features, root, out=features)
-        information[np.diag_indices_from(information)] += 1
-        factor = linear.cholesky(information)
-        self._log_determinant = 2 * np.log(np.diag(factor)).sum()
-        self.shrinker = linear.invert_lower(factor)
-        self.gain = linear.times_lower_transposed(weighted, self.shrinker)  # G
-        self._dense: Floats | None = None
-        self.flag_precision = self.noise_precision.diagonal() / FLAG_VARIANCE_RATIO
-        self.precision_diagonal = np.maximum(
-            self.noise_precision.diagonal() - linear.column_squares(self.gain.T),
-            self.flag_precision,
-        )
+class Uncertainty(Protocol):
+    """What a posterior needs to keep for the variance of targets."""
 
-    @classmethod
-    def of(
-        cls,
-        covariance: Covariance,
-        design: Design,
-        tolerance: float | Floats = RANK_TOLERANCE,
-        for_targets: bool = True,
-    ) -> "Posterior":
-        # Rounding does no harm while it is far below the field's own finest structure.
-        roughness = roughness_mtecu2(covariance, design.rays)
-        covariance = covariance.hurried(design.rays, _ROUNDING_SHARE * roughness)
-        allowed = tolerance * design.noise_mtecu**2
-        if for_targets:  # a smooth field is known far better than the noise, and needs few pivots
-            allowed = np.minimum(allowed, allowed / 60 + 4 * roughness)
-        posterior = cls(factorise(covariance, design.rays, allowed), design)
-        if for_targets:  # it will not be built again with other noise
-            posterior.prior = replace(posterior.prior, features=np.empty((0, 0)))
-        return posterior
+    def of(self, cross: Floats, prior_variance: Floats, even: bool) -> tuple[Floats, Floats | None]:
+        """From their covariance with the pivots, which it may overwrite: the targets' variances,
+        and unless the windows are `even`, the (row, target) weight of each value in their means.
+        """
 
+
+class Posterior(ABC):
+    pivots: Rays  # targets are predicted from their covariance with these
+    precision_diagonal: Floats
+    log_determinant: float  # of the covariance of the data
+    truncated = False  # whether it had to make do with too few pivots
+
+    def __init__(self, covariance: Covariance, design: Design, noise_precision: Floats) -> None:
+        self.covariance, self.design = covariance, design
+        self.flag_precision = noise_precision / FLAG_VARIANCE_RATIO
+
+    @abstractmethod
     def precision(self, a: Indices, b: Indices) -> Floats:
         """The block P[a, b]."""
-        if self._dense is not None:
-            return self._dense[np.ix_(a, b)]
-        own = self.noise_precision[a][:, b].toarray()
-        if a is not b:
-            return own - linear.product(self.gain[a], self.gain[b].T)
-        shared = linear.gram(self.gain[a])
-        mirror(shared[None])
-        return own - shared
+
+    @abstractmethod
+    def pulls(self, values_mtecu: Floats) -> Floats:
+        """P times each window's values."""
+
+    @abstractmethod
+    def weights(self, windows: Conditioned) -> Floats:
+        """(window, pivot): a target's mean is these times its covariance with the pivots."""
+
+    @abstractmethod
+    def uncertainty(self, rows: Indices) -> Uncertainty:
+        """With the weights of these rows."""
+
+    @property
+    def variance_dtype(self) -> type:
+        """Single is twice as fast. On a rough field no numbers cancel beyond its reach."""
+        rough = any(term.single for term in self.covariance.fed_terms[:1])
+        return np.float32 if rough else np.float64
 
     def condition(
         self,
@@ -114,25 +95,22 @@ class Posterior:
 
         The gaps of an earlier call with the same flags save their factorisation.
         """
-        flags, size = np.isnan(values_mtecu).sum(axis=1), len(self.design)
-        if self._dense is None and size <= _MOST_DENSE_ROWS and 20 * np.sum(flags**2) > size**2:
-            self._dense = self._whole_precision()  # once, in place of a block for every window
         gaps = gaps or [self._gaps(np.flatnonzero(np.isnan(window))) for window in values_mtecu]
         filled = self._filled(np.nan_to_num(values_mtecu), gaps)
         if noise_ratios is not None and len(uneven := np.flatnonzero(np.any(noise_ratios != 1, 1))):
             own_gaps = [gaps[window] for window in uneven]
             ratios = np.where(np.isnan(values_mtecu), 1, noise_ratios)[uneven]
             filled[uneven] = self._equivalent(filled[uneven], own_gaps, ratios)
-        return Conditioned(self._pulls(filled), filled, gaps)
+        return Conditioned(self.pulls(filled), filled, gaps)
 
     def log_evidence(self, values_mtecu: Floats) -> float:
         """The log density of the values' differences between stations, for independent noise."""
         windows = self.condition(values_mtecu)
         known = np.isfinite(values_mtecu)
         offsets = sum(len(np.unique(self.design.offset[rows])) for rows in known)
-        determinant = len(known) * (
-            self._log_determinant - np.log(self.noise_precision.diagonal()).sum()
-        ) - 2 * sum(np.log(np.diag(gap.whitener)).sum() for gap in windows.gaps)
+        determinant = len(known) * self.log_determinant - 2 * sum(
+            np.log(np.diag(gap.whitener)).sum() for gap in windows.gaps
+        )
         misfit = np.sum(windows.filled_mtecu * windows.pulls)
         constant = (known.sum() - offsets) * np.log(2 * np.pi)
         return -(misfit + determinant + constant - offsets * np.log(OFFSET_VARIANCE_MTECU2)) / 2
@@ -140,7 +118,7 @@ class Posterior:
     def _filled(self, values: Floats, gaps: list[Gaps]) -> Floats:
         """Overwrites the values."""
         if any(len(gap.rows) for gap in gaps):
-            for window, pulls, gap in zip(values, self._pulls(values), gaps, strict=True):
+            for window, pulls, gap in zip(values, self.pulls(values), gaps, strict=True):
                 whitened = np.einsum("ij,j", gap.whitener, pulls[gap.rows])
                 window[gap.rows] -= np.einsum("ji,j", gap.whitener, whitened)
         return values
@@ -159,11 +137,11 @@ class Posterior:
         def inner(a: Floats, b: Floats) -> Floats:
             return np.einsum("ij,ij->i", a, b)[:, None] + 1e-30
 
-        pulls = self._pulls(filled)
+        pulls = self.pulls(filled)
         residual, size = -excess(pulls), np.ones((len(filled), 1))
         direction, unsolved = np.zeros((2, *pulls.shape))  # the latter is P⁻¹ times the former
         for _ in range(_MOST_ITERATIONS):
-            solved = self._pulls(self._filled(residual.copy(), gaps))
+            solved = self.pulls(self._filled(residual.copy(), gaps))
             size, before = inner(residual, solved), size
             direction = solved + size / before * direction
             unsolved = residual + size / before * unsolved
@@ -173,18 +151,6 @@ class Posterior:
             if size.max() < _SOLVED * len(self.design):
                 break
         return self._filled(filled - excess(pulls), gaps)
-
-    def _whole_precision(self) -> Floats:
-        precision, noise = linear.gram(self.gain), self.noise_precision.tocoo()
-        mirror(np.negative(precision, out=precision)[None])
-        precision[noise.row, noise.col] += noise.data
-        return precision
-
-    def _pulls(self, values: Floats) -> Floats:
-        if self._dense is not None:
-            return linear.product(values, self._dense)
-        explained = linear.product(linear.product(values, self.gain), self.gain.T)
-        return (self.noise_precision @ values.T).T - explained
 
     def _gaps(self, rows: Indices) -> Gaps:
         if not len(rows):

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ionocal.gp.lowrank import MOST_PIVOTS
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.screening import Screening
 from ionocal.model import Segment
@@ -215,9 +214,7 @@ def _record(
     result.outliers[members] = given & (~kept | prepared.mended[slots])
     result.examined += int(given.sum())
     result.mended += int(np.sum(kept & prepared.mended[slots]))
-    result.truncated |= any(
-        len(knot.conditional.pivots) >= MOST_PIVOTS for knot in interpolant.knots
-    )
+    result.truncated |= any(knot.conditional.truncated for knot in interpolant.knots)
 
 
 def _widen(block: Block, kept: Measurements, result: BlockResult) -> None:

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from ionocal.errors import InputError
-from ionocal.gp.lowrank import MOST_PIVOTS
+from ionocal.gp.pivots import MOST_PIVOTS
 from ionocal.measurements.survey import Survey, check_layout, survey, unusable
 from ionocal.solutions import SlotSource
 

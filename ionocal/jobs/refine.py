@@ -32,7 +32,7 @@ from ionocal.physics import sky
 from ionocal.predicting.gains import Amplitudes, Layout
 from ionocal.prediction import Axes
 from ionocal.solutions import Floats, Indices
-from ionocal.threads import concurrently, thread_count
+from ionocal.threads import ahead
 from ionocal.timeline import evenly, iso, split
 
 log = logging.getLogger(__name__)
@@ -164,12 +164,9 @@ class Refinement:
                 self.given, self.request, self.layout, self.columns, self.keeping, block, rows
             )
             size = max(1, _VALUES_PER_WRITE // (per_facet * len(self.columns)))
-            for some in _batches(np.split(np.arange(len(rows)), np.arange(size, len(rows), size))):
-                yield from zip(
-                    (block.slots[rows[each]] for each in some),
-                    concurrently(phases, some),
-                    strict=True,
-                )
+            batches = np.split(np.arange(len(rows)), np.arange(size, len(rows), size))
+            for some, found in zip(batches, ahead(phases, batches), strict=True):
+                yield block.slots[rows[some]], found
 
     def _amplitudes(self, slots: Indices) -> Floats:
         assert self.amplitudes
@@ -211,18 +208,10 @@ class Refinement:
                     len(own_slots),
                     int(np.prod(specs["amplitude000"].shape)) // _VALUES_PER_WRITE + 1,
                 )
-                for some in _batches(np.array_split(np.arange(len(own_slots)), count)):
-                    for rows, values in zip(
-                        some,
-                        concurrently(lambda rows: self._amplitudes(own_slots[rows]), some),
-                        strict=True,
-                    ):
-                        tables["amplitude000"].write(rows, values)
-
-
-def _batches(parts: list[Indices]) -> Iterator[list[Indices]]:
-    size = min(2 * thread_count(), 8)
-    return (parts[start : start + size] for start in range(0, len(parts), size))
+                batches = np.array_split(np.arange(len(own_slots)), count)
+                found = ahead(self._amplitudes, (own_slots[rows] for rows in batches))
+                for rows, values in zip(batches, found, strict=True):
+                    tables["amplitude000"].write(rows, values)
 
 
 def writes_npz(path: Path) -> bool:

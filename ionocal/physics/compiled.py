@@ -23,6 +23,7 @@ _OPTIONS: Any = {
     "fastmath": {"contract", "nnan", "ninf", "nsz"},
     "error_model": "numpy",
 }
+_LINE_BYTES = 64
 _SINC_SERIES = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(7, -1, -1))
 # Of (1 - x)^(-2/3).
 _BINOMIAL_SERIES = tuple(
@@ -94,6 +95,14 @@ def use_wide_vectors(_context: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.types.none(), generate
+
+
+@inlined
+def aligned_zeros(rows: int, columns: int, kind: Any) -> Floats:
+    """Starting on a cache line. A wide vector that straddles two lines takes twice as long."""
+    room = np.zeros(rows * columns + _LINE_BYTES, kind)
+    skip = np.int64(_LINE_BYTES - np.int64(room.ctypes.data) % _LINE_BYTES) // room.itemsize
+    return room[skip : skip + rows * columns].reshape(rows, columns)
 
 
 @inlined

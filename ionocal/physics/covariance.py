@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations_with_replacement, pairwise, product
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,9 @@ from ionocal.physics.quadrature import TOLERANCE, choose_rule
 from ionocal.physics.scales import fed_scales
 from ionocal.physics.terms import Bulk, FedTerm, Gradients, StationTerm, Term, chords, decay
 from ionocal.solutions import Floats
+from ionocal.threads import concurrently
+
+_TILE_ENTRIES = 480_000
 
 
 @dataclass(frozen=True)
@@ -26,14 +31,33 @@ class Covariance:
         return [term for term in self.terms if isinstance(term, FedTerm)]
 
     def matrix(self, a: Rays, b: Rays) -> Floats:
+        """Tile by tile, so that the terms are added up while they are in the cache."""
+        if len(a) * len(b) <= _TILE_ENTRIES:
+            return self._tile(a, b)
+        side = max(math.isqrt(_TILE_ENTRIES), _TILE_ENTRIES // min(len(a), len(b)))
+        rows, columns = (_runs(len(rays), side) for rays in (a, b))
+        matrix = np.empty((len(a), len(b)))
+
+        def fill(tile: tuple[slice, slice]) -> None:
+            first = a[tile[0]]
+            second = first if a is b and tile[0] == tile[1] else b[tile[1]]
+            matrix[tile] = self._tile(first, second)
+            if a is b and first is not second:
+                matrix[tile[::-1]] = matrix[tile].T
+
+        concurrently(
+            fill, combinations_with_replacement(rows, 2) if a is b else product(rows, columns)
+        )
+        return matrix
+
+    def _tile(self, a: Rays, b: Rays) -> Floats:
         pooling = _Pooling(a, b)
         a, b = pooling.a, pooling.b
         total = None
         for term in self.terms:
             matrix = term.matrix(a, b)
-            if (
-                lasting := _by_lag(a, b, partial(decay, timescale_s=term.timescale[1]))
-            ) is not None:
+            lasting = _by_lag(a, b, partial(decay, timescale_s=term.timescale[1]))
+            if lasting is not None:
                 matrix *= lasting
             total = matrix if total is None else np.add(total, matrix, out=total)
         return pooling.averaged(np.zeros((len(a), len(b))) if total is None else total)
@@ -91,13 +115,19 @@ class _Pooling:
         return np.ascontiguousarray(apply(self._columns, apply(self._rows, matrix).T).T)
 
 
+def _runs(count: int, longest: int) -> list[slice]:
+    edges = np.linspace(0, count, -(-count // longest) + 1).astype(int)
+    return [slice(*pair) for pair in pairwise(edges)]
+
+
 def _by_lag(a: Rays, b: Rays, function: Callable[[Floats], Floats]) -> Floats | None:
     """A function of |lag| that broadcasts to the matrix; None if all rays are simultaneous."""
     if np.ptp(np.r_[a.time_s, b.time_s]) == 0:
         return None
     times_s, rows = np.unique(a.time_s, return_inverse=True)
     others_s = b.time_s if np.ptp(b.time_s) else b.time_s[:1]
-    return function(np.abs(np.subtract.outer(times_s, others_s)))[rows]
+    table = function(np.abs(np.subtract.outer(times_s, others_s)))
+    return table[rows] if len(table) > 1 else table
 
 
 def choose_rules(ionosphere: Ionosphere, rays: Rays, tolerance: float = TOLERANCE) -> list[Floats]:

@@ -33,7 +33,7 @@ CODES = {kernel: code for code, kernel in enumerate(HALF_PEAK)}
 _EQ, _M52, _M32, _M12, _KOLMOGOROV = CODES.values()
 
 # In single precision, these take on the precision of whatever they meet.
-_ONE, _TWO, _HALF, _THIRD, _TINY = np.array([1, 2, 1 / 2, 1 / 3, 1e-24], np.float32)
+_ONE, _TWO, _HALF, _THIRD, LEAST_SQUARE = np.array([1, 2, 1 / 2, 1 / 3, 1e-24], np.float32)
 # 1 - (Ai(z) / Ai(0))^(1/16) is z times this polynomial, fitted from z = 0 to 9, where Ai is spent.
 _AIRY = tuple(
     map(
@@ -71,40 +71,45 @@ def _matern12(x: float) -> tuple[float, float]:
 
 
 @inlined
-def _kolmogorov(z: float, z_per_q: float) -> tuple[float, float]:
-    deficit, slope = z * polynomial(_AIRY, z), polynomial(_AIRY_SLOPE, z) * z_per_q * _THIRD
+def _kolmogorov(z: float) -> tuple[float, float]:
+    deficit, slope = z * polynomial(_AIRY, z), polynomial(_AIRY_SLOPE, z) * _THIRD / (z * z)
     for _ in range(4):  # each squares the correlation
         deficit, slope = deficit * (_TWO - deficit), slope * (_TWO - _TWO * deficit)
     return deficit, slope
 
 
 @inlined
-def deficits(code: int, q: Floats, spare: Floats, count: int) -> None:
-    """Replace q by the deficits. Short loops, with the choice outside them, vectorise best."""
+def add_deficits(
+    code: int, q: Floats, weight: tuple[float, float, float], p: Floats, total: Floats, count: int
+) -> None:
+    """Each with a weight that is a quadratic in p. Overwrites q.
+
+    Short loops, with the choice outside them and one array to write, vectorise best.
+    """
     use_wide_vectors()
-    _take_roots(code, q, spare, count)
+    _take_roots(code, q, count)
     if code == _EQ:
         for j in range(count):
-            q[j] = _eq(q[j])[0]
+            total[j] += polynomial(weight, p[j]) * _eq(q[j])[0]
     elif code == _M52:
         for j in range(count):
-            q[j] = _matern52(q[j])[0]
+            total[j] += polynomial(weight, p[j]) * _matern52(q[j])[0]
     elif code == _M32:
         for j in range(count):
-            q[j] = _matern32(q[j])[0]
+            total[j] += polynomial(weight, p[j]) * _matern32(q[j])[0]
     elif code == _M12:
         for j in range(count):
-            q[j] = _matern12(q[j])[0]
+            total[j] += polynomial(weight, p[j]) * _matern12(q[j])[0]
     else:
         for j in range(count):
-            q[j] = _kolmogorov(q[j], spare[j])[0]
+            total[j] += polynomial(weight, p[j]) * _kolmogorov(q[j])[0]
 
 
 @inlined
 def deficits_and_slopes(code: int, q: Floats, slopes: Floats, count: int) -> None:
-    """As `deficits`, with their derivatives for q."""
+    """Replace q by the deficits, and give their derivatives for q."""
     use_wide_vectors()
-    _take_roots(code, q, slopes, count)
+    _take_roots(code, q, count)
     if code == _EQ:
         for j in range(count):
             q[j], slopes[j] = _eq(q[j])
@@ -119,18 +124,17 @@ def deficits_and_slopes(code: int, q: Floats, slopes: Floats, count: int) -> Non
             q[j], slopes[j] = _matern12(q[j])
     else:
         for j in range(count):
-            q[j], slopes[j] = _kolmogorov(q[j], slopes[j])
+            q[j], slopes[j] = _kolmogorov(q[j])
 
 
 @inlined
-def _take_roots(code: int, q: Floats, ratios: Floats, count: int) -> None:
-    """Replace q by the argument of the function; a cube root also leaves its ratio to q."""
+def _take_roots(code: int, q: Floats, count: int) -> None:
+    """Replace q, which is at least `LEAST_SQUARE`, by the argument of the function."""
     use_wide_vectors()
     if code == _KOLMOGOROV:
         for j in range(count):
-            capped = min(q[j] + _TINY, _AIRY_LIMIT)
-            ratios[j] = ratio = per_cube_root_squared(capped)
-            q[j] = capped * ratio
+            capped = min(q[j], _AIRY_LIMIT)
+            q[j] = capped * per_cube_root_squared(capped)
     elif code != _EQ:
         for j in range(count):
-            q[j] = np.sqrt(q[j] + _TINY)
+            q[j] = np.sqrt(q[j])

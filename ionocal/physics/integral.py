@@ -12,13 +12,21 @@ h = h0 + h1 p and the weight w0 + w1 p + w2 p².
 
 import numpy as np
 
-from ionocal.physics.compiled import compiled, inlined, mirror, use_wide_vectors
-from ionocal.physics.fed import CODES, HALF_PEAK, deficits, deficits_and_slopes
+from ionocal.physics.compiled import (
+    aligned_zeros,
+    compiled,
+    inlined,
+    mirror,
+    polynomial,
+    use_wide_vectors,
+)
+from ionocal.physics.fed import CODES, HALF_PEAK, LEAST_SQUARE, add_deficits, deficits_and_slopes
 from ionocal.solutions import Floats
 from ionocal.threads import in_shares
 
 MIDPOINT, VECTOR, TIME, COLUMN = slice(0, 3), slice(3, 6), 6, 7
-_LAG, _PEAK, _SIGN = 9, 10, 11  # the rows of a pair, after m, V and D
+# The rows of a pair, after m, V and D. The last is the squared distance that the lag adds.
+_LAG, _PEAK, _SIGN, _APART = 9, 10, 11, 12
 _TILE, _LANES = 384, 64
 _NODE_PAIRS_PER_THREAD = 1_000_000
 
@@ -80,8 +88,8 @@ def _integrate(
     out: Floats,
 ) -> None:
     use_wide_vectors()
-    pair, work = np.zeros((12, _TILE), nodes.dtype), np.zeros((2, _TILE), nodes.dtype)
-    sums, pulls = np.zeros((7, _TILE), nodes.dtype), np.zeros((11, _TILE))
+    pair, work = aligned_zeros(13, _TILE, nodes.dtype), aligned_zeros(2, _TILE, nodes.dtype)
+    sums, pulls = aligned_zeros(7, _TILE, nodes.dtype), aligned_zeros(11, _TILE, np.float64)
     w0, w1, w2 = nodes[:, 4:].astype(np.float64).sum(axis=0)
     for start in range(0, b.shape[1], _TILE):
         for i in range((start if symmetric else 0) + share, a.shape[1], shares):
@@ -140,33 +148,34 @@ def _sum_nodes(
     deficit, slope, peak, total = work[0], work[1], pair[_PEAK], sums[0]
     one, by_u, by_h, by_uu, by_uh, by_hh = sums[1], sums[2], sums[3], sums[4], sums[5], sums[6]
     sums[: 7 if slopes else 1] = 0
+    for j in range(count):
+        pair[_APART, j] = pair[_LAG, j] * pair[_LAG, j] + LEAST_SQUARE
     for node in range(len(nodes)):
         u0, u1, h0, h1 = nodes[node, 0], nodes[node, 1], nodes[node, 2], nodes[node, 3]
-        w0, w1, w2 = nodes[node, 4], nodes[node, 5], nodes[node, 6]
+        weight = nodes[node, 6], nodes[node, 5], nodes[node, 4]
         for j in range(count):
             u, h = u0 + u1 * peak[j], h0 + h1 * peak[j]
             dx = pair[0, j] + u * pair[3, j] + h * pair[6, j]
             dy = pair[1, j] + u * pair[4, j] + h * pair[7, j]
             dz = pair[2, j] + u * pair[5, j] + h * pair[8, j]
-            deficit[j] = dx * dx + dy * dy + dz * dz + pair[_LAG, j] * pair[_LAG, j]
-        if slopes:
-            deficits_and_slopes(code, deficit, slope, count)
-            for j in range(count):
-                slope[j] *= w0 + peak[j] * (w1 + peak[j] * w2)
-                one[j] += slope[j]
-            for j in range(count):
-                u = u0 + u1 * peak[j]
-                by_u[j] += slope[j] * u
-                by_uu[j] += slope[j] * u * u
-            for j in range(count):
-                u, h = u0 + u1 * peak[j], h0 + h1 * peak[j]
-                by_h[j] += slope[j] * h
-                by_uh[j] += slope[j] * h * u
-                by_hh[j] += slope[j] * h * h
-        else:
-            deficits(code, deficit, slope, count)
+            deficit[j] = dx * dx + dy * dy + dz * dz + pair[_APART, j]
+        if not slopes:
+            add_deficits(code, deficit, weight, peak, total, count)
+            continue
+        deficits_and_slopes(code, deficit, slope, count)
         for j in range(count):
-            total[j] += (w0 + peak[j] * (w1 + peak[j] * w2)) * deficit[j]
+            total[j] += polynomial(weight, peak[j]) * deficit[j]
+            slope[j] *= polynomial(weight, peak[j])
+            one[j] += slope[j]
+        for j in range(count):
+            u = u0 + u1 * peak[j]
+            by_u[j] += slope[j] * u
+            by_uu[j] += slope[j] * u * u
+        for j in range(count):
+            u, h = u0 + u1 * peak[j], h0 + h1 * peak[j]
+            by_h[j] += slope[j] * h
+            by_uh[j] += slope[j] * h * u
+            by_hh[j] += slope[j] * h * h
 
 
 @inlined
@@ -211,7 +220,7 @@ def _follow(pulls: Floats, a: Floats, b: Floats, start: int, width: int, result:
 
 @compiled
 def _integrate_pairs(a: Floats, b: Floats, nodes: Floats, code: int, out: Floats) -> None:
-    pair, work, sums = np.zeros((12, _TILE)), np.zeros((2, _TILE)), np.zeros((7, _TILE))
+    pair, work, sums = np.zeros((13, _TILE)), np.zeros((2, _TILE)), np.zeros((7, _TILE))
     for start in range(0, len(out), _TILE):
         width = min(_TILE, len(out) - start)
         for j in range(width):

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ionocal.gp.choice import posterior_for_residuals
 from ionocal.gp.design import Design
-from ionocal.gp.posterior import COARSE_RANK_TOLERANCE, Conditioned, Posterior
+from ionocal.gp.posterior import Conditioned, Posterior
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Noise, Segment
-from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.predicting.designs import covariance_for, make_design, noise_ratios
 from ionocal.predicting.outliers import LENIENCY, reject
@@ -37,10 +37,6 @@ class Cleaned:
 def slot_design(measured: Measurements, noise: Noise) -> Design:
     """With each slot as a window of its own."""
     return make_design(measured, noise, Windows.alone(np.arange(len(measured.times_mjd_s))))
-
-
-def coarse_posterior(covariance: Covariance, design: Design) -> Posterior:
-    return Posterior.of(covariance, design, COARSE_RANK_TOLERANCE, for_targets=False)
 
 
 def without_outliers(
@@ -118,7 +114,7 @@ def prepare(measured: Measurements, segment: Segment, hold_facets_out: bool = Fa
         design = slot_design(part, noise)
         covariance = covariance_for(segment.ionosphere, design)
         part, mended[slots] = mend(part, covariance, design)
-        cleaned = without_outliers(part, noise, coarse_posterior(covariance, design))
+        cleaned = without_outliers(part, noise, posterior_for_residuals(covariance, design))
         given[slots] = np.where(np.isnan(part.tec_mtecu), given[slots], part.tec_mtecu)
         kept[slots], carried[slots] = cleaned.measured.tec_mtecu, part.carried_mtecu
         if noise.follows_slots:

@@ -14,7 +14,7 @@ from ionocal.physics.geometry import spread_out
 from ionocal.predicting.windows import Windows
 from ionocal.solutions import Floats, Mask
 
-_NEIGHBOUR_STATIONS, _LEAST_NEIGHBOUR_STATIONS = 25, 16
+NEIGHBOUR_STATIONS, _LEAST_NEIGHBOUR_STATIONS = 25, 16
 NEIGHBOUR_ROWS = 2400  # for all lags together, where there is more than one on each side
 _EVEN_NOISE = 0.02  # smaller relative differences in noise are not worth an iteration
 
@@ -32,7 +32,7 @@ def window_values(measured: Measurements, windows: Windows) -> Floats:
 def thinned_neighbours(measured: Measurements, values_mtecu: Floats) -> Floats:
     """Close stations say the same of another slot, so the neighbours keep only some stations."""
     live, lags = measured.usable.any(axis=1), values_mtecu.shape[1] - 1
-    count = max(_NEIGHBOUR_STATIONS, int(live.sum()) // 4)
+    count = max(NEIGHBOUR_STATIONS, int(live.sum()) // 4)
     if lags > 2:
         affordable = NEIGHBOUR_ROWS // (lags * len(measured.facets))
         count = int(np.clip(affordable, _LEAST_NEIGHBOUR_STATIONS, count))

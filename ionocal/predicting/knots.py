@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ionocal.gp.choice import RANK_TOLERANCE, posterior_for_targets
 from ionocal.gp.conditional import Conditional, Moments
-from ionocal.gp.posterior import RANK_TOLERANCE, Posterior
+from ionocal.gp.posterior import Posterior
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Segment
 from ionocal.physics.sky import fibonacci_spiral, field_centre, field_radius_rad
@@ -31,7 +32,7 @@ from ionocal.predicting.windows import Windows
 from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.threads import concurrently
 
-_MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.1, 0.08
+_MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.09, 0.08
 # Second-order error over the difference between the knots, for each hour that they span.
 _CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.15, "m12": 0.21, "kolmogorov": 0.21}
 # In standard deviations of the times. It makes the ends no worse than the middle.
@@ -160,7 +161,7 @@ def _attempt(
         design = make_design(measured, segment.noise, windows, original, time_mjd_s)
         tolerance = np.where(design.lag == 0, RANK_TOLERANCE, _NEIGHBOUR_RANK_TOLERANCE)
         tolerance *= np.clip(np.sum(design.lag == 0) / _COSTLY_ROWS, 0.5, 1) ** 2  # small is cheap
-        return Posterior.of(covariance_for(segment.ionosphere, design), design, tolerance)
+        return posterior_for_targets(covariance_for(segment.ionosphere, design), design, tolerance)
 
     def prepared(index: int) -> Posterior:
         posterior, own = factorised(knot_times[index]), closest == index
@@ -180,9 +181,8 @@ def _attempt(
     def checked(index: int) -> tuple[Indices, HeldOut]:
         posterior, own = posteriors[index], np.flatnonzero(closest == index)
         flags = np.isnan(posterior.design.rows(values[own])).sum(axis=1).mean()
-        own = (
-            own[choose(windows.members[own], 2.0 * flags * posterior.gain.size)] if choose else own
-        )
+        flops = 2.0 * flags * len(posterior.design) * len(posterior.pivots)
+        own = own[choose(windows.members[own], flops)] if choose else own
         ratios = noise_ratios(measured, segment.noise, windows, posterior.design)[own]
         conditioned = posterior.condition(posterior.design.rows(values)[own])
         return own, hold_out(posterior, conditioned, holds_out_stations(measured), ratios)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, special
 
 from ionocal.model import KERNELS, LAYERS, PRESETS, Ionosphere
+from ionocal.physics import covariance as covariance_module
 from ionocal.physics import sky
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.geometry import Rays
@@ -266,3 +267,13 @@ def test_rays_along_stretched_structures_keep_their_smallest_modes():
     exact = physical_covariance(model, [lag_rule(24, 6, 10, slant=8)]).matrix(rays, rays)
     found = covariance_of(model, rays).matrix(rays, rays)
     assert np.linalg.eigvalsh(found)[0] > 0.5 * np.linalg.eigvalsh(exact)[0] > 0
+
+
+def test_a_matrix_in_tiles_is_the_matrix_in_one_piece(monkeypatch):
+    ionosphere = replace(PRESETS["turbulent"].drifting((90, 60), 600), station_mtecu=2.0)
+    rays = field(20) + field(20).at(30)
+    covariance, others = covariance_of(ionosphere, rays), field(21, 3)
+    whole = covariance.matrix(rays, rays), covariance.matrix(rays, others)
+    monkeypatch.setattr(covariance_module, "_TILE_ENTRIES", 900)
+    np.testing.assert_allclose(covariance.matrix(rays, rays), whole[0], atol=1e-6)
+    np.testing.assert_allclose(covariance.matrix(rays, others), whole[1], atol=1e-6)

@@ -8,8 +8,10 @@ from scipy import stats
 
 import ionocal
 from ionocal.fitting.likelihood import likelihood
-from ionocal.gp import lowrank
-from ionocal.gp.posterior import Posterior
+from ionocal.gp import choice, pivots
+from ionocal.gp.choice import posterior_for_targets
+from ionocal.gp.dense import DensePosterior
+from ionocal.gp.lowrank import LowRankPosterior
 from ionocal.jobs import predict as pipeline
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.opening import usable_survey
@@ -20,10 +22,19 @@ from ionocal.physics.sky import separations_rad
 from ionocal.physics.solver import Effects
 from ionocal.predicting import knots
 from ionocal.predicting.cleaning import slot_design
+from ionocal.predicting.designs import covariance_for
 from ionocal.predicting.validation import hold_out
 from tests.helpers import HBA, changed, dense_posterior, model_of, rms, simulated
 
 WINDY = replace(PRESETS["dawn"].drifting((90, 60), 600), station_mtecu=2.0)
+
+
+@pytest.fixture(params=["low rank", "dense"])
+def either_posterior(request, monkeypatch):
+    """Designs as small as these get the low-rank one, unless they are told otherwise."""
+    if request.param == "dense":
+        monkeypatch.setattr(choice, "_DENSE_ROWS", range(10_000))
+        monkeypatch.setattr(choice, "_DENSE_SHARE", 0)
 
 
 def assert_close(prediction, slots, references):
@@ -55,7 +66,7 @@ def test_an_hour_with_flags_matches_the_dense_posterior(preset, noise):
 
 
 def test_denoising_with_a_whole_facet_flagged_and_pivots_taken_in_rounds(monkeypatch):
-    monkeypatch.setattr(lowrank, "_CANDIDATES", 50)
+    monkeypatch.setattr(pivots, "_CANDIDATES", 50)
     model = model_of(replace(PRESETS["turbulent"], station_mtecu=30, station_10km_mtecu=20))
     solutions = changed(simulated("turbulent").solutions, (1, slice(None), 3), np.nan)
     prediction = ionocal.predict(solutions, model)
@@ -66,6 +77,7 @@ def test_denoising_with_a_whole_facet_flagged_and_pivots_taken_in_rounds(monkeyp
 
 
 @pytest.mark.parametrize("persistence", [0, 0.7])
+@pytest.mark.usefixtures("either_posterior")
 def test_flow_matches_the_dense_posterior_at_edges_and_between_slots(persistence):
     drawn = simulated(WINDY, slots=8, flags=0.05)
     solutions, targets = drawn.solutions.read(np.array([0, 1, 2, 3, 6, 7])), drawn.truth.directions
@@ -130,10 +142,11 @@ def textbook_evidence(ionosphere, rules, design):
     return total
 
 
+@pytest.mark.usefixtures("either_posterior")
 def test_evidence_and_its_gradient_match_scipy():
     (_, design, rules), model = prepared(), PRESETS["dawn"]
     covariance = physical_covariance(model, rules)
-    found = Posterior.of(covariance, design, 1e-4).log_evidence(design.values_mtecu)
+    found = posterior_for_targets(covariance, design, 1e-4).log_evidence(design.values_mtecu)
     assert found == pytest.approx(textbook_evidence(model, rules, design), abs=0.01)
     result = likelihood(covariance, design, {}, ["height_km", "hpd_km"])
     for name in ("height_km", "hpd_km"):
@@ -146,9 +159,10 @@ def test_evidence_and_its_gradient_match_scipy():
         )
 
 
+@pytest.mark.usefixtures("either_posterior")
 def test_leaving_a_facet_out_is_predicting_without_it():
     sample, design, rules = prepared()
-    posterior = Posterior.of(physical_covariance(PRESETS["dawn"], rules), design, 1e-4)
+    posterior = posterior_for_targets(physical_covariance(PRESETS["dawn"], rules), design, 1e-4)
     held = hold_out(
         posterior,
         posterior.condition(design.values_mtecu),
@@ -190,6 +204,7 @@ def test_jumps_in_neighbouring_facets_do_not_mask_each_other(jump_mtecu):
 
 
 @pytest.mark.parametrize("flows", [False, True])
+@pytest.mark.usefixtures("either_posterior")
 def test_a_noise_table_counts_slot_by_slot_and_value_by_value(flows):
     drawn, rng = simulated(WINDY, slots=8, flags=0.05), np.random.default_rng(0)
     levels = np.array([1, 1, 1.5, 1, 6, 1, 1, 2])[:, None, None]
@@ -206,6 +221,7 @@ def test_a_noise_table_counts_slot_by_slot_and_value_by_value(flows):
     assert rms(prediction.sigma_mtecu[slots, 1:] / sigma - 1) < 0.06
 
 
+@pytest.mark.usefixtures("either_posterior")
 def test_further_neighbours_match_the_dense_posterior():
     drawn = simulated(WINDY, slots=8, flags=0.05)
     model = model_of(WINDY).changed("neighbour_strides", lambda _: (1, 3))
@@ -227,3 +243,12 @@ def test_rounding_in_a_strong_wave_does_not_shrink_the_sigma_of_the_core():
         [0],
         [dense_posterior(drawn.solutions, model_of(sky).segments[0], drawn.truth.directions, 0)],
     )
+
+
+@pytest.mark.parametrize(
+    ("preset", "kind"), [("turbulent", DensePosterior), ("dusk", LowRankPosterior)]
+)
+def test_only_a_field_without_redundant_rows_gets_the_dense_posterior(preset, kind, monkeypatch):
+    monkeypatch.setattr(choice, "_DENSE_ROWS", range(10_000))
+    design = prepared()[1]
+    assert isinstance(posterior_for_targets(covariance_for(PRESETS[preset], design), design), kind)
