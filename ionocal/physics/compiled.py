@@ -51,15 +51,20 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 @cache
 def _source_digest(path: Path) -> str:
     """Of a module and of all in this package that it imports, since any of it may be inlined."""
-    root, found = Path(__file__).parents[2], [path]
+    found = [path]
     for module in found:
-        for node in ast.walk(ast.parse(module.read_bytes())):
-            if isinstance(node, ast.ImportFrom) and node.module:
-                stem = root.joinpath(*node.module.split("."))
-                files = [stem, *(stem / each.name for each in node.names)]
-                files = [file.with_suffix(".py") for file in files if "ionocal" in node.module]
-                found += [file for file in files if file.is_file() and file not in found]
+        found += [file for file in _imported_files(module) if file not in found]
     return hashlib.sha256(b"".join(module.read_bytes() for module in found)).hexdigest()[:12]
+
+
+@cache
+def _imported_files(module: Path) -> list[Path]:
+    files = []
+    for node in ast.walk(ast.parse(module.read_bytes())):
+        if isinstance(node, ast.ImportFrom) and node.module and "ionocal" in node.module:
+            stem = Path(__file__).parents[2].joinpath(*node.module.split("."))
+            files += [stem, *(stem / each.name for each in node.names)]
+    return [file for file in (each.with_suffix(".py") for each in files) if file.is_file()]
 
 
 def _private_cache() -> Path | None:

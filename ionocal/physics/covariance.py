@@ -132,9 +132,15 @@ def _by_lag(a: Rays, b: Rays, function: Callable[[Floats], Floats]) -> Floats | 
 
 def choose_rules(ionosphere: Ionosphere, rays: Rays, tolerance: float = TOLERANCE) -> list[Floats]:
     """A cubature rule for each scale of the FED, good for rays like these."""
+    plain, finer = rays.members()[0], ionosphere.hpd_km < ionosphere.wave_hpd_km
     return [
         choose_rule(
-            rays.members()[0], scale.kernel, partial(chords, scale), scale["hpd"], tolerance
+            plain,
+            scale.kernel,
+            partial(chords, scale),
+            scale["hpd"],
+            tolerance,
+            masked=scale.is_wave and finer and ionosphere.fed_sigma_per_m3 > 0,
         )
         for scale in fed_scales(ionosphere)
     ]

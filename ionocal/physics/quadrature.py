@@ -25,6 +25,8 @@ _MODE_MARGINS = {"eq": 10.0, "m52": 6.0, "m32": 12.0, "m12": 120.0, "kolmogorov"
 _FAINTEST_SHARE = 0.03
 _LAG_COUNTS = (3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 20, 25, 33, 48)
 _FEW_LAGS = 10
+# Screens are a valid model of their own, so their error is never amplified.
+_SCREEN_COUNTS, _SCREENS_MARGIN = (3, 4, 5), 10.0
 _MOST_HEIGHTS = 64
 _ROUND_SLANT = 1.8
 
@@ -45,6 +47,15 @@ def trapezoid_rule(partitions: int) -> Floats:
     """The paper's rule."""
     nodes = np.linspace(-0.5, 0.5, partitions + 1)
     weights = np.r_[0.5, np.ones(partitions - 1), 0.5] / partitions
+    return _product_rule(nodes, weights)
+
+
+def screens_rule(count: int) -> Floats:
+    """Gauss-Legendre on both chords. It is the exact covariance of so many thin screens."""
+    return _product_rule(*_gauss_legendre(count))
+
+
+def _product_rule(nodes: Floats, weights: Floats) -> Floats:
     s, t = np.meshgrid(nodes, nodes)
     return fixed_rule(s.ravel(), t.ravel(), np.outer(weights, weights).ravel())
 
@@ -103,8 +114,12 @@ def choose_rule(
     chords_of: Callable[[Rays], Floats],
     hpd_km: float,
     tolerance: float = TOLERANCE,
+    masked: bool = False,
 ) -> Floats:
-    """The cheapest rule that meets the tolerance on the ΔTEC covariance of a probe of the rays."""
+    """The cheapest rule that meets the tolerance on the ΔTEC covariance of a probe of the rays.
+
+    The faint modes of a `masked` scale lie under those of a finer one, so a few screens may do.
+    """
     probe = _probe(rays)
     stations, chords = len(probe.stations_km), chords_of(probe)
     chords[COLUMN] = 1
@@ -122,6 +137,10 @@ def choose_rule(
     crowdings = [math.asinh(max(length_hpd, 0.5) / width) for width in widths_hpd]
     slant = steepest = _slant(chords, stations)
     exact = covariance(lag_rule(64, crowdings[-1] + 1, slant=slant))
+    for rule in map(screens_rule, _SCREEN_COUNTS if masked else ()):
+        error = np.linalg.norm(covariance(rule) - exact)
+        if error <= _SCREENS_MARGIN * tolerance * np.linalg.norm(exact):
+            return rule
     eigenvalues, vectors = np.linalg.eigh(exact)
     floor = _FAINTEST_SHARE * np.abs(np.diag(exact)).min() + 1e-12  # below that is rounding
     whitener = vectors / np.sqrt(np.abs(eigenvalues) + floor)

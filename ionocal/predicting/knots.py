@@ -32,11 +32,11 @@ from ionocal.predicting.windows import Windows
 from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.threads import concurrently
 
-_MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.09, 0.08
+_MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.1, 0.08
 # Second-order error over the difference between the knots, for each hour that they span.
 _CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.15, "m12": 0.21, "kolmogorov": 0.21}
-# In standard deviations of the times. It makes the ends no worse than the middle.
-_KNOT_SPREAD = 1.5**0.5
+# In standard deviations of the times. The rms error is least at 1, and more helps the ends.
+_KNOT_SPREAD = 1.2**0.5
 _THIRD_KNOT_GAIN = 0.54  # the error with a third knot, over that with two
 _NEIGHBOUR_RANK_TOLERANCE = 0.3
 _COSTLY_ROWS = 2500
