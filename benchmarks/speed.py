@@ -1,6 +1,7 @@
 """Whole-process times beside losoto's screen fit, for 62 stations, 45 facets and 250 targets.
 
-Usage: python -m benchmarks.speed [hour] [night]. The first run installs losoto 2.5.0 for itself.
+Usage: python -m benchmarks.speed [hour] [night] [directions]. The first run installs losoto 2.5.0
+for itself. `directions` refines the hour with 10 times the targets, and needs 25 GB of disk.
 """
 
 import shutil
@@ -9,7 +10,10 @@ import sys
 
 import numpy as np
 
+import ionocal
 from benchmarks.common import WORK, measured, phase_errors, run, score
+from ionocal.formats.lists import format_directions
+from ionocal.jobs.predict import grid_directions
 
 SLOTS = {"hour": 120, "night": 960}
 ROUNDS = {"hour": 3, "night": 1}  # a shared machine can change speed between short runs
@@ -45,9 +49,22 @@ def simulated(name, slots, *options):
     return path
 
 
+def simulated_phases(job):
+    return simulated(f"{job}-phases", SLOTS[job], "--freqs", "120.5e6:167.5e6:48")
+
+
+def many_directions():
+    targets, output = WORK / "many.csv", WORK / "refined.h5"
+    calibrators = ionocal.read_directions(simulated("hour", SLOTS["hour"]))
+    targets.write_text(format_directions(grid_directions(calibrators, 50)))
+    cost = run("refine", simulated_phases("hour"), "--directions", targets, "-o", output)
+    output.unlink()
+    show("hour refine, 2500 targets", [cost])
+
+
 def side_by_side(job):
     tec = simulated(job, SLOTS[job])
-    phases = simulated(f"{job}-phases", SLOTS[job], "--freqs", "120.5e6:167.5e6:48")
+    phases = simulated_phases(job)
     model, targets, truth = (WORK / f"{job}{end}" for end in (".json", ".targets.csv", ".truth.h5"))
     predict = ("predict", tec, "--directions", targets, "--ref-ant", "CS001HBA0", "--model", model)
     jobs = {
@@ -69,10 +86,11 @@ def side_by_side(job):
     for name, own in costs.items():
         show(f"{job} {name}", own, peers)
     print(f"  phases: {phase_errors(phases, truth)} to {phase_errors(WORK / 'refined.h5', truth)}")
+    (WORK / "refined.h5").unlink()
     for name in ("flow", "still") if job == "hour" else ():
         print(f"  {name}: {score(WORK / f'{name}.h5', truth)}")
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or SLOTS:
-        side_by_side(name)
+    for name in sys.argv[1:] or (*SLOTS, "directions"):
+        many_directions() if name == "directions" else side_by_side(name)
