@@ -1,4 +1,4 @@
-"""Time and memory against the size of the array, for a drifting sky.
+"""Time and memory against the size of the array, for a drifting sky and 16 targets.
 
 Usage: python -m benchmarks.scaling
 """
@@ -36,7 +36,7 @@ def write_spiral_array(path, count):
 def measure(label, array, facets):
     run("simulate", "-o", SOLUTIONS, *SIMULATION.split(), "--array", array, "--calibrators", facets)
     fit = run("fit", SOLUTIONS, "-o", MODEL)
-    predict = run("predict", SOLUTIONS, "--model", MODEL, "--grid", 16, "-o", WORK / "grid.h5")
+    predict = run("predict", SOLUTIONS, "--model", MODEL, "--grid", 4, "-o", WORK / "grid.h5")
     flows = ionocal.read_model(MODEL).segments[0].ionosphere.flows
     costs = "fit {:.0f} s, {:.1f} GB; predict {:.0f} s, {:.1f} GB".format(*fit, *predict)
     print(f"{label}, {facets} facets, {'with' if flows else 'no'} flow: {costs}", flush=True)

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 
 import ionocal
@@ -17,6 +18,7 @@ from ionocal.jobs.predict import grid_directions
 
 SLOTS = {"hour": 120, "night": 960}
 ROUNDS = {"hour": 3, "night": 1}  # a shared machine can change speed between short runs
+SOLVER_PRECISION = {"val": "f8", "weight": "f4"}
 SIMULATION = (
     "--preset turbulent --calibrators 45 --held-out 250 --field 161 58 --start 2018-03-23T18:00 "
     "--wind 80 103 --noise 1.7 --noise-spread 5 --remove-station-mean --flags 0.03 --jumps 0.02"
@@ -50,7 +52,28 @@ def simulated(name, slots, *options):
 
 
 def simulated_phases(job):
-    return simulated(f"{job}-phases", SLOTS[job], "--freqs", "120.5e6:167.5e6:48")
+    """In the precision of a solver's file, which is twice that of the simulator's."""
+    if not (path := WORK / f"{job}-solved.h5").exists():
+        compact = simulated(f"{job}-phases", SLOTS[job], "--freqs", "120.5e6:167.5e6:48")
+        with h5py.File(compact) as source, h5py.File(WORK / "partial.h5", "w") as copy:
+            copy_widened(source, copy)
+        (WORK / "partial.h5").rename(path)
+        compact.unlink()
+    return path
+
+
+def copy_widened(source, copy):
+    copy.attrs.update(source.attrs)
+    for name, item in source.items():
+        if isinstance(item, h5py.Group):
+            copy_widened(item, copy.create_group(name))
+        elif name in SOLVER_PRECISION:
+            wide = copy.create_dataset(name, item.shape, SOLVER_PRECISION[name])
+            wide.attrs.update(item.attrs)
+            for slot, values in enumerate(item):
+                wide[slot] = values
+        else:
+            source.copy(item, copy)
 
 
 def many_directions():
