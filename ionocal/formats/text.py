@@ -119,23 +119,27 @@ def read_table(
 def _find_header(
     path: Path, lines: list[str], roles: Sequence[str], role_of: RoleOf
 ) -> tuple[str, int, list[str]]:
+    problem = f"found no table with the columns {','.join(roles)}; add that header"
     for number, line in enumerate(lines[:1000], 1):
         for separator in _SEPARATORS:
             header = _split(line.lstrip("# "), separator)
-            found = set(map(role_of, header))
-            following = (text for text in lines[number : number + 1000] if _is_data(text))
+            if not set(roles[1:]) <= set(map(role_of, header)):
+                continue
+            following = next(filter(_is_data, lines[number : number + 1000]), "")
             # A title can mention the columns too, but the next row does not line up under it.
-            if set(roles[1:]) <= found and _lines_up(
-                next(following, ""), separator, header, role_of
-            ):
+            if _lines_up(following, separator, header, role_of):
                 return separator, number, header
+            problem = (
+                f"line {number} names the columns, but no row of numbers or of known units "
+                "follows it; correct the next row"
+            )
     first = next(filter(_is_data, lines), "")
     for separator in _SEPARATORS:
         if len(_split(first, separator)) == len(roles) and _lines_up(
             first, separator, roles, role_of
         ):
             return separator, 0, list(roles)
-    raise InputError(f"{path}: found no table with the columns {','.join(roles)}; add that header")
+    raise InputError(f"{path}: {problem}")
 
 
 def _is_data(line: str) -> bool:

@@ -52,6 +52,8 @@ def test_every_spelling_gives_the_same_directions(tmp_path, kind, encoding):
         ("galactic\npoint(1,2)\n", "must be fk5"),
         ("format = Name, Type, Ra, Dec\na, POINT, 1.2, 0.5\n", "radians to DP3"),
         ("", "found no table"),
+        ("name,ra,dec\n", "line 1 names the columns, but no row"),
+        ("name,ra,dec\n,arcmin,arcmin\na,1,2\n", "line 1 names the columns, but no row"),
     ],
 )
 def test_what_cannot_be_read_is_named(tmp_path, text, cause):
