@@ -21,7 +21,7 @@ from ionocal.jobs.simulate import Setup, simulate_in_memory, thinned
 from ionocal.model import PRESETS, preset_model
 from ionocal.threads import limit_threads, thread_count
 
-VARIETIES = ("dawn", "dusk")
+VARIETIES, COMPETITORS = ("dawn", "dusk"), ("m12", "m32", "m52", "eq")
 CONDITIONS = list(product(VARIETIES, (10, 20, 30, 40, 50), np.geomspace(0.1, 10, 11).round(3)))
 
 
@@ -61,7 +61,7 @@ def report(results):
         nominal = next(r for r in own if (r["directions"], r["noise"]) == (30, 1.0))
         sparse = next(r for r in own if r["directions"] == 10 and 2.4 < r["noise"] < 2.7)
         print("  ratios: mean LPO, nominal LPO, mean LPH, nominal LPH; wins in LPO, LPH; rms ratio")
-        for name in ("m12", "m32", "m52", "eq"):
+        for name in COMPETITORS:
             lpo, lph = ([by_name(r, name)[key] for r in own] for key in ("lpo_ratio", "lph_ratio"))
             rms = [by_name(r, "physical")["rms_mtecu"] / by_name(r, name)["rms_mtecu"] for r in own]
             print(
@@ -73,7 +73,9 @@ def report(results):
         for (label, result), group in product(
             {"nominal": nominal, "sparse": sparse}.items(), ("remote", "core")
         ):
-            best = max(result["models"][1:], key=lambda model: model["lph"])
+            best = max(
+                (by_name(result, name) for name in COMPETITORS), key=lambda model: model["lph"]
+            )
             cells = [
                 f"{m['name']} {m[group]['source_shift_arcsec']:.2f} "
                 f"{m[group]['shift_arcsec_by_distance_deg'][-1][1]:.2f}"
