@@ -118,15 +118,22 @@ def settle(
         before, designs = state, slot_designs(cleaned, state.noise, entries)
         estimate = _optimise_station_split(family, cleaned, designs, state)
         state = absorb(state, estimate)
-        if estimate.gain < _SETTLED**2 * estimate.value_count:
+        # Noise and fine structure can stand in for each other, so a long step may gain little.
+        gained = estimate.gain > _SETTLED**2 * estimate.value_count
+        if not gained and _noise_change(before.noise, state.noise, cleaned[0]) < _SETTLED:
             # The noise that all stations gave is better than the subset's.
             noise = replace(state.noise, level_mtecu=before.noise.level_mtecu)
             return replace(state, noise=noise), estimate, cleaned, designs
         state, cleaned = clean(family, samples, state)
-        ratio = (state.noise.level_mtecu + 1e-9) / (before.noise.level_mtecu + 1e-9)
-        if abs(np.log(ratio)) < _SETTLED:
+        if _noise_change(before.noise, state.noise, cleaned[0]) < _SETTLED:
             break
     return state, estimate, cleaned, designs
+
+
+def _noise_change(before: Noise, after: Noise, sample: Measurements) -> float:
+    """The rms change in the logarithm of each value's sigma."""
+    old, new = (each.sigma_mtecu(sample.stations, sample.facets) for each in (before, after))
+    return float(np.sqrt(np.mean(np.log(new / old) ** 2)))
 
 
 def _optimise_station_split(

@@ -7,6 +7,7 @@ import ionocal
 from ionocal.fitting import astrometry, likelihood, search
 from ionocal.fitting.family import Physical, State
 from ionocal.jobs.execution import Runner
+from ionocal.jobs.fit import plain_family
 from ionocal.jobs.opening import usable_survey
 from ionocal.jobs.predict import collect, make_request
 from ionocal.jobs.simulate import Setup, simulate_in_memory
@@ -217,6 +218,18 @@ def test_three_stations_and_hundreds_of_directions():
     errors = [rms(each.mean_mtecu - drawn.truth.tec_mtecu) for each in (prediction, exact)]
     assert errors[0] < 1.1 * errors[1] < 0.8 * rms(drawn.truth.tec_mtecu)
     assert 0.75 < rms(errors_in_sigma(prediction, drawn.truth)) < 1.3
+
+
+def test_fine_structure_that_passed_for_noise_is_given_back():
+    """The first guess takes a rough sky for noise, and each step back gains little."""
+    array, sky = HBA.take(np.array([2, 19, 20])), replace(PRESETS["dawn"], kernel="m12")
+    solutions = simulate_in_memory(
+        Setup(model_of(sky, 0.2), array, 150, 0, 1, radius_deg=6)
+    ).solutions
+    samples = [usable_survey(solutions).measure(solutions, np.arange(1))]
+    family = replace(plain_family(samples, "flat"), kernel="m12")
+    state = search.settle(family, samples, search.first_guess(family, samples, None))[0]
+    assert state.noise.level_mtecu == pytest.approx(0.2, rel=0.3)
 
 
 def test_misplaced_calibrators_are_found_and_kept_to_their_own_facets():
