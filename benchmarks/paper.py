@@ -21,7 +21,7 @@ from ionocal.jobs.simulate import Setup, simulate_in_memory, thinned
 from ionocal.model import PRESETS, preset_model
 from ionocal.threads import limit_threads, thread_count
 
-VARIETIES, COMPETITORS = ("dawn", "dusk"), ("m12", "m32", "m52", "eq")
+VARIETIES = ("dawn", "dusk")
 CONDITIONS = list(product(VARIETIES, (10, 20, 30, 40, 50), np.geomspace(0.1, 10, 11).round(3)))
 
 
@@ -46,6 +46,8 @@ def by_name(result, name):
 
 
 def report(results):
+    from ionocal.analysis.competitors import COMPETITORS  # late, as it loads TensorFlow
+
     for variety in VARIETIES:
         own, truth = [r for r in results if r["variety"] == variety], PRESETS[variety]
         print(f"\n{variety}: {len(own)} conditions")

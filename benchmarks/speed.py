@@ -14,6 +14,7 @@ import numpy as np
 import ionocal
 from benchmarks.common import WORK, measured, phase_errors, run, score
 from ionocal.formats.lists import format_directions
+from ionocal.formats.output import replacing
 from ionocal.jobs.predict import grid_directions
 
 SLOTS = {"hour": 120, "night": 960}
@@ -55,9 +56,12 @@ def simulated_phases(job):
     """In the precision of a solver's file, which is twice that of the simulator's."""
     if not (path := WORK / f"{job}-solved.h5").exists():
         compact = simulated(f"{job}-phases", SLOTS[job], "--freqs", "120.5e6:167.5e6:48")
-        with h5py.File(compact) as source, h5py.File(WORK / "partial.h5", "w") as copy:
+        with (
+            replacing(path) as temporary,
+            h5py.File(compact) as source,
+            h5py.File(temporary, "w") as copy,
+        ):
             copy_widened(source, copy)
-        (WORK / "partial.h5").rename(path)
         compact.unlink()
     return path
 
