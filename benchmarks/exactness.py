@@ -9,9 +9,9 @@ import numpy as np
 
 import ionocal
 from benchmarks.common import WORK
+from ionocal.gp.rows import NEIGHBOUR_STATIONS, thin_stations
 from ionocal.physics.scene import Scene
 from ionocal.physics.units import wrap_mtecu
-from ionocal.predicting.designs import NEIGHBOUR_STATIONS, thin_stations
 from ionocal.timeline import evenly
 from tests.helpers import changed, dense_posterior, rms
 

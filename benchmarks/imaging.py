@@ -25,9 +25,9 @@ from ionocal.jobs.export import Image, facet_regions
 from ionocal.jobs.simulate import Setup, simulate_in_memory, thinned
 from ionocal.model import PRESETS
 from ionocal.physics import sky
-from ionocal.physics.solver import Effects
 from ionocal.plots import canvas
 from ionocal.prediction import Axes
+from ionocal.simulation.solver_effects import Effects
 from tests.helpers import model_of
 from tests.measurement_set import casacore_environment, dp3, make_measurement_set
 

@@ -19,8 +19,8 @@ from ionocal.jobs.predict import collect, make_request
 from ionocal.jobs.simulate import Setup, simulate_in_memory
 from ionocal.model import PRESETS
 from ionocal.physics import sky
-from ionocal.physics.solver import Effects
 from ionocal.physics.units import rad_per_mtecu, wrap
+from ionocal.simulation.solver_effects import Effects
 from ionocal.threads import limit_threads, thread_count
 from tests.helpers import SMALL_ARRAY, model_of, rms
 

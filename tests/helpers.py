@@ -15,7 +15,7 @@ from ionocal.jobs.simulate import Setup, simulate_in_memory
 from ionocal.model import PRESETS, Model, Noise, Segment
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.scene import Scene
-from ionocal.physics.solver import Effects
+from ionocal.simulation.solver_effects import Effects
 
 PREDICT = (
     "predict",

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ionocal.analysis.competitors import COMPETITORS, STARTS, Competitor
+from ionocal.cleaning.slots import slot_design
 from ionocal.fitting import noise as noise_model
 from ionocal.fitting import search
 from ionocal.fitting.family import Family, Menu, Physical, State, Values
@@ -13,12 +14,11 @@ from ionocal.fitting.sampling import slot_designs
 from ionocal.fitting.selection import choose_family
 from ionocal.gp.choice import posterior_for_targets
 from ionocal.gp.conditional import Conditional
+from ionocal.gp.held_out import nearest_value
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Noise
 from ionocal.physics.sky import separations_rad
-from ionocal.predicting.cleaning import slot_design
-from ionocal.predicting.validation import nearest_value
 from ionocal.solutions import Floats, Mask
 
 _RANK_TOLERANCE = 0.005

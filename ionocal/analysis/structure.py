@@ -7,6 +7,7 @@ import numpy as np
 
 from ionocal.fitting import noise as noise_model
 from ionocal.fitting.sampling import plan_samples
+from ionocal.gp.rows import covariance_for
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.survey import Survey
 from ionocal.model import Ionosphere, Model
@@ -15,7 +16,6 @@ from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.geometry import Site, distances
 from ionocal.physics.scene import Scene
 from ionocal.physics.units import rad_per_mtecu
-from ionocal.predicting.designs import covariance_for
 from ionocal.solutions import Floats, SlotSource
 from ionocal.timeline import DEFAULT_MJD_S
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ionocal.cleaning.slots import prepare
 from ionocal.gp.conditional import Conditional
+from ionocal.gp.windows import arrange, reach_s, strides_of
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 from ionocal.physics.geomagnetism import oriented
-from ionocal.predicting.cleaning import prepare
 from ionocal.predicting.knots import interpolants
-from ionocal.predicting.windows import arrange, reach_s, strides_of
 from ionocal.solutions import Floats, SlotSource
 from ionocal.timeline import cadence_s
 

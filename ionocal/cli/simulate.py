@@ -128,7 +128,7 @@ def command(
     from ionocal.jobs import simulate
     from ionocal.jobs.export import frequency_grid_hz
     from ionocal.model import preset_model
-    from ionocal.physics.solver import Effects
+    from ionocal.simulation.solver_effects import Effects
 
     if preset and model_path:
         raise InputError("--preset and --model both name the ionosphere; give one of them")

@@ -13,9 +13,9 @@ import numpy as np
 from ionocal.fitting.sampling import subset, window_design
 from ionocal.gp.choice import RANK_TOLERANCE, posterior_for_residuals
 from ionocal.gp.design import Design
+from ionocal.gp.rows import covariance_for
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Noise, rounded
-from ionocal.predicting.designs import covariance_for
 from ionocal.solutions import Directions, Floats
 from ionocal.threads import concurrently
 

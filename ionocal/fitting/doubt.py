@@ -9,10 +9,10 @@ from ionocal.fitting.newton import Estimate
 from ionocal.fitting.sampling import slot_designs
 from ionocal.gp.choice import posterior_for_targets
 from ionocal.gp.conditional import Conditional, Moments
+from ionocal.gp.rows import covariance_for
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Noise, rounded
 from ionocal.physics import sky
-from ionocal.predicting.designs import covariance_for
 from ionocal.solutions import Directions
 from ionocal.threads import concurrently
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ionocal.fitting.family import OPTIONAL_TERMS, Values
-from ionocal.fitting.model import IonosphereModel
+from ionocal.fitting.gpflow_model import IonosphereModel
 from ionocal.fitting.parameters import within
 from ionocal.fitting.tensorflow import tfp
 from ionocal.solutions import Floats, Mask

@@ -8,6 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ionocal.cleaning.outliers import LENIENCY
+from ionocal.cleaning.slots import (
+    Cleaned,
+    loudness,
+    slot_design,
+    without_outliers,
+)
+from ionocal.cleaning.wraps import mend
 from ionocal.gp.choice import posterior_for_residuals
 from ionocal.gp.design import Design
 from ionocal.gp.lowrank import LowRankPosterior
@@ -18,14 +26,6 @@ from ionocal.model import NOISE_FLOOR_MTECU, Noise, rounded
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import distances
 from ionocal.physics.units import wrap_mtecu
-from ionocal.predicting.cleaning import (
-    Cleaned,
-    loudness,
-    slot_design,
-    without_outliers,
-)
-from ionocal.predicting.outliers import LENIENCY
-from ionocal.predicting.wraps import mend
 from ionocal.solutions import Floats, Mask
 from ionocal.threads import concurrently
 

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ionocal.cleaning.slots import without_offsets
 from ionocal.errors import InputError
 from ionocal.fitting.family import Physical, Values
-from ionocal.fitting.model import IonosphereModel
+from ionocal.fitting.gpflow_model import IonosphereModel
 from ionocal.fitting.newton import maximise
 from ionocal.fitting.noise import learn
 from ionocal.fitting.sampling import slot_designs, window_designs
+from ionocal.gp.rows import covariance_for
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Model, rounded
 from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
-from ionocal.predicting.cleaning import without_offsets
-from ionocal.predicting.designs import covariance_for
 
 _ENTRIES, _WINDOW_ROWS = 1_500_000, 1000
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from ionocal.errors import InputError
 from ionocal.gp.design import Design
+from ionocal.gp.rows import make_design, window_values
+from ionocal.gp.windows import Windows, stride_s
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.survey import Survey
 from ionocal.model import Noise
 from ionocal.physics.geometry import HORIZON_SINE, distances, spread_out
 from ionocal.physics.scene import Scene
 from ionocal.physics.sky import unit_vectors
-from ionocal.predicting.designs import make_design, window_values
-from ionocal.predicting.windows import Windows, stride_s
 from ionocal.solutions import Floats, Indices, Mask, SlotSource
 from ionocal.timeline import LONGEST_GAP_S, cadence_s, evenly, nearest, split
 

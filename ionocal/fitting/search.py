@@ -8,8 +8,8 @@ import numpy as np
 from ionocal.errors import IonocalError
 from ionocal.fitting import noise as noise_model
 from ionocal.fitting.family import OPTIONAL_TERMS, Family, Physical, State, Values
+from ionocal.fitting.gpflow_model import IonosphereModel
 from ionocal.fitting.likelihood import LogLikelihood
-from ionocal.fitting.model import IonosphereModel
 from ionocal.fitting.newton import Estimate, maximise
 from ionocal.fitting.sampling import slot_designs
 from ionocal.gp.design import Design

@@ -13,9 +13,9 @@ from ionocal.fitting.sampling import is_narrow, slot_designs
 from ionocal.fitting.search import FULL_ENTRIES, absorb, needless_terms, optimise, settle
 from ionocal.fitting.selection import Contest
 from ionocal.fitting.wind import find_flow
+from ionocal.gp.rows import NEIGHBOUR_ROWS
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Segment, rounded
-from ionocal.predicting.designs import NEIGHBOUR_ROWS
 from ionocal.solutions import Floats
 
 # Neighbouring slots are not independent, so a change must be large as well as significant: for

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ionocal.fitting.family import CONTESTED_TERMS, Menu, Physical, State, Values
+from ionocal.fitting.gpflow_model import IonosphereModel
 from ionocal.fitting.likelihood import LogLikelihood
-from ionocal.fitting.model import IonosphereModel
 from ionocal.fitting.newton import Estimate, maximise
 from ionocal.fitting.sampling import slot_designs
 from ionocal.fitting.search import START_ENTRIES, absorb, best_of_starts, clean, first_guess

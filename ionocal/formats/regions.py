@@ -8,7 +8,7 @@ import numpy as np
 
 from ionocal.errors import InputError
 from ionocal.formats.angles import parse_position
-from ionocal.physics.facets import polygon_centroid
+from ionocal.physics.voronoi import polygon_centroid
 from ionocal.solutions import Directions, Floats
 
 _SHAPE = re.compile(

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from ionocal.cleaning.slots import Prepared, offset_tec_mtecu, prepare
+from ionocal.gp.windows import arrange, strides_of
+from ionocal.judging.check import Check, Probes, check
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.screening import Screening
 from ionocal.model import Segment
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import Scene
-from ionocal.predicting.check import Check, Probes, check
-from ionocal.predicting.cleaning import Prepared, offset_tec_mtecu, prepare
 from ionocal.predicting.fallback import fallback_shares
 from ionocal.predicting.knots import Choice, Interpolant, interpolants
-from ionocal.predicting.windows import arrange, strides_of
 from ionocal.solutions import Directions, Floats, Indices, Mask, Solutions
 from ionocal.timeline import evenly
 

@@ -17,7 +17,7 @@ from ionocal.formats.soltab import AXIS_LIMITS, MTECU_PER_TECU, SolTab
 from ionocal.formats.writer import TableSpec, h5parm_writer
 from ionocal.measurements.instrument import instrument_rad, phases_rad, warn_if_coarse
 from ionocal.physics import sky
-from ionocal.physics.facets import voronoi_facets
+from ionocal.physics.voronoi import voronoi_facets
 from ionocal.prediction import Axes
 from ionocal.solutions import Band, Directions, Floats, Indices, Mask
 from ionocal.timeline import evenly

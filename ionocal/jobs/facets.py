@@ -9,13 +9,13 @@ import numpy as np
 from ionocal.errors import InputError, listing
 from ionocal.jobs.export import Image
 from ionocal.jobs.predict import MOST_PROBES, SAME_PLACE_RAD, calibrators_of
+from ionocal.judging.check import Probes
 from ionocal.measurements.survey import LEAST_FACETS, Survey
 from ionocal.model import Model
 from ionocal.physics import sky
 from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.units import rad_per_mtecu
-from ionocal.predicting.check import Probes
-from ionocal.predicting.placement import place, recentred, screens_mtecu, worthwhile
+from ionocal.refining.placement import place, recentred, screens_mtecu, worthwhile
 from ionocal.solutions import Directions, Floats, SlotSource
 from ionocal.threads import concurrently
 from ionocal.timeline import evenly

@@ -11,18 +11,18 @@ import numpy as np
 from ionocal.errors import InputError, listing
 from ionocal.formats.checkpoint import Checkpoint
 from ionocal.formats.prediction_file import prediction_writer
+from ionocal.gp.windows import reach_s, strides_of
 from ionocal.jobs.blocks import Block, BlockResult, Settings, predict_block
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import fixed_noise
 from ionocal.jobs.report import Report
+from ionocal.judging.check import Probes
 from ionocal.measurements.survey import LEAST_FACETS, Survey
 from ionocal.model import Model, Segment
 from ionocal.physics import sky
 from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import Scene
-from ionocal.predicting.check import Probes
-from ionocal.predicting.windows import reach_s, strides_of
 from ionocal.prediction import Axes, Prediction
 from ionocal.solutions import Directions, Floats, Indices, Mask, SlotSource, Stations
 from ionocal.timeline import cadence_s, evenly, iso, split

@@ -7,12 +7,12 @@ import numpy as np
 
 from ionocal.errors import IonocalError, listing
 from ionocal.jobs.blocks import BlockResult
-from ionocal.jobs.verdict import Verdict, expected_errors, judge, sentence
+from ionocal.judging.check import Check, Probes
+from ionocal.judging.verdict import Verdict, expected_errors, judge, sentence
 from ionocal.measurements import robust
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 from ionocal.physics.scene import CORE_KM, Scene
-from ionocal.predicting.check import Check, Probes
 from ionocal.prediction import Axes
 from ionocal.timeline import iso
 

@@ -20,9 +20,9 @@ from ionocal.physics import sky
 from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.geometry import distances
 from ionocal.physics.scene import Scene
-from ionocal.physics.simulation import RandomIonosphere
-from ionocal.physics.solver import Effects, Solver
 from ionocal.prediction import Axes
+from ionocal.simulation.random_ionosphere import RandomIonosphere
+from ionocal.simulation.solver_effects import Effects, Solver
 from ionocal.solutions import Band, Directions, Floats, Solutions, Stations
 from ionocal.timeline import DEFAULT_MJD_S
 

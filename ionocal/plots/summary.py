@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import erf
 
+from ionocal.judging.check import Check
 from ionocal.measurements import robust
 from ionocal.model import Model
 from ionocal.physics import sky
-from ionocal.physics.facets import voronoi_facets
+from ionocal.physics.voronoi import voronoi_facets
 from ionocal.plots import canvas
-from ionocal.predicting.check import Check
 from ionocal.prediction import Axes
 from ionocal.solutions import Directions, Floats
 

@@ -1,1 +1,1 @@
-"""From measurements and a model to predictions, their checks, and refined gains."""
+"""From cleaned measurements and a model to predictions, by way of a few knots in time."""

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ionocal.gp.posterior import Gaps, Posterior
+from ionocal.gp.windows import Windows
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
-from ionocal.predicting.windows import Windows
 from ionocal.solutions import Floats, Indices
 
 _ROUNDS = 5

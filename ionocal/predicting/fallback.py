@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ionocal.gp.held_out import rivals
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Noise
 from ionocal.physics.units import rad_per_mtecu, wrap
-from ionocal.predicting.validation import rivals
 from ionocal.solutions import Floats
 
 _REACH_S, _LEAST_SLOTS = 240.0, 4  # a verdict pools the slots within this

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ionocal.gp.held_out import nearest_value
 from ionocal.measurements import robust
 from ionocal.physics.sky import separations_rad
 from ionocal.physics.units import wrap
 from ionocal.predicting.spreading import spreading_weights
-from ionocal.predicting.validation import nearest_value
 from ionocal.solutions import Floats, Indices, Mask
 
 _SAME_MTECU, _OUTLIER_SIGMA = 0.02, 6.0

@@ -12,23 +12,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ionocal.cleaning.outliers import reject
 from ionocal.gp.choice import RANK_TOLERANCE, posterior_for_targets
 from ionocal.gp.conditional import Conditional, Moments
+from ionocal.gp.held_out import HeldOut, hold_out, holds_out_stations
 from ionocal.gp.posterior import Posterior
-from ionocal.measurements.measured import Measurements
-from ionocal.model import Segment
-from ionocal.physics.sky import fibonacci_spiral, field_centre, field_radius_rad
-from ionocal.predicting.averages import unaveraged
-from ionocal.predicting.designs import (
+from ionocal.gp.rows import (
     covariance_for,
     make_design,
     noise_ratios,
     thinned_neighbours,
     window_values,
 )
-from ionocal.predicting.outliers import reject
-from ionocal.predicting.validation import HeldOut, hold_out, holds_out_stations
-from ionocal.predicting.windows import Windows
+from ionocal.gp.windows import Windows
+from ionocal.measurements.measured import Measurements
+from ionocal.model import Segment
+from ionocal.physics.sky import fibonacci_spiral, field_centre, field_radius_rad
+from ionocal.predicting.averages import unaveraged
 from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.threads import concurrently
 

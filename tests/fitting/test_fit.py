@@ -13,7 +13,7 @@ from ionocal.jobs.predict import collect, make_request
 from ionocal.jobs.simulate import Setup, simulate_in_memory
 from ionocal.model import PRESETS, Ionosphere, Noise
 from ionocal.physics.scene import Scene
-from ionocal.physics.solver import Effects
+from ionocal.simulation.solver_effects import Effects
 from tests.helpers import HBA, SMALL_ARRAY, changed, model_of, rms, simulated
 
 

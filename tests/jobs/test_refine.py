@@ -12,7 +12,7 @@ import ionocal
 from ionocal.jobs.simulate import Setup
 from ionocal.model import PRESETS
 from ionocal.physics import sky
-from ionocal.physics.solver import Effects
+from ionocal.simulation.solver_effects import Effects
 from tests.helpers import SMALL_ARRAY, edit, invoke, model_of, rms, summary, table
 
 BAND_HZ = np.linspace(120e6, 168e6, 12)

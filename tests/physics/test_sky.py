@@ -5,9 +5,9 @@ import pytest
 from matplotlib.path import Path as Polygon
 
 from ionocal.physics import sky
-from ionocal.physics.facets import voronoi_facets
 from ionocal.physics.geometry import Site
 from ionocal.physics.units import source_shift_arcsec
+from ionocal.physics.voronoi import voronoi_facets
 from tests.helpers import HBA
 
 

@@ -7,11 +7,14 @@ import pytest
 from scipy import stats
 
 import ionocal
+from ionocal.cleaning.slots import slot_design
 from ionocal.fitting.likelihood import likelihood
 from ionocal.gp import choice, pivots
 from ionocal.gp.choice import posterior_for_targets
 from ionocal.gp.dense import DensePosterior
+from ionocal.gp.held_out import hold_out
 from ionocal.gp.lowrank import LowRankPosterior
+from ionocal.gp.rows import covariance_for
 from ionocal.jobs import predict as pipeline
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.opening import usable_survey
@@ -19,11 +22,8 @@ from ionocal.jobs.simulate import Setup, simulate_in_memory
 from ionocal.model import PRESETS, Noise
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.sky import separations_rad
-from ionocal.physics.solver import Effects
 from ionocal.predicting import knots
-from ionocal.predicting.cleaning import slot_design
-from ionocal.predicting.designs import covariance_for
-from ionocal.predicting.validation import hold_out
+from ionocal.simulation.solver_effects import Effects
 from tests.helpers import HBA, changed, dense_posterior, model_of, rms, simulated
 
 WINDY = replace(PRESETS["dawn"].drifting((90, 60), 600), station_mtecu=2.0)

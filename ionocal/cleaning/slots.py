@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ionocal.cleaning.outliers import LENIENCY, reject
+from ionocal.cleaning.wraps import mend
 from ionocal.gp.choice import posterior_for_residuals
 from ionocal.gp.design import Design
+from ionocal.gp.held_out import hold_out
 from ionocal.gp.posterior import Conditioned, Posterior
+from ionocal.gp.rows import covariance_for, make_design, noise_ratios
+from ionocal.gp.windows import Windows
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Noise, Segment
 from ionocal.physics.geometry import HORIZON_SINE
-from ionocal.predicting.designs import covariance_for, make_design, noise_ratios
-from ionocal.predicting.outliers import LENIENCY, reject
-from ionocal.predicting.validation import hold_out
-from ionocal.predicting.windows import Windows
-from ionocal.predicting.wraps import mend
 from ionocal.solutions import Floats, Indices, Mask
 from ionocal.threads import concurrently
 

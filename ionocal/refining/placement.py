@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ionocal.cleaning.slots import prepare
+from ionocal.gp.windows import Windows
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Segment
 from ionocal.physics.geometry import distances, spread_out
 from ionocal.physics.sky import closest, separations_rad
-from ionocal.predicting.cleaning import prepare
 from ionocal.predicting.knots import interpolants
-from ionocal.predicting.windows import Windows
 from ionocal.solutions import Directions, Floats, Indices
 from ionocal.timeline import evenly
 

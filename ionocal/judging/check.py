@@ -10,14 +10,14 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from ionocal.gp.held_out import HeldOut, nearest_value, rivals
+from ionocal.judging.error_histogram import Errors
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Noise
 from ionocal.physics.sky import separations_rad
 from ionocal.physics.units import rad_per_mtecu, wrap
-from ionocal.predicting.errors import Errors
 from ionocal.predicting.knots import Interpolant
-from ionocal.predicting.validation import HeldOut, nearest_value, rivals
 from ionocal.solutions import Directions, Floats, Indices, Solutions
 
 MODEL, NEAREST, MEAN, NOISE = range(4)

@@ -6,7 +6,7 @@ import pytest
 from ionocal.model import PRESETS
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.geometry import Rays
-from ionocal.physics.simulation import RandomIonosphere
+from ionocal.simulation.random_ionosphere import RandomIonosphere
 from tests.helpers import simulated
 
 STRETCHED = replace(

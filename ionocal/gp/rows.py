@@ -6,12 +6,12 @@ from operator import add
 import numpy as np
 
 from ionocal.gp.design import Design
+from ionocal.gp.windows import Windows
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Noise
 from ionocal.physics.covariance import Covariance, choose_rules, physical_covariance
 from ionocal.physics.geometry import spread_out
-from ionocal.predicting.windows import Windows
 from ionocal.solutions import Floats, Mask
 
 NEIGHBOUR_STATIONS, _LEAST_NEIGHBOUR_STATIONS = 25, 16

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from ionocal.judging.check import AFTER, BEFORE, MEAN, MODEL, NEAREST, NOISE, Check
 from ionocal.measurements import robust
 from ionocal.physics.sky import separations_rad
-from ionocal.predicting.check import AFTER, BEFORE, MEAN, MODEL, NEAREST, NOISE, Check
 from ionocal.solutions import Directions, Floats, Mask
 
 _CONFIDENCE = 0.98

@@ -1,0 +1,1 @@
+"""Held-out checks, the errors to expect, and the verdict."""

@@ -1,0 +1,1 @@
+"""Random skies, and what instruments and solvers make of them."""
