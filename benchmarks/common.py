@@ -10,7 +10,8 @@ import h5py
 import numpy as np
 
 import ionocal
-from ionocal.measurements.reading import ReadOptions, open_solutions
+from ionocal.measurements.piece import ReadOptions
+from ionocal.measurements.reading import open_solutions
 from ionocal.physics import sky
 from ionocal.physics.units import RAD_HZ_PER_MTECU
 from ionocal.timeline import evenly

@@ -1,5 +1,7 @@
 """The jobs as Python functions on data in memory. Remarks go to the `ionocal` logger."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,37 +13,44 @@ from ionocal.fitting.sampling import plan_samples, pooled
 from ionocal.formats import lists, model_file
 from ionocal.formats.output import check_outputs
 from ionocal.formats.prediction_file import save_prediction
-from ionocal.jobs import runs
+from ionocal.jobs.destination import Destination
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import FitOptions, fit_model
 from ionocal.jobs.opening import usable_survey
+from ionocal.jobs.other_bands import Fit, choose_bands, open_other_bands
 from ionocal.jobs.predict import collect, make_request
+from ionocal.jobs.refine import Refinement, RefineOptions, Run
+from ionocal.jobs.runs import identity
 from ionocal.jobs.simulate import Setup, Simulation, simulate_in_memory, start_of
-from ionocal.measurements.reading import ReadOptions, open_solutions
+from ionocal.jobs.stored_model import matched
+from ionocal.jobs.summaries import collected_warnings, jsonable
+from ionocal.measurements.piece import ReadOptions
+from ionocal.measurements.reading import open_solutions
 from ionocal.model import Model, preset_model
 from ionocal.physics.scene import Scene
 from ionocal.prediction import Prediction
-from ionocal.solutions import Directions, Floats, Solutions
+from ionocal.solutions import Directions, Floats, SlotSource, Solutions
 
 if TYPE_CHECKING:
     from ionocal.fitting.reopening import SegmentModel
 
 File = str | PathLike[str]
+Files = File | Sequence[File]
 
 
 def read_solutions(
-    path: File,
+    path: Files,
     *,
     soltab: str | None = None,
     unit: str | None = None,
     time_range: str | None = None,
     station_positions: File | None = None,
 ) -> Solutions:
-    """Read an h5parm or a killMS file whole. The options are those of the command line."""
+    """Read an h5parm or a killMS file whole, or several as one. Options are as in the commands."""
     source = open_solutions(
-        Path(path), ReadOptions(soltab, unit, time_range, _path(station_positions))
+        _paths(path), ReadOptions(soltab, unit, time_range, _path(station_positions))
     )
-    return source.read(np.arange(len(source.slots)))
+    return source.read(np.arange(len(source.times_mjd_s)))
 
 
 def read_directions(path: File) -> Directions:
@@ -70,9 +79,12 @@ def fit(
     layer: str = "shell",
     flow: bool | None = None,
     noise_mtecu: float | None = None,
+    also: Files = (),
 ) -> Model:
-    options = FitOptions(kernel, layer, flow, noise_mtecu)
-    return fit_model(solutions, usable_survey(solutions), options, Runner())
+    """Fit the ionosphere and the noise, with those files of other bands that help."""
+    fitter = _fitter(solutions, FitOptions(kernel, layer, flow, noise_mtecu))
+    bands = open_other_bands(_paths(also), solutions)
+    return choose_bands(solutions, usable_survey(solutions), bands, fitter, Runner()).model
 
 
 def predict(
@@ -81,15 +93,18 @@ def predict(
     directions: Directions | None = None,
     *,
     reference: str | None = None,
+    also: Files = (),
 ) -> Prediction:
     """Without a model, fit one first. Without directions, predict the calibrators' own."""
     request = make_request(solutions, usable_survey(solutions), directions, reference=reference)
-    model = model or fit_model(solutions, request.survey, FitOptions(), Runner())
-    return collect(request, model, Runner())[0]
+    fitter = (lambda found, others: model) if model else _fitter(solutions, FitOptions())
+    bands = open_other_bands(_paths(also), solutions)
+    choice = choose_bands(solutions, request.survey, bands, fitter, Runner())
+    return collect(replace(request, other_bands=choice.bands), choice.model, Runner())[0]
 
 
 def refine(
-    solutions: File,
+    solutions: Files,
     output: File,
     *,
     regions: File | None = None,
@@ -97,35 +112,43 @@ def refine(
     sky_model: File | None = None,
     directions: File | None = None,
     freqs: str | None = None,
+    image: tuple[float, float, float] | None = None,
+    carry: Files = (),
+    also: Files = (),
     keep_calibrators: bool = False,
+    keep_flags: bool = False,
+    both_polarisations: bool = False,
     model: Model | None = None,
     station_positions: File | None = None,
+    resume: bool = False,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """From file to file, as the command does. Returns the command's JSON summary."""
-    path, positions = Path(solutions), _path(station_positions)
-    options = runs.RefineOptions(
-        Path(output),
-        _path(regions),
-        facets,
-        _path(sky_model),
-        _path(directions),
-        freqs,
+    """Refine from file to file, as the command does, and return what it prints as JSON."""
+    paths, positions = _paths(solutions), _path(station_positions)
+    options = RefineOptions(
+        facets=facets,
+        sky_model=_path(sky_model),
+        directions=_path(directions),
+        freqs=freqs,
+        image=image,
+        carry=_paths(carry),
+        also=_paths(also),
         keep_calibrators=keep_calibrators,
+        keep_flags=keep_flags,
+        both_polarisations=both_polarisations,
     )
-    inputs = [path, positions, options.sky_model, options.directions, freqs]
-    check_outputs([options.output, options.regions], overwrite, inputs)
-    source = open_solutions(path, ReadOptions(station_positions=positions))
-    refinement, _ = runs.refine(
-        source,
-        options,
-        lambda: usable_survey(source, path),
-        model or (lambda found: fit_model(source, found, FitOptions(), Runner())),
-        Runner(),
-        {},
-        "ionocal.refine",
-    )
-    return runs.refine_summary(refinement, options)
+    files = options.files | {str(path): path for path in paths} | {"station_positions": positions}
+    destination = Destination.of(output, paths, options.carry, _path(regions), None)
+    with collected_warnings() as warned, destination.prepared(overwrite, [*files.values()], None):
+        source = open_solutions(paths, ReadOptions(station_positions=positions))
+        how = Run(
+            fit=lambda field: _fitter(field, FitOptions()),
+            stored=model,
+            identity=identity(files, options, model),
+            resume=resume,
+        )
+        summary, _ = Refinement(source, options, destination).run(how)
+    return jsonable(summary | {"warnings": warned})
 
 
 def gpflow_model(
@@ -135,7 +158,9 @@ def gpflow_model(
     from ionocal.fitting.reopening import SegmentModel
 
     found = usable_survey(solutions)
-    model = model or fit_model(solutions, found, FitOptions(), Runner())
+    model = (
+        matched(model, solutions) if model else fit_model(solutions, found, FitOptions(), Runner())
+    )
     own = np.flatnonzero(model.segment_indices(solutions.times_mjd_s) == segment)
     if not len(own):
         raise InputError(f"segment {segment} of the model holds none of these solutions")
@@ -143,6 +168,14 @@ def gpflow_model(
     found = usable_survey(part)
     samples = [found.measure(part, slots) for slots in pooled(plan_samples(part, found, np.inf))]
     return SegmentModel(model, segment, samples)
+
+
+def _fitter(source: SlotSource, options: FitOptions) -> Fit:
+    return lambda found, others: fit_model(source, found, options, Runner(), others)
+
+
+def _paths(files: Files) -> list[Path]:
+    return [Path(files)] if isinstance(files, str | PathLike) else [Path(each) for each in files]
 
 
 def _path(path: File | None) -> Path | None:

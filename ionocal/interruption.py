@@ -5,12 +5,25 @@ So the command line also notes the request here, and it is looked at before anyt
 """
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 requested = threading.Event()
+postponing = threading.Event()  # while this is set, a signal is only noted
 replaced: list[Path] | None = None  # only the command line keeps this record
 
 
 def stop_if_requested() -> None:
     if requested.is_set():
         raise KeyboardInterrupt
+
+
+@contextmanager
+def postponed() -> Iterator[None]:
+    """Let the block run to its end, whatever signal comes. It must be brief."""
+    postponing.set()
+    try:
+        yield
+    finally:
+        postponing.clear()

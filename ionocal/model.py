@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -137,6 +137,20 @@ class Noise:
     def offsets(self, facets: Directions) -> Floats:
         return np.array([self.offsets_arcsec.get(name, (0.0, 0.0)) for name in facets.names])
 
+    def renamed(self, old_names: Mapping[str, str]) -> Noise:
+        """Return the noise with terms only for these facets, each taken from its old name."""
+
+        def moved(terms: dict[str, Any]) -> dict[str, Any]:
+            return {new: terms[old] for new, old in old_names.items() if old in terms}
+
+        return replace(
+            self,
+            facet_factors=moved(self.facet_factors),
+            facet_persistence=moved(self.facet_persistence),
+            bad_facets=tuple(moved(dict.fromkeys(self.bad_facets))),
+            offsets_arcsec=moved(self.offsets_arcsec),
+        )
+
 
 @dataclass(frozen=True)
 class Segment:
@@ -158,6 +172,8 @@ class Model:
     segments: tuple[Segment, ...]
     log_evidence: dict[str, float] = field(default_factory=dict)  # of each candidate, minus best
     abandoned: tuple[str, ...] = ()  # candidates whose search was given up, far behind the best
+    # RA and declination of the facets that the noise names. Models before 0.3 lack them.
+    facets_deg: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def segment_indices(self, times_mjd_s: Floats) -> Indices:
         """The segment that holds each time, or else the nearest one."""

@@ -10,8 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating]
+Complexes = NDArray[np.complexfloating]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+LOWEST_FREQUENCY_HZ = 1e6  # below this, a table's frequency is a placeholder
 EARLIEST_MJD_S, LATEST_MJD_S = 3.2e9, 7.7e9  # 1960 to 2102
 
 
@@ -35,11 +37,23 @@ class Directions:
     names: tuple[str, ...]
     radec_rad: Floats  # (direction, 2), J2000
 
+    @classmethod
+    def unnamed(cls, radec_rad: Floats) -> Directions:
+        return cls(("",) * len(radec_rad), radec_rad)
+
     def __len__(self) -> int:
         return len(self.names)
 
     def __add__(self, other: Directions) -> Directions:
         return Directions(self.names + other.names, np.vstack([self.radec_rad, other.radec_rad]))
+
+    @property
+    def bare_names(self) -> tuple[str, ...]:
+        """The names as regions and sky models have them: without DP3's brackets."""
+        return tuple(
+            name[1:-1] if len(name) > 2 and name[0] + name[-1] == "[]" else name
+            for name in self.names
+        )
 
     def take(self, indices: Indices) -> Directions:
         return Directions(tuple(self.names[i] for i in indices), self.radec_rad[indices])
@@ -53,7 +67,7 @@ class Band:
 
 # The instrument: what is not TEC, and is the same in all directions. Stations are the last axis.
 INSTRUMENT = ("phase_rad", "clock_s", "spectrum_rad")
-BY_FACET = ("tec_mtecu", "sigma_mtecu", "misfit_rad", "wrap_mtecu")
+BY_FACET = ("tec_mtecu", "sigma_mtecu", "misfit_rad", "bend_rad", "wrap_mtecu", "held")
 
 
 @dataclass(frozen=True)
@@ -70,9 +84,12 @@ class Solutions:
     clock_s: Floats | None = None  # (time, station)
     spectrum_rad: Floats | None = None  # (time, channel, polarisation, station), in the band
     band: Band | None = None
-    # Of values that were derived from phases: the rms phase that TEC leaves, and one wrap's TEC.
+    # Of values that were derived from phases: the rms phase that TEC leaves, how that differs
+    # between the halves of the band, and one wrap's TEC.
     misfit_rad: Floats | None = None
+    bend_rad: Floats | None = None
     wrap_mtecu: Floats | None = None
+    held: Mask | None = None  # where the file only repeats the previous slot's value
 
     def arrays(self, names: Sequence[str] = BY_FACET + INSTRUMENT) -> dict[str, Any]:
         """Those that are present."""

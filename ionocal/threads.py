@@ -95,9 +95,11 @@ def concurrently(
             pool.shutdown(cancel_futures=True)
 
 
-def ahead(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+def ahead(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], most: int = _MOST_AHEAD
+) -> Iterator[_Result]:
     """Map in order. The other threads work on the next few items while the caller uses one."""
-    workers = min(thread_count() - 1, _MOST_AHEAD)
+    workers = min(thread_count() - 1, most)
     if workers < 1:
         yield from map(work, items)
         return

@@ -41,7 +41,7 @@ def evenly(count: int, most: int) -> Indices:
     return ((np.arange(chosen) + 0.5) * count / max(chosen, 1)).astype(np.intp)
 
 
-def nearest(available: Floats, wanted: Floats) -> Indices:
+def nearest(available: np.ndarray, wanted: np.ndarray) -> Indices:
     """For each wanted value, the index of the closest available one."""
     order = np.argsort(available, kind="stable")
     return order[np.searchsorted((available[order][1:] + available[order][:-1]) / 2, wanted)]

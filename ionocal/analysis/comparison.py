@@ -14,7 +14,7 @@ from ionocal.fitting.sampling import slot_designs
 from ionocal.fitting.selection import choose_family
 from ionocal.gp.choice import posterior_for_targets
 from ionocal.gp.conditional import Conditional
-from ionocal.gp.held_out import nearest_value
+from ionocal.judging.rivals import nearest_value
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Noise

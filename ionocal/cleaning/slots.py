@@ -11,7 +11,6 @@ from ionocal.cleaning.outliers import LENIENCY, reject
 from ionocal.cleaning.wraps import mend
 from ionocal.gp.choice import posterior_for_residuals
 from ionocal.gp.design import Design
-from ionocal.gp.held_out import hold_out
 from ionocal.gp.posterior import Conditioned, Posterior
 from ionocal.gp.rows import covariance_for, make_design, noise_ratios
 from ionocal.gp.windows import Windows
@@ -74,7 +73,7 @@ def offset_tec_mtecu(
 ) -> Floats:
     """(time, station, facet): what the calibrators' offsets pass for, at the scene's stations."""
     vectors = measured.scene.sky(measured.facets, times_mjd_s)
-    shifts_mtecu = measured.scene.shifts_mtecu(vectors, measured.frequency_hz, pooled)
+    shifts_mtecu = measured.scene.shifts_mtecu(vectors, measured.frequencies_hz, pooled)
     return np.sum(shifts_mtecu * noise.offsets(measured.facets), axis=-1)
 
 
@@ -93,19 +92,15 @@ class Prepared:
     given: Measurements  # with wraps, steps and offsets taken out, but still with its outliers
     kept: Measurements
     mended: Mask
-    held_out_mtecu: Floats | None  # each value, as the other facets of its slot predict it
 
 
-def prepare(measured: Measurements, segment: Segment, hold_facets_out: bool = False) -> Prepared:
-    """All that is done to the slots of a block before they are conditioned on."""
+def prepare(measured: Measurements, segment: Segment) -> Prepared:
+    """Do all that is done to the slots of a block before they are conditioned on."""
     noise = segment.noise
     risen = measured.scene.sky(measured.facets, measured.times_mjd_s)[:, None, :, 2] > HORIZON_SINE
     measured = without_offsets(measured.without(~risen), noise)
     usable = measured.without(measured.known_bad(noise))
-    given, kept, held_out = (
-        measured.tec_mtecu.copy(),
-        *np.full((2, *measured.tec_mtecu.shape), np.nan),
-    )
+    given, kept = measured.tec_mtecu.copy(), np.full(measured.tec_mtecu.shape, np.nan)
     carried, levels = measured.carried_mtecu.copy(), measured.loudness.copy()
     mended = np.zeros(given.shape, bool)
 
@@ -119,13 +114,7 @@ def prepare(measured: Measurements, segment: Segment, hold_facets_out: bool = Fa
         kept[slots], carried[slots] = cleaned.measured.tec_mtecu, part.carried_mtecu
         if noise.follows_slots:
             levels[slots] = loudness(cleaned)
-        if hold_facets_out:
-            even = np.ones(design.values_mtecu.shape)
-            held_out[slots] = hold_out(
-                cleaned.posterior, cleaned.conditioned, False, even
-            ).prediction_mtecu
 
     concurrently(examine, filter(len, np.array_split(usable.live_slots, 2)))
     measured = replace(measured, carried_mtecu=carried, loudness=levels)
-    both = (replace(measured, tec_mtecu=values) for values in (given, kept))
-    return Prepared(next(both), next(both), mended, held_out if hold_facets_out else None)
+    return Prepared(replace(measured, tec_mtecu=given), replace(measured, tec_mtecu=kept), mended)

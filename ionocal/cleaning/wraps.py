@@ -29,6 +29,18 @@ def mend(
     measured: Measurements, covariance: Covariance, design: Design
 ) -> tuple[Measurements, Mask]:
     """The measurements, and which values were moved by wraps. The design has a row for each."""
+    moved = np.zeros(measured.tec_mtecu.shape, bool)
+    for band in measured.bands:
+        if band[design.station].any():
+            measured, more = _mend_band(measured, covariance, design[band[design.station]])
+            moved |= more
+    return measured, moved
+
+
+def _mend_band(
+    measured: Measurements, covariance: Covariance, design: Design
+) -> tuple[Measurements, Mask]:
+    """Mend the stations that this design has, which share their facets."""
     values, carried = measured.tec_mtecu.copy(), measured.carried_mtecu.copy()
     row_of = design.windows(np.arange(len(design), dtype=float)[None])[0, 0]
     order, parents = _tree(measured.stations_km, np.isfinite(row_of).any(axis=1))

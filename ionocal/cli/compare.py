@@ -34,7 +34,8 @@ def command(
     """Compare the physical kernel with its isotropic form, product kernels and nearest facets."""
     from ionocal.jobs.compare import compare_models
     from ionocal.jobs.predict import choose_reference
-    from ionocal.measurements.reading import ReadOptions, open_solutions
+    from ionocal.measurements.piece import ReadOptions
+    from ionocal.measurements.reading import open_solutions
 
     if truth and hold_out:
         raise InputError("--truth and --hold-out both name the test; give one of them")

@@ -9,7 +9,8 @@ from ionocal.cli.step import Step, step
 
 @click.command("fit")
 @options.output("The model file to write (JSON).")
-@options.reading()
+@options.also
+@options.reading(several=True)
 @options.fitting
 @options.scheduler
 @options.overwrite
@@ -17,6 +18,7 @@ from ionocal.cli.step import Step, step
 def command(
     step: Step,
     output: Path,
+    also: tuple[Path, ...],
     reading: options.Reading,
     fitting: options.Fitting,
     scheduler: str | None,
@@ -25,9 +27,15 @@ def command(
     """Fit the ionosphere and the noise to SOLUTIONS."""
     from ionocal.formats.model_file import model_document, write_model
     from ionocal.formats.output import check_outputs
+    from ionocal.jobs.opening import usable_survey
+    from ionocal.jobs.other_bands import choose_bands, open_other_bands
 
-    check_outputs([output], overwrite, reading.inputs)
-    model = fitting.fit(*reading.surveyed(fitting), step.runner(scheduler))
-    write_model(model, output)
-    step.show(tables.model_table(model), essential=False)
-    return {"output": output, "model": model_document(model)}
+    check_outputs([output], overwrite, [*reading.inputs, *also])
+    source = reading.open(fitting.noise_table).without_repeats()
+    found, runner = usable_survey(source, source.name), step.runner(scheduler)
+    bands = open_other_bands(also, source)
+    choice = choose_bands(source, found, bands, fitting.fitter(source, runner), runner)
+    write_model(choice.model, output)
+    step.show(tables.model_table(choice.model), essential=False)
+    summary = {"output": output, "model": model_document(choice.model)}
+    return summary | {"also": choice.names} if also else summary

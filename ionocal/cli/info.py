@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Any
 
 import click
@@ -7,13 +8,27 @@ from ionocal.cli.step import Step, step
 
 
 @click.command("info")
-@options.reading()
+@options.also
+@options.reading(several=True)
 @step
-def command(step: Step, reading: options.Reading) -> dict[str, Any]:
+def command(step: Step, reading: options.Reading, also: tuple[Path, ...]) -> dict[str, Any]:
     """Say what is in SOLUTIONS: axes, flags, reference, elevations, and anything odd."""
     from ionocal.jobs.info import describe
+    from ionocal.jobs.other_bands import open_other_bands
 
-    facts = describe(reading.open())
+    source = reading.open()
+    facts = describe(source)
+    step.show(_facts_table(source.name, facts))
+    for band in open_other_bands(also, source):
+        own = describe(band.source) | {"covered_share": band.covers(source.times_mjd_s).mean()}
+        facts.setdefault("also", []).append(own)
+        title = f"{band.name}, which covers {own['covered_share']:.0%} of the slots"
+        step.show(_facts_table(title, own))
+    return facts
+
+
+def _facts_table(title: str, facts: dict[str, Any]) -> Any:
+    sample = ", in a sample of the slots" if facts["sampled"] else ""
     low, high = facts["elevation_deg"]
     rows = [
         ("Tables", ", ".join(facts["tables"])),
@@ -32,12 +47,11 @@ def command(step: Step, reading: options.Reading) -> dict[str, Any]:
         ("Frequency", f"{facts['frequency_hz'] / 1e6:g} MHz"),
         (
             "Flagged",
-            f"{facts['flagged_share']:.2%}" + ", in a sample of the slots" * facts["sampled"],
+            f"{facts['flagged_share']:.2%}{sample}",
         ),
         ("Reference", ", ".join(facts["reference"]) or "none, or one that differs by facet"),
         ("Elevation", f"{low:.1f}° to {high:.1f}°"),
         *(("Odd", note) for note in facts["notes"]),
         ("Usable", f"no: {facts['problem']}" if facts["problem"] else "yes"),
     ]
-    step.show(tables.table(str(reading.solutions), ["", ""], rows))
-    return facts
+    return tables.table(title, ["", ""], rows)

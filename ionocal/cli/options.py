@@ -18,7 +18,9 @@ from ionocal.errors import InputError
 if TYPE_CHECKING:
     from ionocal.jobs.execution import Runner
     from ionocal.jobs.fit import FitOptions
-    from ionocal.measurements.reading import SolutionFile
+    from ionocal.jobs.other_bands import Fit
+    from ionocal.measurements.other_bands import OtherBand
+    from ionocal.measurements.reading import SolutionSet
     from ionocal.measurements.survey import Survey
     from ionocal.model import Model
 
@@ -51,12 +53,21 @@ image = click.option(
     "--image",
     type=(float, float, float),
     metavar="RA DEC WIDTH",
-    help="Degrees. Cut the regions to this image.",
+    help="Degrees. Keep only the facets in this image.",
 )
 keep_flags = click.option(
     "--keep-flags",
     is_flag=True,
     help="Flag what has no solution; WSClean needs 3.2 or later for that.",
+)
+both_polarisations = click.option(
+    "--both-polarisations", is_flag=True, help="Write scalar gains as XX and YY, as DDFacet needs."
+)
+also = click.option(
+    "--also",
+    type=FILE,
+    multiple=True,
+    help="Solutions of the same time in another band or beam, to inform the model.",
 )
 plot = click.option("--plot", "plot_folder", type=FILE, metavar="DIR", help="Write a figure here.")
 
@@ -84,7 +95,7 @@ def _bundle(kind: Any, name: str, *options: Decorator) -> Decorator:
 
 @dataclass(frozen=True)
 class Reading:
-    solutions: Path
+    solutions: Path | tuple[Path, ...] | None
     soltab: str | None
     unit: str | None
     time_range: str | None
@@ -92,34 +103,47 @@ class Reading:
     phase_model: str
 
     @property
+    def paths(self) -> list[Path]:
+        return [self.solutions] if isinstance(self.solutions, Path) else list(self.solutions or ())
+
+    @property
+    def files(self) -> dict[str, Path | str | None]:
+        """The inputs, by the names that messages give them."""
+        named: dict[str, Path | str | None] = {"--station-positions": self.station_positions}
+        if len(self.paths) == 1:
+            return {"the solutions": self.paths[0]} | named
+        return {f"the solutions, piece {n}": path for n, path in enumerate(self.paths, 1)} | named
+
+    @property
     def inputs(self) -> list[Path | str | None]:
-        return [self.solutions, self.station_positions]
+        return list(self.files.values())
 
     @property
     def settings(self) -> tuple[str | None, ...]:
         return self.soltab, self.unit, self.time_range, self.phase_model
 
-    def open(self, noise_table: str | None = None) -> SolutionFile:
-        from ionocal.measurements.reading import ReadOptions, open_solutions
+    def open(self, noise_table: str | None = None) -> SolutionSet:
+        from ionocal.measurements.piece import ReadOptions
+        from ionocal.measurements.reading import open_solutions
 
         positions = self.station_positions
         options = ReadOptions(
             self.soltab, self.unit, self.time_range, positions, noise_table, self.phase_model
         )
-        return open_solutions(self.solutions, options)
+        return open_solutions(self.paths, options)
 
-    def surveyed(self, fitting: Fitting) -> tuple[SolutionFile, Survey]:
+    def surveyed(self, fitting: Fitting) -> tuple[SolutionSet, Survey]:
         from ionocal.jobs.opening import usable_survey
 
         source = self.open(fitting.noise_table)
-        return source, usable_survey(source, self.solutions)
+        return source, usable_survey(source, source.name)
 
 
-def reading(required: bool = True) -> Decorator:
+def reading(required: bool = True, several: bool = False) -> Decorator:
     return _bundle(
         Reading,
         "reading",
-        click.argument("solutions", type=FILE, required=required),
+        click.argument("solutions", type=FILE, required=required, nargs=-1 if several else 1),
         click.option("--soltab", metavar="[SOLSET/]NAME", help="[default: the only TEC table]"),
         click.option(
             "--unit",
@@ -193,12 +217,18 @@ class Fitting:
             return found.without_flow()
         return found
 
-    def fit(self, source: SolutionFile, found: Survey, runner: Runner) -> Model:
+    def fitter(self, source: SolutionSet, runner: Runner) -> Fit:
+        """Return the fit of these solutions, as a function of their survey and other bands."""
+        return lambda found, others: self.fit(source, found, runner, others)
+
+    def fit(
+        self, source: SolutionSet, found: Survey, runner: Runner, others: Sequence[OtherBand] = ()
+    ) -> Model:
         from ionocal.jobs.fit import fit_model
 
         if runner.client is None:
             process.load_tensorflow()
-        return fit_model(source, found, self.options, runner)
+        return fit_model(source, found, self.options, runner, others)
 
 
 _KERNEL_OPTIONS = (

@@ -1,4 +1,5 @@
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,8 @@ log = logging.getLogger(__name__)
 @options.reference
 @options.times
 @click.option("--fill-stations", is_flag=True, help="Also predict stations that have no solution.")
-@options.reading()
+@options.also
+@options.reading(several=True)
 @options.fitting
 @options.plot
 @options.scheduler
@@ -39,6 +41,7 @@ def command(
     ref_ant: str | None,
     times: str | None,
     fill_stations: bool,
+    also: tuple[Path, ...],
     reading: options.Reading,
     fitting: options.Fitting,
     plot_folder: Path | None,
@@ -51,14 +54,13 @@ def command(
     from ionocal.formats.checkpoint import checkpointing
     from ionocal.formats.output import check_outputs
     from ionocal.formats.times import wanted_times
-    from ionocal.jobs import runs
+    from ionocal.jobs import other_bands, runs
     from ionocal.jobs.predict import grid_directions, make_request, predict_to_file
 
     if directions and grid:
         raise InputError("--directions and --grid both name the targets; give one of them")
-    files = {
-        "the solutions": reading.solutions,
-        "--station-positions": reading.station_positions,
+    files = reading.files | {f"--also {path}": path for path in also}
+    files |= {
         "--model": model_path,
         "--directions": directions,
         "--antennas": antennas,
@@ -66,10 +68,11 @@ def command(
     }
     check_outputs([output], overwrite, files.values())
     figures = options.figure_paths(plot_folder, ["summary.png"], overwrite)
-    model = fitting.stored(model_path)
+    stored = fitting.stored(model_path)
     targets = lists.read_directions(directions) if directions else None
     extra = lists.read_stations(antennas) if antennas else None
     source, found = reading.surveyed(fitting)
+    bands = other_bands.open_other_bands(also, source)
     request = make_request(
         source,
         found,
@@ -87,14 +90,19 @@ def command(
     )
     runner = step.runner(scheduler)
     with checkpointing(output, identity, resume) as checkpoint:
-        if model is None:
-            model = runs.fitted_once(checkpoint, lambda: fitting.fit(source, found, runner))
+        fit = runs.fitted_once(checkpoint, fitting.fitter(source, runner), stored)
+        choice = other_bands.choose_bands(source, found, bands, fit, runner)
+        model, request = choice.model, replace(request, other_bands=choice.bands)
+        if not stored:
             step.show(tables.model_table(model), essential=False)
         report = predict_to_file(request, model, runner, output, step.command_line, checkpoint)
     summary = report.summary()
+    if bands:
+        alone = other_bands.expected_alone(request, choice, runner) if choice.bands else summary
+        summary["also"] = choice.summary(alone, summary)
     for path in figures:
         from ionocal.jobs.pictures import plot_summary
 
-        plot_summary(report, model, reading.solutions.name, path, summary)
+        plot_summary(report, model, source.table.path.name, path, summary)
     step.show(tables.prediction_text(summary), essential=False)
     return {"output": output, "reference": request.reference_name, **summary}

@@ -51,7 +51,8 @@ def stoppable() -> Iterator[list[Path]]:
     def stop(_number: int, _frame: Any) -> None:
         interruption.requested.set()
         signal.setitimer(signal.ITIMER_REAL, _REMINDER_S)
-        if not isinstance(sys.exc_info()[1], KeyboardInterrupt):  # or it is tidying up already
+        tidying_up = isinstance(sys.exc_info()[1], KeyboardInterrupt)
+        if not (tidying_up or interruption.postponing.is_set()):
             raise KeyboardInterrupt
 
     def unraisable(lost: Any) -> None:

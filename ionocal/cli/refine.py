@@ -1,4 +1,3 @@
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,13 @@ from ionocal.cli.step import Step, step
 
 
 @click.command("refine")
-@options.output("The h5parm to write; for killMS input, an .npz if you name one.")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(readable=False),
+    required=True,
+    help="The h5parm to write, or for killMS input an .npz; or a folder, ending in /.",
+)
 @click.option("--regions", type=options.FILE, help="The DS9 file of the new facets to write.")
 @click.option(
     "--facets", type=click.IntRange(1), help="With the calibrators.  [default: as many as pay]"
@@ -21,16 +26,24 @@ from ionocal.cli.step import Step, step
     help="Exactly these facets: CSV, DS9 regions, sky model or h5parm.",
 )
 @click.option(
+    "--carry",
+    type=options.FILE,
+    multiple=True,
+    help="Other solutions, or a sky model, to put on the new facets.",
+)
+@options.also
+@click.option(
     "--freqs", metavar="START:STOP:COUNT|FILE", help="For TEC input: in Hz, or those of an h5parm."
 )
 @click.option(
     "--keep-calibrators", is_flag=True, help="Copy the calibrators' own solutions unchanged."
 )
+@options.both_polarisations
 @options.keep_flags
 @options.image
 @options.model
-@options.reference
-@options.reading()
+@click.option("--ref-ant", "reference", help="Reference station.  [default: as in the input]")
+@options.reading(several=True)
 @options.fitting
 @options.plot
 @options.scheduler
@@ -39,55 +52,39 @@ from ionocal.cli.step import Step, step
 @step
 def command(
     step: Step,
+    output: str,
+    regions: Path | None,
     model_path: Path | None,
-    ref_ant: str | None,
     reading: options.Reading,
     fitting: options.Fitting,
     plot_folder: Path | None,
     scheduler: str | None,
+    resume: bool,
     overwrite: bool,
     **given: Any,
 ) -> dict[str, Any]:
     """Turn a pipeline's SOLUTIONS into better ones of the same kind, with more facets."""
-    from ionocal.formats.output import check_outputs
-    from ionocal.jobs import runs
-    from ionocal.jobs.opening import usable_survey
+    from ionocal.jobs.destination import Destination
+    from ionocal.jobs.refine import Refinement, RefineOptions, Run
+    from ionocal.jobs.runs import identity
 
-    wanted = runs.RefineOptions(**given, reference=ref_ant, noise=fitting.options.noise)
-    files = {
-        "the solutions": reading.solutions,
-        "--station-positions": reading.station_positions,
-        "--model": model_path,
-        "--directions": wanted.directions,
-        "--sky-model": wanted.sky_model,
-        "--freqs": wanted.freqs,
-    }
-    check_outputs([wanted.output, wanted.regions], overwrite, files.values())
-    figures = options.figure_paths(plot_folder, ["summary.png"], overwrite)
-    stored, source = fitting.stored(model_path), reading.open(fitting.noise_table)
-    runner = step.runner(scheduler)
-    refinement, model = runs.refine(
-        source,
-        wanted,
-        lambda: usable_survey(source, reading.solutions),
-        stored or (lambda found: fitting.fit(source, found, runner)),
-        runner,
-        runs.identity(
-            files, reading.settings, fitting, replace(wanted, resume=False, regions=None)
-        ),
-        step.command_line,
-    )
-    summary = runs.refine_summary(refinement, wanted)
-    for path in figures:
-        from ionocal.jobs.pictures import plot_summary
-
-        plot_summary(
-            refinement.report,
-            model,
-            reading.solutions.name,
-            path,
-            summary,
-            refinement.facets.directions,
+    wanted = RefineOptions(**given, noise=fitting.options.noise)
+    files = reading.files | wanted.files | {"--model": model_path}
+    destination = Destination.of(output, reading.paths, wanted.carry, regions, plot_folder)
+    with destination.prepared(overwrite, list(files.values()), model_path):
+        stored = fitting.stored(model_path)
+        refinement = Refinement(reading.open(fitting.noise_table), wanted, destination)
+        runner = step.runner(scheduler)
+        summary, model = refinement.run(
+            Run(
+                fit=lambda source: fitting.fitter(source, runner),
+                runner=runner,
+                stored=stored,
+                stored_path=model_path,
+                identity=identity(files, reading.settings, fitting, wanted),
+                resume=resume,
+                command=step.command_line,
+            )
         )
     if not stored:
         step.show(tables.model_table(model), essential=False)

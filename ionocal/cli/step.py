@@ -5,8 +5,6 @@ from __future__ import annotations
 import functools
 import json
 import logging
-import math
-import os
 import shlex
 import sys
 import warnings
@@ -19,6 +17,7 @@ import click
 
 from ionocal.cli import process
 from ionocal.errors import InputError, IonocalError
+from ionocal.jobs.summaries import collected_warnings, jsonable
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -37,7 +36,7 @@ class Step(logging.Handler):
         plain: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False}
         self.stderr = Console(stderr=True, quiet=quiet, soft_wrap=True, **plain)
         self.stdout = Console(width=None if sys.stdout.isatty() else 150, quiet=as_json, **plain)
-        self.warnings: list[str] = []
+        self._shown: set[str] = set()
         self._bar: Any = None
         self._reported = 0
 
@@ -47,9 +46,13 @@ class Step(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         text, serious = record.getMessage(), record.levelno >= logging.WARNING
-        if text not in self.warnings:
-            self.warnings += [text] * serious
-            self.stderr.print("Warning: " * serious + text, style="yellow" if serious else None)
+        if text in self._shown:
+            return
+        self._shown.add(text)
+        if serious:
+            self.stderr.print(f"Warning: {text}", style="yellow")
+        else:
+            self.stderr.print(text)
 
     def show(self, table: Table | str, essential: bool = True) -> None:
         if essential or not self.quiet:
@@ -96,6 +99,7 @@ def step(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
                 process.configure(jobs)
                 current = Step(as_json, quiet, stack)
                 stack.enter_context(_attached(current))
+                warned = stack.enter_context(collected_warnings())
                 summary = function(current, **options)
         except InputError as error:
             _fail(str(error), 2)
@@ -108,7 +112,7 @@ def step(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
             whole = f"only these were written, each whole: {', '.join(done)}"
             _fail(f"interrupted; {whole if done else 'no output was written or replaced'}", 1)
         if as_json:
-            click.echo(json.dumps(jsonable(summary | {"warnings": current.warnings})))
+            click.echo(json.dumps(jsonable(summary | {"warnings": warned})))
 
     return command
 
@@ -131,15 +135,3 @@ def _attached(handler: Step) -> Iterator[None]:
 def _fail(message: str, code: int) -> NoReturn:
     click.echo(f"Error: {message}", err=True)
     sys.exit(code)
-
-
-def jsonable(value: Any) -> Any:
-    """Arrays become lists, paths strings, and NaN null."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, dict):
-        return {key: jsonable(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [jsonable(entry) for entry in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -36,6 +36,7 @@ def command(
     """Give the phase structure function of a model and, if given, of SOLUTIONS."""
     from ionocal.analysis import structure
     from ionocal.formats.lists import read_stations
+    from ionocal.jobs.stored_model import matched
     from ionocal.model import preset_model
     from ionocal.physics.geometry import Site
 
@@ -48,7 +49,7 @@ def command(
     if reading.solutions:
         source, found = reading.surveyed(fitting)
         stations = source.stations
-        model = model or fitting.fit(source, found, step.runner())
+        model = matched(model, source) if model else fitting.fit(source, found, step.runner())
         result["data"] = structure.of_data(source, found, model, frequency)
     if model is None:
         raise InputError("nothing to describe; give SOLUTIONS, --model or --preset")

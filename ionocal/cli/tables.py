@@ -135,6 +135,12 @@ def check_text(summary: dict[str, Any]) -> str:
                 f"{rms['after']:.2g} "
                 f"after, and {lost['before']:.1%} and {lost['after']:.1%} of the flux lost."
             )
+    if (also := summary.get("also")) and also["used"]:
+        rms = also["expected_phase_rms_rad"]
+        lines.append(
+            f"With {', '.join(also['used'])}, expect {rms['with']:.2g} rad; without, "
+            f"{rms['without']:.2g}."
+        )
     return "\n".join([*lines, summary["verdict"]["sentence"]])
 
 
@@ -146,10 +152,11 @@ def refinement_text(summary: dict[str, Any]) -> str:
     ]
     if curve := summary["facet_curve"]:
         steps = ", ".join(f"{each['facets']}: {each['phase_rms_rad']:.2g}" for each in curve)
-        lines.append(f"The model's phase error in rad, by the number of facets: {steps}.")
+        lines.append(f"The phase error to expect in rad, by the number of facets: {steps}.")
     lines.append(
         f"The input's share is {fallback['share']:.0%} in the new facets, and "
-        f"{fallback['calibrators_share']:.0%} in the calibrators' own."
+        f"{fallback['calibrators_share']:.0%} in the calibrators' own. "
+        f"{summary['filled_share']:.1%} of the output fills gaps in the input."
     )
     lines += [
         f"It falls back on the input from {start} to {end}." for start, end in fallback["times"][:5]
@@ -157,4 +164,7 @@ def refinement_text(summary: dict[str, Any]) -> str:
     lines.append(check_text(summary))
     imagers = {"WSClean": summary["wsclean_options"], "DDFacet": summary["ddfacet_options"]}
     lines += [f"For {imager}: {words}" for imager, words in imagers.items() if words]
+    lines += [f"For {imager}: {advice}." for imager, advice in summary["imager_advice"].items()]
+    if summary["model"]:
+        lines.append(f"To try other facets without a new fit, add --model {summary['model']}.")
     return "\n".join(lines)

@@ -54,13 +54,20 @@ def alternatives(
         return conditional.as_if_even().differences(targets, central, _PROBES)
 
     def widening(name: str) -> float:
-        sides = [predicted(values) for values in estimate.doubts[name]]
+        try:
+            sides = [predicted(values) for values in estimate.doubts[name]]
+        except np.linalg.LinAlgError:
+            return 0.0
         variance = np.mean(
             [(each.mean - best.mean) ** 2 + each.variance for each in sides], axis=(0, 1)
         )
         return float(np.mean((variance + 1e-6) / (best.variance + 1e-6)) - 1)
 
-    best, names = predicted(estimate.values), list(estimate.values)
+    try:
+        best = predicted(estimate.values)
+    except np.linalg.LinAlgError:  # the fit is good without alternatives
+        return ()
+    names = list(estimate.values)
     sigmas = np.sqrt(np.diag(estimate.covariance)) + 1e-30
     correlation = np.abs(estimate.covariance / np.outer(sigmas, sigmas))
     chosen: list[str] = []

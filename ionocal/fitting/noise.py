@@ -43,6 +43,7 @@ def first_guess(samples: Sequence[Measurements]) -> Noise:
     live = np.flatnonzero(np.isfinite(tec_mtecu).any(axis=(0, 2)))
     separation_km = distances(*[samples[0].stations_km[live]] * 2)
     np.fill_diagonal(separation_km, np.inf)
+    separation_km[np.not_equal.outer(*[samples[0].scene.band[live]] * 2)] = np.inf
     closest = np.argsort(separation_km.min(axis=1), kind="stable")[: max(2, len(live) // 2)]
     difference = tec_mtecu[:, live[closest]] - tec_mtecu[:, live[separation_km.argmin(1)[closest]]]
     few = len(difference) * len(closest) < _LEAST_COUNT

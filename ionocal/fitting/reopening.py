@@ -53,7 +53,8 @@ class SegmentModel(IonosphereModel):
             unconstrained=(),
             alternatives=(),
         )
-        return Model((*model.segments[:index], new, *model.segments[index + 1 :]))
+        segments = (*model.segments[:index], new, *model.segments[index + 1 :])
+        return Model(segments, facets_deg=model.facets_deg)
 
 
 def _family_of(ionosphere: Ionosphere, facets: int) -> tuple[Physical, Values]:

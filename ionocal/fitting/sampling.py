@@ -92,8 +92,14 @@ def near_and_far(points: Floats, among: Mask, count: int) -> Mask:
 
 
 def subset(sample: Measurements, most_rows: int, facets: int | None = None) -> Mask:
-    """(station, facet): all of some stations in all of some facets."""
-    usable = sample.usable
+    """Return (station, facet) cells: in each band, all of some stations in all of some facets."""
+    bands = [sample.usable & band[:, None] for band in sample.bands]
+    bands = [usable for usable in bands if usable.any()]
+    cells = [_subset_of_band(sample, usable, most_rows // len(bands), facets) for usable in bands]
+    return np.any(cells, axis=0) & np.ones(sample.usable.shape, bool)
+
+
+def _subset_of_band(sample: Measurements, usable: Mask, most_rows: int, facets: int | None) -> Mask:
     live = usable.any(axis=1)
     live = live & sample.near if np.sum(live & sample.near) > 3 else live
     count = facets or max(int(np.sqrt(1.6 * most_rows)), most_rows // max(live.sum(), 1))

@@ -36,6 +36,17 @@ def parse_position(
     return math.radians(ra_deg % 360), math.radians(max(-90, min(90, dec_deg)))
 
 
+def format_position(ra_rad: float, dec_rad: float) -> tuple[str, str]:
+    """Return RA as h:m:s and declination as d.m.s, which DP3 and LSMTool read alike."""
+
+    def sexagesimal(value: float, mark: str) -> str:
+        minutes, microseconds = divmod(round(abs(value) * 3600e6), 60_000_000)
+        return f"{minutes // 60:02d}{mark}{minutes % 60:02d}{mark}{microseconds / 1e6:09.6f}"
+
+    hours, sign = math.degrees(ra_rad) % 360 / 15, "-" if dec_rad < 0 else "+"
+    return sexagesimal(hours, ":"), sign + sexagesimal(math.degrees(dec_rad), ".")
+
+
 def _degrees(text: str, unit: str, hours: bool) -> float:
     plain = plain_signs(text).lower()
     if parts := _SEXAGESIMAL.fullmatch(plain) or _DOTTED.fullmatch(plain):

@@ -1,4 +1,4 @@
-"""The finished blocks of a run, kept beside its output until the output is complete."""
+"""The finished steps of a run, kept beside its output until the output is complete."""
 
 import errno
 import fcntl
@@ -33,32 +33,26 @@ def digest(source: Path | str | None) -> str:
 class Checkpoint:
     folder: Path
 
-    @property
-    def model_path(self) -> Path:
-        return self.folder / "model.json"
-
-    def has(self, block: int) -> bool:
+    def has(self, name: str) -> bool:
+        """Return whether these arrays were saved, and are whole."""
         try:
-            with zipfile.ZipFile(self._path(block)) as archive:
+            with zipfile.ZipFile(self.folder / f"{name}.npz") as archive:
                 return archive.testzip() is None
         except (OSError, zipfile.BadZipFile):
             return False
 
-    def load(self, block: int) -> dict[str, Any]:
-        with np.load(self._path(block)) as arrays:
+    def load(self, name: str) -> dict[str, Any]:
+        with np.load(self.folder / f"{name}.npz") as arrays:
             return dict(arrays)
 
-    def save(self, block: int, arrays: Mapping[str, Any]) -> None:
-        with replacing(self._path(block)) as temporary, temporary.open("wb") as file:
+    def save(self, name: str, arrays: Mapping[str, Any]) -> None:
+        with replacing(self.folder / f"{name}.npz") as temporary, temporary.open("wb") as file:
             np.savez(file, **arrays)
-
-    def _path(self, block: int) -> Path:
-        return self.folder / f"block{block:06d}.npz"
 
 
 @contextmanager
 def checkpointing(output: Path, identity: Mapping[str, str], resume: bool) -> Iterator[Checkpoint]:
-    """The folder outlives an interrupted run if it holds finished blocks and the disk is sound."""
+    """The folder outlives an interrupted run if it holds finished work and the disk is sound."""
     output = output.resolve()
     folder = output.with_name(f".{output.name[:200]}.resume")
     record = folder / "run.json"
@@ -80,12 +74,16 @@ def checkpointing(output: Path, identity: Mapping[str, str], resume: bool) -> It
             write_text(record, json.dumps(identity))
             yield Checkpoint(folder)
         except BaseException as error:
-            keep = any(folder.glob("block*")) and (resuming or not isinstance(error, WriteError))
+            keep = _holds_work(folder) and (resuming or not isinstance(error, WriteError))
             raise
         finally:
             if not keep:
                 lock.close()
                 shutil.rmtree(folder, ignore_errors=True)
+
+
+def _holds_work(folder: Path) -> bool:
+    return any(any(folder.glob(pattern)) for pattern in ("*.npz", "model*.json"))
 
 
 def _require_same(output: Path, record: Path, identity: Mapping[str, str]) -> None:

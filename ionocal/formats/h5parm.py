@@ -149,6 +149,11 @@ def read_sources(path: Path, solset: h5py.Group, names: Sequence[str] | None = N
     return Directions(names, np.column_stack(wrapped))
 
 
+def _precedence(group: h5py.Group) -> tuple[bool, bool]:
+    """Return a sort key that puts TEC first, and then phases."""
+    return soltab_kind(group) != "tec", soltab_kind(group) != "phase"
+
+
 def listed_in(
     path: Path,
     table: str,
@@ -157,7 +162,7 @@ def listed_in(
 ) -> _Listed:
     """The stations or directions of a whole file: those of its first table that has the axis."""
     with opened(path) as file:
-        groups = sorted(soltabs(file).values(), key=lambda group: soltab_kind(group) != "tec")
+        groups = sorted(soltabs(file).values(), key=_precedence)
         for group in groups:
             if axis in group and table in group.parent:
                 names = [text_of(name) for name in small_array(path, group[axis], MOST_TABLE_ROWS)]

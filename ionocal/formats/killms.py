@@ -3,38 +3,55 @@
 from __future__ import annotations
 
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from ionocal.errors import InputError
 from ionocal.formats import npz
 from ionocal.formats.h5parm import text_of
 from ionocal.formats.output import replacing, require_space
-from ionocal.formats.soltab import SolTab, check_times
+from ionocal.formats.soltab import DIAGONAL, FULL_JONES, SolTab, check_times
 from ionocal.physics import sky
-from ionocal.solutions import Directions, Floats, Indices
+from ionocal.solutions import Complexes, Directions, Floats, Indices
 
 _END_STRETCH_S = 1000.0
-_ROWS_PER_READ = 64
-_CARRIED = ("StationNames", "FreqDomains", "BeamTimes", "MSName", "MSNameTime0", "ModelName")
+_BYTES_PER_READ = 30_000_000
+_CARRIED = (
+    "StationNames",
+    "FreqDomains",
+    "BeamTimes",
+    "MSName",
+    "MSNameTime0",
+    "ModelName",
+    "SourceCatSub",
+)
+# What DDFacet and MergeSols.py read without asking, for a file that lacks it or has it as a pickle.
+_NEEDED = {
+    "BeamTimes": np.empty(0),
+    "SourceCatSub": np.empty(0),
+    "ModelName": np.array(""),
+    "MSName": np.array(""),
+}
 
 
 @dataclass(frozen=True)
-class Gains:
+class KillMSFile:
     path: Path
     records: npz.LargeArray
     masks: npz.LargeArray | None
     smoothed_tec: npz.LargeArray | None
     spans_s: Floats  # (slot, 2), as the file has them
     catalogue: Any
+    has_cross_terms: bool
 
     @classmethod
-    def open(cls, path: Path) -> Gains:
+    def open(cls, path: Path) -> KillMSFile:
         with npz.opened(path) as archive:
             keys = {name.removesuffix(".npy") for name in archive.namelist()}
         records = npz.LargeArray(path, "Sols") if "Sols" in keys else None
@@ -54,11 +71,18 @@ class Gains:
             raise InputError(
                 f"{path}: has no ClusterCat with ra and dec for its {shape[3]} directions"
             )
-        parts = np.array_split(np.arange(shape[0]), shape[0] // _ROWS_PER_READ + 1)
+        parts = np.array_split(
+            np.arange(shape[0]),
+            min(shape[0], shape[0] * records.dtype.itemsize // _BYTES_PER_READ + 1),
+        )
         spans_s = [
             np.concatenate([records.read(rows, end) for rows in parts]) for end in ("t0", "t1")
         ]
-        return cls(path, records, masks, tec, np.transpose(spans_s).astype(float), catalogue)
+        crossed = any(
+            np.any(np.abs(records.read(rows, "G")[..., [0, 1], [1, 0]]) > 0) for rows in parts
+        )
+        spans = np.transpose(spans_s).astype(float)
+        return cls(path, records, masks, tec, spans, catalogue, has_cross_terms=crossed)
 
     @property
     def directions(self) -> Directions:
@@ -77,6 +101,16 @@ class Gains:
         start[0] += _END_STRETCH_S * (end[0] - start[0] > _END_STRETCH_S) * stretched[0]
         end[-1] -= _END_STRETCH_S * (end[-1] - start[-1] > _END_STRETCH_S) * stretched[-1]
         return (start + end) / 2
+
+    def read_gains(self, slots: Indices) -> Complexes:
+        """Return (time, freq, pol, station, direction) gains, with NaN for flags."""
+        jones = self.records.read(slots, "G").astype(np.complex64)
+        flagged = ~np.isfinite(jones).all(axis=(4, 5)) | ~jones.any(axis=(4, 5))
+        if self.masks:
+            flagged |= self.masks.read(slots).any(axis=(4, 5))
+        jones[flagged] = np.nan
+        elements = np.moveaxis(jones.reshape(*jones.shape[:4], 4), 4, 2)
+        return elements if self.has_cross_terms else elements[:, :, ::3]
 
     def table(self, kind: str) -> GainTable:
         """Of `phase`, `amplitude` or, in a smoothed file, `tec`."""
@@ -100,9 +134,9 @@ class Gains:
             band_hz,
             tuple(map(text_of, names.tolist())),
             self.directions.names,
-            ("XX", "YY"),
+            FULL_JONES if self.has_cross_terms else DIAGONAL,
             4 * channels * stations * facets,
-            gains=self,
+            file=self,
         )
 
 
@@ -113,78 +147,98 @@ def _lists(catalogue: Any, count: int) -> bool:
 
 @dataclass(frozen=True)
 class GainTable(SolTab):
-    gains: Any = None
+    file: Any = None  # the `KillMSFile`
 
-    def read_all_hands(self, slots: Indices, dataset: str = "val") -> Floats:
-        """The diagonal of each Jones matrix."""
-        jones = self.gains.records.read(slots, "G")
-        diagonal = np.moveaxis(np.diagonal(jones, axis1=4, axis2=5), 4, 2)
-        flagged = ~np.isfinite(diagonal) | (diagonal == 0)
-        if self.gains.masks:
-            masks = np.diagonal(self.gains.masks.read(slots), axis1=4, axis2=5)
-            flagged |= np.moveaxis(masks, 4, 2) != 0
+    def read_all_polarisations(self, slots: Indices, dataset: str = "val") -> Floats:
+        """Return (time, freq, pol, station, direction) values, with NaN for flags."""
+        gains = self.file.read_gains(slots)
         if self.kind == "tec":  # its sign is the opposite of an h5parm's
-            tec = -self.gains.smoothed_tec.read(slots).swapaxes(1, 2)
-            return np.where(flagged.all(axis=(1, 2)), np.nan, tec)[:, None, None]
-        return np.where(
-            flagged, np.nan, np.angle(diagonal) if self.kind == "phase" else np.abs(diagonal)
-        )
+            tec = -self.file.smoothed_tec.read(slots).swapaxes(1, 2)
+            return np.where(np.isnan(gains).all(axis=(1, 2)), np.nan, tec)[:, None, None]
+        return np.angle(gains) if self.kind == "phase" else np.abs(gains)
+
+
+def is_converted_tec(table: SolTab, solset: h5py.Group) -> bool:
+    """Return whether losoto's killMS2H5parm.py wrote this TEC, which keeps killMS's sign.
+
+    No other writer puts a phase table called `offset` beside it, or has this order of axes together
+    with directions that are numbered and stations that have no positions.
+    """
+    if table.kind != "tec" or "freq" in table.axes:
+        return False
+    if isinstance(solset.get("offset"), h5py.Group):
+        return True
+    numbered = all(name.strip("[]").startswith("Dir") for name in table.direction_names)
+    antennas = solset.get("antenna")
+    unplaced = isinstance(antennas, h5py.Dataset) and "position" in (antennas.dtype.names or ())
+    unplaced = unplaced and not np.any(antennas["position"])
+    return table.axes == ("ant", "dir", "time") and numbered and unplaced
+
+
+def _record_type(like: KillMSFile, facets: int) -> np.dtype:
+    channels, stations = like.records.dtype["G"].shape[:2]
+    gains = ("G", "c8", (channels, stations, facets, 2, 2))
+    return np.dtype([("t0", "f8"), ("t1", "f8"), gains, ("Stats", "f4", (channels, stations, 4))])
+
+
+def gains_size_bytes(like: KillMSFile, slots: int, facets: int) -> int:
+    """Return the size of a file like this one, with so many slots and facets."""
+    return _record_type(like, facets).itemsize * slots
 
 
 @contextmanager
 def gains_writer(
-    path: Path,
-    like: Gains,
-    slots: Indices,
-    facets: Directions,
-    nearest: Indices,
-    folder: Path | None,
-) -> Iterator[Callable[[Indices, Floats, Floats], None]]:
-    """Yields write(slots, phases, amplitudes), which takes all the slots in order.
+    path: Path, like: KillMSFile, slots: int, facets: Directions, nearest: Indices
+) -> Iterator[Callable[[Indices, Complexes], None]]:
+    """Yield write(rows, gains), which takes so many of the old file's slots, in order.
 
-    DDFacet has no flags for single gains, so a flag becomes a gain of 1.
+    `nearest` is each facet's direction in the old file. DDFacet has no flags for single gains, so
+    a flag becomes the identity.
     """
-    channels, stations = like.records.dtype["G"].shape[:2]
-    kind = np.dtype(
-        [
-            ("t0", "f8"),
-            ("t1", "f8"),
-            ("G", "c8", (channels, stations, len(facets), 2, 2)),
-            ("Stats", "f4", (channels, stations, 4)),
-        ]
-    )
-    require_space(path, kind.itemsize * len(slots))
-    with replacing(path, folder) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        for key in ("ClusterCat", "SkyModel"):
-            npz.write_array(archive, key, _catalogue(like, facets, nearest))
-        carried = {key: npz.small_array(like.path, key) for key in _CARRIED}
-        carried["BeamTimes"] = np.empty(0) if carried["BeamTimes"] is None else carried["BeamTimes"]
-        for key, values in carried.items():
-            if values is not None:
-                npz.write_array(archive, key, values)
-        with npz.array_writer(archive, "Sols", kind, (len(slots),)) as stream:
+    kind = _record_type(like, len(facets))
+    require_space(path, kind.itemsize * slots)
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        write_small_arrays(archive, like, facets, nearest, _CARRIED)
+        with npz.array_writer(archive, "Sols", kind, (slots,)) as stream:
 
-            def write(part: Indices, phases_rad: Floats, amplitudes: Floats) -> None:
-                records = np.zeros(len(part), kind)
-                records["t0"], records["t1"] = like.spans_s[slots[part]].T
+            def write(rows: Indices, gains: Complexes) -> None:
+                records = np.zeros(len(rows), kind)
+                records["t0"], records["t1"] = like.spans_s[rows].T
                 if ("Stats", "<f4", kind["Stats"].shape) in like.records.dtype.descr:
-                    records["Stats"] = like.records.read(slots[part], "Stats")
-                gains = np.nan_to_num(
-                    amplitudes * (np.cos(phases_rad) + 1j * np.sin(phases_rad)), nan=1
-                )
-                for hand in range(2):
-                    records["G"][..., hand, hand] = gains[:, :, hand]
+                    records["Stats"] = like.records.read(rows, "Stats")
+                jones, elements = records["G"], np.moveaxis(gains, 2, 4)
+                if elements.shape[4] == len(FULL_JONES):
+                    jones[...] = elements.reshape(jones.shape)
+                else:
+                    jones[..., [0, 1], [0, 1]] = elements
+                jones[np.isnan(jones).any(axis=(4, 5))] = np.eye(2)
                 stream.write(records.tobytes())
 
             yield write
 
 
-def _catalogue(like: Gains, facets: Directions, nearest: Indices) -> np.ndarray:
+def write_small_arrays(
+    archive: zipfile.ZipFile,
+    like: KillMSFile,
+    facets: Directions,
+    nearest: Indices,
+    keys: Sequence[str],
+) -> None:
+    """Write the catalogues of new facets, and those of the old file's keys that are no pickles."""
+    arrays = {key: npz.small_array(like.path, key) for key in keys}
+    arrays = _NEEDED | {key: values for key, values in arrays.items() if values is not None}
+    arrays |= dict.fromkeys(("ClusterCat", "SkyModel"), _catalogue(like, facets, nearest))
+    for key, values in arrays.items():
+        npz.write_array(archive, key, values)
+
+
+def _catalogue(like: KillMSFile, facets: Directions, nearest: Indices) -> np.ndarray:
     """Each facet starts from its nearest direction's row, and shares out that one's flux."""
     old, places = like.catalogue, facets.radec_rad
     kind = [("Name", "S200"), *((name, "f8") for name in ("ra", "dec", "l", "m", "SumI"))]
     rows = np.zeros(len(facets), [*kind, ("Cluster", "i8")])
-    rows["Name"], rows["Cluster"] = facets.names, np.arange(len(facets))
+    rows["Name"] = facets.bare_names
+    rows["Cluster"] = np.arange(len(facets))
     rows["ra"], rows["dec"] = places.T
     rows["l"], rows["m"] = sky.to_lm(places, _phase_centre(like)).T
     rows["SumI"] = (
@@ -193,7 +247,7 @@ def _catalogue(like: Gains, facets: Directions, nearest: Indices) -> np.ndarray:
     return rows
 
 
-def _phase_centre(like: Gains) -> Floats:
+def _phase_centre(like: KillMSFile) -> Floats:
     """The file does not name it, but its directions' l, m and n are relative to it."""
     old, places = like.catalogue, like.directions.radec_rad
     if not {"l", "m"} <= set(old.dtype.names) or not np.any(old["l"]):

@@ -11,7 +11,7 @@ import numpy as np
 from ionocal.errors import InputError, listing
 from ionocal.formats import h5parm, hdf5, npz
 from ionocal.formats.angles import parse_position
-from ionocal.formats.killms import Gains
+from ionocal.formats.killms import KillMSFile
 from ionocal.formats.regions import looks_like_regions, parse_regions
 from ionocal.formats.skymodel import looks_like_skymodel, parse_skymodel
 from ionocal.formats.text import parse_number, read_table, read_text
@@ -42,8 +42,8 @@ def read_directions(path: Path) -> Directions:
     """From a CSV file, DS9 regions, a makesourcedb sky model or an h5parm."""
     if hdf5.is_hdf5(path):
         directions = h5parm.listed_in(path, "source", "dir", h5parm.read_sources)
-    elif path.suffix == ".npz" and npz.is_archive(path):
-        directions = Gains.open(path).directions
+    elif path.suffix.lower() == ".npz" and npz.is_archive(path):
+        directions = KillMSFile.open(path).directions
     elif looks_like_skymodel(text := read_text(path)):
         directions = parse_skymodel(path, text)
     elif looks_like_regions(text):

@@ -23,6 +23,7 @@ def model_document(model: Model) -> dict[str, Any]:
         "ionocal_version": __version__,
         "log_evidence": model.log_evidence,
         "abandoned": model.abandoned,
+        "facets_deg": model.facets_deg,
         "segments": [asdict(segment) for segment in model.segments],
     }
 
@@ -57,7 +58,8 @@ def _model(document: dict[str, Any]) -> Model:
     if not segments or any(a.start_mjd_s > b.start_mjd_s for a, b in pairwise(segments)):
         raise ValueError("it must have segments, in order of time")
     evidence = _numbers(document.get("log_evidence", {}), -1e300, 1e300)
-    return Model(segments, evidence, _names(document.get("abandoned", [])))
+    places = {name: _pair(pair, name, 360) for name, pair in document.get("facets_deg", {}).items()}
+    return Model(segments, evidence, _names(document.get("abandoned", [])), places)
 
 
 def _segment(entry: dict[str, Any]) -> Segment:

@@ -7,6 +7,7 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from ionocal import interruption
@@ -47,41 +48,109 @@ def check_outputs(
             raise InputError(f"{path}: its directory is not writable; write somewhere else")
 
 
-def require_space(path: Path, size_bytes: int) -> None:
+def require_space(path: Path, size_bytes: int, total_bytes: int = 0, why: str = "") -> None:
+    """Refuse a file that is too large by itself, or together with others of this total size."""
     limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
     if limit != resource.RLIM_INFINITY and size_bytes > limit:
         raise WriteError(
-            f"{path}: cannot be written: it needs {size_bytes / 1e6:.1f} MB, past the file-size "
+            f"{path}: cannot be written: it needs {size_bytes / 1e6:.1f} MB{why}, past the file-size "
             f"limit of {limit / 1e6:.1f} MB; raise `ulimit -f`"
         )
     free = shutil.disk_usage(path.resolve().parent).free
-    if size_bytes > free:
+    if (size_bytes := max(size_bytes, total_bytes)) > free:
         raise WriteError(
-            f"{path}: needs {size_bytes / 1e6:.1f} MB, but the disk has {free / 1e6:.1f} MB free; "
-            "make room, or write somewhere else"
+            f"{path}: needs {size_bytes / 1e6:.1f} MB{why}, but the disk has {free / 1e6:.1f} MB "
+            "free; make room, or write somewhere else"
         )
+
+
+# Inside `together`: its folder, and each file's temporary and true name.
+_staging: ContextVar[tuple[Path | None, list[tuple[Path, Path]]] | None] = ContextVar(
+    "staging", default=None
+)
+
+
+@contextmanager
+def together(folder: Path | None = None) -> Iterator[None]:
+    """Hold back all that is written inside the block, and put it in place at its end or never.
+
+    The files wait in `folder` if that is on their own file system.
+    """
+    staged: list[tuple[Path, Path]] = []
+    token = _staging.set((folder, staged))
+    try:
+        yield
+        _put_in_place(staged)
+    finally:
+        _staging.reset(token)
+        for temporary, _ in staged:
+            temporary.unlink(missing_ok=True)
 
 
 @contextmanager
 def replacing(path: Path, folder: Path | None = None) -> Iterator[Path]:
     """Yield a temporary name, beside `path` or in `folder`, that becomes `path` on success."""
-    path = path.resolve()
-    temporary = (folder or path.parent) / f".ionocal-{uuid.uuid4().hex[:12]}.partial"
+    path, staging = path.resolve(), _staging.get()
+    if staging and staging[0] and staging[0].stat().st_dev == path.parent.stat().st_dev:
+        folder = staging[0]
+    temporary = _temporary_name(folder or path.parent)
+    held_back = False
     try:
-        yield temporary
-        with temporary.open("rb") as written:
-            os.fsync(written.fileno())
-        interruption.stop_if_requested()
+        with _as_write_error(path):
+            yield temporary
+            with temporary.open("rb") as written:
+                os.fsync(written.fileno())
+        if staging:
+            staging[1].append((temporary, path))
+            held_back = True
+        else:
+            _put_in_place([(temporary, path)])
+    finally:
+        if not held_back:
+            temporary.unlink(missing_ok=True)
+
+
+def _temporary_name(folder: Path) -> Path:
+    return folder / f".ionocal-{uuid.uuid4().hex[:12]}.partial"
+
+
+def _put_in_place(staged: list[tuple[Path, Path]]) -> None:
+    """Rename each temporary file. If one fails, those before it get their old content back."""
+    interruption.stop_if_requested()
+    undo: list[tuple[Path, Path | None]] = []
+    with interruption.postponed():
+        try:
+            for temporary, path in staged:
+                with _as_write_error(path):
+                    # One file needs no way back, and so is never absent even for a moment.
+                    spare = len(staged) > 1 and path.is_file()
+                    old = path.rename(_temporary_name(path.parent)) if spare else None
+                    if len(staged) > 1:
+                        undo.append((path, old))
+                    temporary.replace(path)
+        except WriteError:
+            for path, old in undo:
+                if old:
+                    old.replace(path)
+                elif path.is_file():
+                    path.unlink()
+            raise
+        for _, old in undo:
+            if old:
+                old.unlink()
         if interruption.replaced is not None:
-            interruption.replaced.append(path)
-        temporary.replace(path)
+            interruption.replaced.extend(path for _, path in staged)
+
+
+@contextmanager
+def _as_write_error(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
         raise WriteError(
             f"{path}: cannot be written ({cause}); check the disk, the quota and `ulimit -f`"
         ) from error
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ionocal.errors import InputError
-from ionocal.formats.angles import parse_position
+from ionocal.formats.angles import format_position, parse_position
 from ionocal.formats.text import parse_number, read_text
-from ionocal.physics.sky import to_radec, unit_vectors
+from ionocal.physics.sky import closest, to_radec, unit_vectors
 from ionocal.solutions import Directions, Floats
 
 _FORMAT = re.compile(
@@ -69,20 +69,64 @@ def parse_skymodel(path: Path, text: str) -> Directions:
     return Directions(tuple(sources), np.array(places).reshape(-1, 2))
 
 
+def regrouped(path: Path, facets: Directions) -> str:
+    """Return the sky model with one patch for each facet. Each source goes to the nearest one.
+
+    All else that a source's row holds stays as it was typed.
+    """
+    text = read_text(path)
+    rows, columns, lines = _rows(path, text), _columns(text), text.split("\n")
+    units, names = _bare_units(path, rows), [_name_of(column) for column in columns]
+    had_patches = "patch" in names
+    if not had_patches:
+        # A patch's own row leaves the name and the type empty, and those come first.
+        place = max(names.index(name) for name in ("name", "type") if name in names) + 1
+        columns.insert(place, "Patch")
+        names.insert(place, "patch")
+    written = [f"FORMAT = {', '.join(columns)}", ""]
+    written += [line for line in lines if line.lstrip().startswith("#") and not _FORMAT.match(line)]
+    for patch, radec_rad in zip(facets.bare_names, facets.radec_rad, strict=True):
+        cells = dict(
+            zip(("patch", "ra", "dec"), (patch, *format_position(*radec_rad)), strict=True)
+        )
+        written.append(", ".join(cells.get(name, "") for name in names).rstrip(", "))
+    sources = [(number, row) for number, row in rows if row.get("name")]
+    places_rad = np.array([parse_position(row["ra"], row["dec"], units) for _, row in sources])
+    column = names.index("patch")
+    for (number, _), owner in zip(sources, closest(places_rad, facets.radec_rad)[0], strict=True):
+        fields = _fields(lines[number - 1])
+        fields += [""] * (column + 1 - len(fields))
+        fields[column : column + 1 if had_patches else column] = [facets.bare_names[owner]]
+        written.append(", ".join(fields[: len(names)]))
+    return "\n".join(written) + "\n"
+
+
+def _columns(text: str) -> list[str]:
+    """Return the columns of the format line, each with any default that it has."""
+    header = _FORMAT.search(text)
+    fields = _fields((header["after"] or header["before"] or "").strip(" ()")) if header else []
+    return fields[: max((n + 1 for n, field in enumerate(fields) if field), default=0)]
+
+
+def _name_of(column: str) -> str:
+    return column.partition("=")[0].strip().lower()
+
+
 def _fields(line: str) -> list[str]:
-    return [field.strip() for field in _FIELD.findall(line)]
+    fields = [field.strip() for field in _FIELD.findall(line)]
+    # The pattern also matches the nothing after the last field.
+    return fields if line.rstrip().endswith(",") else fields[:-1]
 
 
 def _rows(path: Path, text: str) -> list[tuple[int, dict[str, str]]]:
-    header = _FORMAT.search(text)
-    columns = _fields((header["after"] or header["before"] or "").strip(" ()")) if header else []
+    columns = _columns(text)
     defaults = {
         name.strip().lower(): default.strip(" '\"")
         for name, _, default in (column.partition("=") for column in columns)
     }
     if {"name", "ra", "dec"} - set(defaults):
         raise InputError(f"{path}: the format line lacks Name, Ra or Dec; add them, with commas")
-    names = [column.partition("=")[0].strip().lower() for column in columns]
+    names = [_name_of(column) for column in columns]
     return [
         (
             number,

@@ -20,6 +20,7 @@ from ionocal.timeline import iso
 AXIS_LIMITS = {"time": 2_000_000, "freq": 65_536, "pol": 4, "ant": 4096, "dir": 200_000}
 MOST_VALUES, MOST_VALUES_PER_SLOT = 10**10, 10**8
 MTECU_PER_TECU = 1e3
+DIAGONAL, FULL_JONES = ("XX", "YY"), ("XX", "XY", "YX", "YY")
 
 
 _SAME_TIME_S = 1e-3
@@ -79,7 +80,7 @@ class SolTab:
             axis("freq").astype(float),
             tuple(stations),
             names("dir"),
-            names("pol"),
+            names("pol") or _usual_polarisations(axes, group["val"].shape),
             group["val"].size // len(times),
             h5parm.text_of(group["val"].attrs.get("HISTORY000")),
             np.searchsorted(distinct, times, side="right") - 1,
@@ -98,11 +99,11 @@ class SolTab:
         return Band(self.frequencies_hz, self.polarisations[:: 3 if four else 1])
 
     def read(self, slots: Indices, dataset: str = "val") -> Floats:
-        """(time, freq, pol, station, direction), with NaN for flags. Cross-hands are left out."""
-        values = self.read_all_hands(slots, dataset)
+        """(time, freq, pol, station, direction), with NaN for flags. Cross terms are left out."""
+        values = self.read_all_polarisations(slots, dataset)
         return values[:, :, ::3] if values.shape[2] == 4 else values
 
-    def read_all_hands(self, slots: Indices, dataset: str = "val") -> Floats:
+    def read_all_polarisations(self, slots: Indices, dataset: str = "val") -> Floats:
         """In single precision if the file has no more than that."""
         wanted, inverse = np.unique(slots, return_inverse=True)
         rows = np.flatnonzero(np.isin(self.slot_of_row, wanted))
@@ -154,6 +155,12 @@ class SolTab:
             and self.times_mjd_s.shape == other.times_mjd_s.shape
             and np.allclose(self.times_mjd_s, other.times_mjd_s, rtol=0, atol=1e-2)
         )
+
+
+def _usual_polarisations(axes: tuple[str, ...], shape: tuple[int, ...]) -> tuple[str, ...]:
+    """Return names for the polarisations that a table has, but does not list."""
+    count = shape[axes.index("pol")] if "pol" in axes else 0
+    return FULL_JONES if count == len(FULL_JONES) else DIAGONAL[:count]
 
 
 def _is_positive(weights: Floats) -> Mask:

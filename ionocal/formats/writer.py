@@ -14,20 +14,20 @@ from ionocal.errors import InputError
 from ionocal.formats.output import replacing, require_space
 from ionocal.formats.soltab import AXIS_LIMITS
 from ionocal.prediction import Axes
-from ionocal.solutions import Band, Floats, Indices
+from ionocal.solutions import Band, Directions, Floats, Indices
 
 # Readers drop the last byte of a name that fills its field, so one is kept spare.
-_NAME_BYTES = {"station": 16, "direction": 128}
+NAME_BYTES = {"station": 16, "direction": 128}
 _LONGEST_ATTRIBUTE = 60_000
 
 
 def check_names(where: Path | str, noun: str, names: Sequence[str]) -> None:
     seen = set()
     for name in names:
-        if not (name.isascii() and name.isprintable() and 0 < len(name) < _NAME_BYTES[noun]):
+        if not (name.isascii() and name.isprintable() and 0 < len(name) < NAME_BYTES[noun]):
             raise InputError(
                 f"{where}: an h5parm cannot hold the {noun} name {name[:200]!r}; rename it with "
-                f"1 to {_NAME_BYTES[noun] - 1} printable ASCII characters"
+                f"1 to {NAME_BYTES[noun] - 1} printable ASCII characters"
             )
         if name in seen:
             raise InputError(f"{where}: the {noun} name {name!r} occurs twice; rename one")
@@ -50,14 +50,18 @@ class TableSpec:
             "time": np.asarray(self.axes.times_mjd_s, float),
             "freq": np.asarray(band.frequencies_hz, float),
             "pol": np.array(band.polarisations, "S8"),
-            "ant": np.array(self.axes.stations.names, f"S{_NAME_BYTES['station']}"),
-            "dir": np.array(self.axes.directions.names, f"S{_NAME_BYTES['direction']}"),
+            "ant": np.array(self.axes.stations.names, f"S{NAME_BYTES['station']}"),
+            "dir": np.array(self.axes.directions.names, f"S{NAME_BYTES['direction']}"),
         }
         return {axis: labels[axis] for axis in self.order}
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(labels) for labels in self.labels.values())
+
+    @property
+    def size_bytes(self) -> int:
+        return math.prod(self.shape) * sum(kind.itemsize for kind in self.kinds)
 
     @property
     def kinds(self) -> tuple[np.dtype, np.dtype]:
@@ -105,10 +109,7 @@ def h5parm_writer(
     for spec in tables.values():
         check_names(path, "station", spec.axes.stations.names)
         check_names(path, "direction", spec.axes.directions.names)
-    sizes = (
-        math.prod(spec.shape) * sum(k.itemsize for k in spec.kinds) for spec in tables.values()
-    )
-    require_space(path, sum(sizes))
+    require_space(path, sum(spec.size_bytes for spec in tables.values()))
     # Through a Python file, a failed write is an exception; in HDF5's own driver it can crash.
     with (
         replacing(path, folder) as temporary,
@@ -129,14 +130,21 @@ def h5parm_writer(
         yield written
 
 
+def source_rows(directions: Directions) -> np.ndarray:
+    """Return the content of a `source` table."""
+    return _named_rows("direction", directions.names, "dir", directions.radec_rad)
+
+
+def _named_rows(noun: str, names: Sequence[str], column: str, values: Floats) -> np.ndarray:
+    rows = np.zeros(len(names), [("name", f"S{NAME_BYTES[noun]}"), (column, "f8", values.shape[1])])
+    rows["name"], rows[column] = names, values
+    return rows
+
+
 def _write_coordinates(solset: h5py.Group, axes: Axes) -> None:
-    for table, column, width, names, values in (
-        ("antenna", "position", 16, axes.stations.names, axes.stations.itrf_km * 1e3),
-        ("source", "dir", 128, axes.directions.names, axes.directions.radec_rad),
-    ):
-        rows = np.zeros(len(names), [("name", f"S{width}"), (column, "f8", values.shape[1])])
-        rows["name"], rows[column] = names, values
-        solset[table] = rows
+    positions_m = axes.stations.itrf_km * 1e3
+    solset["antenna"] = _named_rows("station", axes.stations.names, "position", positions_m)
+    solset["source"] = source_rows(axes.directions)
 
 
 def _create(solset: h5py.Group, name: str, spec: TableSpec) -> Table:

@@ -1,4 +1,4 @@
-"""Predicting each facet from the others, by the model and by what an imager would do.
+"""Predicting each facet from the others.
 
 With fewer than three facets, the stations take the facets' place.
 """
@@ -12,11 +12,8 @@ import numpy as np
 
 from ionocal.gp import linear
 from ionocal.gp.posterior import Conditioned, Posterior
-from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.survey import LEAST_FACETS
-from ionocal.physics.geometry import distances
-from ionocal.physics.sky import separations_rad
 from ionocal.solutions import Floats, Indices
 
 
@@ -36,6 +33,13 @@ class HeldOut:
     def joined(cls, parts: Sequence[HeldOut]) -> HeldOut:
         columns = zip(*(list(vars(part).values())[1:] for part in parts), strict=True)
         return cls(parts[0].by_station, *map(np.concatenate, columns))
+
+    def cut(self, shape: tuple[int, ...]) -> HeldOut:
+        """Return the part for the first so many stations and facets."""
+        stations, facets = shape
+        arrays = (self.prediction_mtecu, self.variance_mtecu2, self.noise_mtecu2)
+        prediction, variance, noise = (each[:, :stations, :facets] for each in arrays)
+        return HeldOut(self.by_station, prediction, variance, noise, self.base[:, :facets])
 
 
 def holds_out_stations(measured: Measurements) -> bool:
@@ -84,42 +88,3 @@ def hold_out(
                 base[window, design.facet[rows[0]]] = design.station[kept[first]]
     prediction, variance, noise = (design.windows(x)[:, 0] for x in (prediction, variance, noise))
     return HeldOut(by_station, prediction, variance, noise, base)
-
-
-def nearest_value(values: Floats, separation: Floats) -> Floats:
-    """For each row of separations, the nearest unflagged value along the last axis of both."""
-    order = np.argsort(separation, axis=1, kind="stable")
-    found = values[..., order[:, 0]]
-    some = np.isfinite(values).any(axis=-1, keepdims=True)
-    for rank in range(1, order.shape[1]):
-        if not np.any(wanting := np.isnan(found) & some):
-            break
-        allowed = np.isfinite(np.take_along_axis(separation, order[:, rank, None], 1)[:, 0])
-        found = np.where(wanting & allowed, values[..., order[:, rank]], found)
-    return found
-
-
-def rivals(
-    measured: Measurements, by_station: bool, noise_mtecu: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Each value as its nearest neighbour gives it, and as the weighted mean of all the others.
-
-    The third array is the factor by which sampling inflates the squared error of that mean.
-    """
-    values, weights = measured.tec_mtecu, noise_mtecu**-2.0
-    if by_station:
-        values, weights = values.swapaxes(1, 2), np.ones(weights.T.shape)
-        separation = distances(measured.stations_km, measured.stations_km)
-    else:
-        separation = separations_rad(measured.facets.radec_rad, measured.facets.radec_rad)
-    np.fill_diagonal(separation, np.inf)
-    # Jumps would spoil a plain mean, and make it too easy to beat.
-    spread = np.abs(values - robust.median(values, axis=2))
-    weights = np.where(spread <= 5 * robust.scatter(spread, axis=2) + 1e-9, weights, 0)
-    terms = np.array([weights, weights * np.nan_to_num(values), weights**2])
-    total, weighted, squared = terms.sum(axis=3, keepdims=True) - terms
-    total[total < 1e-9 * terms[0].max(initial=1e-30)] = np.nan
-    found = nearest_value(values, separation), weighted / total, 1 + squared / total**2
-    nearest, mean, inflation = (each.swapaxes(1, 2) if by_station else each for each in found)
-    # Where the mean over all facets was taken out, the others lean away from the held-out one.
-    return nearest, mean, inflation ** (1 + measured.screening.levelled)

@@ -31,12 +31,14 @@ def window_values(measured: Measurements, windows: Windows) -> Floats:
 
 def thinned_neighbours(measured: Measurements, values_mtecu: Floats) -> Floats:
     """Close stations say the same of another slot, so the neighbours keep only some stations."""
-    live, lags = measured.usable.any(axis=1), values_mtecu.shape[1] - 1
-    count = max(NEIGHBOUR_STATIONS, int(live.sum()) // 4)
-    if lags > 2:
-        affordable = NEIGHBOUR_ROWS // (lags * len(measured.facets))
-        count = int(np.clip(affordable, _LEAST_NEIGHBOUR_STATIONS, count))
-    values_mtecu[:, 1:, ~thin_stations(measured.stations_km, live, count)] = np.nan
+    lags = values_mtecu.shape[1] - 1
+    for band in measured.bands:
+        live = measured.usable.any(axis=1) & band
+        count = max(NEIGHBOUR_STATIONS, int(live.sum()) // 4)
+        if lags > 2:
+            affordable = NEIGHBOUR_ROWS // (lags * len(measured.facets))
+            count = int(np.clip(affordable, _LEAST_NEIGHBOUR_STATIONS, count))
+        values_mtecu[:, 1:, band & ~thin_stations(measured.stations_km, live, count)] = np.nan
     return values_mtecu
 
 
@@ -77,7 +79,7 @@ def make_design(
     levels = robust.mean(levels, axis=0) if lags > 1 else robust.median(levels)
     typical = np.exp(pattern + np.nan_to_num(levels).reshape(-1, 1, 1))
     vectors = rays.direction.reshape(lags, stations, facets, 3)[:, 0]
-    shifts_mtecu = measured.scene.shifts_mtecu(vectors, measured.frequency_hz, pooled=True)
+    shifts_mtecu = measured.scene.shifts_mtecu(vectors, measured.frequencies_hz, pooled=True)
     persistence = noise.persistence(measured.facets) * (lags > 1)
     return Design(
         (lags, stations, facets),

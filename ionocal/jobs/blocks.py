@@ -10,19 +10,24 @@ import numpy as np
 
 from ionocal.cleaning.slots import Prepared, offset_tec_mtecu, prepare
 from ionocal.gp.windows import arrange, strides_of
-from ionocal.judging.check import Check, Probes, check
+from ionocal.judging.held_out_tec import HeldOutTec, at_probes, expected_of_tec, judge_tec
+from ionocal.judging.scores import Coverage, Expected, Losses, added
+from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
+from ionocal.measurements.other_bands import joined
 from ionocal.measurements.screening import Screening
-from ionocal.model import Segment
+from ionocal.model import Ionosphere, Segment
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import Scene
-from ionocal.predicting.fallback import fallback_shares
 from ionocal.predicting.knots import Choice, Interpolant, interpolants
 from ionocal.solutions import Directions, Floats, Indices, Mask, Solutions
 from ionocal.timeline import evenly
 
+NUMERICAL_FAILURES = (np.linalg.LinAlgError, FloatingPointError)
 # How many windows each knot checks: as many as cost these flops, within limits.
-_CHECK_FLOPS, _LEAST_CHECKED, _MOST_CHECKED_VALUES = 1.5e10, 2, 12_000
+_CHECK_FLOPS, _LEAST_CHECKED, _MOST_CHECKED, _MOST_CHECKED_VALUES = 1.5e10, 2, 16, 12_000
+# Gains fall back on the input by the evidence of their own minutes, so they need a check this often.
+_GAINS_CHECK_S = 150.0
 
 
 @dataclass(frozen=True)
@@ -33,11 +38,12 @@ class Settings:
     screening: Screening
     cadence_s: float
     reference: int
-    probes: Probes
+    probes: Directions  # where the errors to expect are wanted
     instrument: tuple[str, ...] = ()
     fill_stations: bool = False
     bridge: bool = False  # whether to predict a time that has no solutions of its own
-    weigh: bool = False  # whether to say how far to fall back on the input
+    for_gains: bool = False  # means alone, and what the judge of gains needs of held-out facets
+    trial: bool = False  # only the held-out checks are wanted, and no verdict
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class Block:
     settings: Settings
     segment: Segment
     solutions: Solutions | None  # None if no usable slot is near these times
+    other_bands: list[Measurements]  # at the solutions' times
     input_slots: Indices  # where those are among all the solutions
     slots: Indices  # where the times are among all that are predicted
     times_mjd_s: Floats
@@ -53,44 +60,48 @@ class Block:
     own_facets: Indices  # for each target: the facet whose calibrator it is, or -1
 
 
+_RECORDS = {"losses": Losses, "coverage": Coverage, "expected": Expected, "held_out": HeldOutTec}
+
+
 @dataclass
 class BlockResult:
     slots: Indices
     first_target: int
     mean_mtecu: Floats  # (time, station, target)
-    sigma_mtecu: Floats
+    sigma_mtecu: Floats  # without targets if it is for gains
     input_slots: Indices  # each time's nearest slot among all the solutions, or -1
     outliers: Mask  # in that slot: (time, station, facet)
-    fallback: Floats  # (2, time, station), as `fallback_shares` gives it
     instrument: dict[str, Floats] = field(default_factory=dict)
-    check: Check | None = None
+    losses: Losses | None = None
+    coverage: Coverage | None = None
+    expected: Expected | None = None
+    held_out: HeldOutTec | None = None
     examined: int = 0  # how many values the outliers are among
     mended: int = 0  # how many of the outliers were whole wraps off, and are used
     failure: str = ""
     truncated: bool = False
+    narrow_sigma: bool = False  # whether an alternative ionosphere failed, and is not in sigma
 
     def arrays(self) -> dict[str, Any]:
-        plain = {
-            name: value for name, value in vars(self).items() if name not in ("instrument", "check")
-        }
-        nested = {"instrument": self.instrument, "check": vars(self.check) if self.check else {}}
-        return plain | {
-            f"{part}.{name}": x for part, items in nested.items() for name, x in items.items()
-        }
+        """Return it flat, for a checkpoint."""
+        flat: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if name == "instrument" or (name in _RECORDS and value):
+                items = value if name == "instrument" else vars(value)
+                flat |= {f"{name}.{key}": each for key, each in items.items()}
+            elif name not in _RECORDS:
+                flat[name] = value
+        return flat
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> BlockResult:
-        def part(prefix: str) -> dict[str, Any]:
-            return {
-                key.removeprefix(prefix): x for key, x in arrays.items() if key.startswith(prefix)
-            }
-
-        plain = {key: x if x.ndim else x.item() for key, x in arrays.items() if "." not in key}
-        return cls(
-            **plain,
-            instrument=part("instrument."),
-            check=Check(**part("check.")) if part("check.") else None,
-        )
+        nested: dict[str, Any] = {}
+        for key, values in arrays.items():
+            name, _, inner = key.partition(".")
+            value = values if values.ndim else values.item()
+            nested[name] = nested.get(name, {}) | {inner: value} if inner else value
+        records = {name: kind(**nested[name]) for name, kind in _RECORDS.items() if name in nested}
+        return cls(**nested | records)
 
     def outliers_by_input_slot(self) -> tuple[Indices, Mask]:
         slots, first = np.unique(self.input_slots, return_index=True)
@@ -98,146 +109,205 @@ class BlockResult:
 
 
 def predict_block(block: Block) -> BlockResult:
-    """A numerical failure flags this block, and no other."""
-    result = _empty(block)
-    if block.solutions is not None:
-        try:
-            _predict(block, block.solutions, result)
-        except (np.linalg.LinAlgError, FloatingPointError) as error:
-            return replace(_empty(block), failure=str(error))
-    return result
+    """Predict one block. A numerical failure flags this block, and no other."""
+    if block.solutions is None:
+        return _empty(block)
+    try:
+        return _BlockRun(block, block.solutions).run()
+    except NUMERICAL_FAILURES as error:
+        return replace(_empty(block), failure=str(error))
 
 
 def _empty(block: Block) -> BlockResult:
-    shape = (len(block.slots), len(block.settings.scene.stations_km), len(block.targets))
+    times, stations = len(block.slots), len(block.settings.scene.stations_km)
     cells = block.solutions.tec_mtecu.shape[1:] if block.solutions else (0, 0)
+    for_gains, shape = block.settings.for_gains, (times, stations, len(block.targets))
     return BlockResult(
         block.slots,
         block.first_target,
-        np.full(shape, np.nan),
-        np.full(shape, np.nan, np.float32),
-        np.full(shape[0], -1),
-        np.zeros((shape[0], *cells), bool),
-        np.ones((2, *shape[:2])),
+        mean_mtecu=np.full(shape, np.nan, np.float32 if for_gains else float),
+        sigma_mtecu=np.full((times, stations, 0) if for_gains else shape, np.nan, np.float32),
+        input_slots=np.full(times, -1),
+        outliers=np.zeros((times, *cells), bool),
     )
 
 
-def _predict(block: Block, solutions: Solutions, result: BlockResult) -> None:
-    settings, segment, first = block.settings, block.segment, block.first_target == 0
-    measured = Measurements.of(solutions, settings.scene, settings.screening)
-    prepared = prepare(measured, segment, hold_facets_out=settings.weigh and first)
-    nearest = np.full(len(block.slots), -1)
-    for interpolant in _interpolants(
-        block, prepared.kept, segment, _choice(block) if first else None
-    ):
-        members, slots = interpolant.windows.members, interpolant.windows.slots[:, 0]
-        nearest[members] = slots
-        _record(block, prepared, interpolant, result)
-        if interpolant.checked:
-            rows, held = interpolant.checked
-            own = slots[rows]
-            found = check(
-                interpolant.cheaply(rows),
-                held,
-                prepared.given.take(own),
-                solutions.read(own),
-                segment.noise,
-                settings.probes,
-            )
-            result.check = result.check + found if result.check else found
-        del interpolant  # before the next is built
-    _widen(block, prepared.kept, result)
-    served, slots = nearest >= 0, nearest[nearest >= 0]
-    result.input_slots[served] = block.input_slots[slots]
-    if segment.noise.offsets_arcsec and np.any(own_facet := block.own_facets >= 0):
-        offsets = offset_tec_mtecu(measured, segment.noise, block.times_mjd_s, pooled=False)
-        offsets = offsets - offsets[:, settings.reference, None]
-        result.mean_mtecu[..., own_facet] += offsets[..., block.own_facets[own_facet]]
-    if not settings.bridge:  # flow could, but the visibilities of an empty slot are probably bad
-        bridged = served & (solutions.times_mjd_s[nearest] != block.times_mjd_s)
-        result.mean_mtecu[bridged] = result.sigma_mtecu[bridged] = np.nan
-    if prepared.held_out_mtecu is not None:
-        shares = fallback_shares(prepared.given, prepared.held_out_mtecu, segment.noise)
-        result.fallback[:, served, : len(measured.stations)] = shares[:, slots]
-    for name, values in solutions.arrays(settings.instrument).items():
-        carried = np.zeros(
-            (len(nearest), *values.shape[1:-1], len(settings.scene.owner)), values.dtype
-        )
-        carried[served, ..., : values.shape[-1]] = (
-            values[slots] if name == "spectrum_rad" else np.nan_to_num(values[slots])
-        )
-        result.instrument[name] = carried - np.nan_to_num(carried[..., settings.reference, None])
+class _BlockRun:
+    """The steps of one block. Other bands take part in each, and are cut from every result."""
 
+    def __init__(self, block: Block, solutions: Solutions) -> None:
+        self.block, self.solutions, self.settings = block, solutions, block.settings
+        self.main = Measurements.of(solutions, block.settings.scene, block.settings.screening)
+        self.prepared: Prepared = prepare(joined(self.main, block.other_bands), block.segment)
+        self.written = np.flatnonzero(self.prepared.kept.scene.band == 0)
+        self.reference = int(self.written[block.settings.reference])
+        self.result = _empty(block)
 
-def _interpolants(
-    block: Block, kept: Measurements, segment: Segment, choose: Choice | None = None
-) -> Iterator[Interpolant]:
-    times, cadence = block.times_mjd_s, block.settings.cadence_s
-    for windows in arrange(times, kept.times_mjd_s, kept.live_slots, cadence, strides_of(segment)):
-        yield from interpolants(kept, segment, windows, times, choose)
+    def run(self) -> BlockResult:
+        block, result = self.block, self.result
+        nearest = np.full(len(block.slots), -1)
+        for interpolant in self._interpolants(block.segment, checked=block.first_target == 0):
+            nearest[interpolant.windows.members] = interpolant.windows.slots[:, 0]
+            self._predict(interpolant)
+            self._count_outliers(interpolant)
+            self._check(interpolant)
+            del interpolant  # before the next is built
+        if not (self.settings.for_gains or self.settings.trial):
+            self._widen()
+        served = nearest >= 0
+        result.input_slots[served] = block.input_slots[nearest[served]]
+        self._add_offsets()
+        if not self.settings.bridge:  # flow could, but an empty slot's data are probably bad
+            bridged = served & (self.solutions.times_mjd_s[nearest] != block.times_mjd_s)
+            result.mean_mtecu[bridged] = result.sigma_mtecu[bridged] = np.nan
+        self._carry_instrument(nearest)
+        return result
 
+    def _interpolants(self, segment: Segment, checked: bool = False) -> Iterator[Interpolant]:
+        kept, times = self.prepared.kept, self.block.times_mjd_s
+        live = self.main.within(kept).live_slots
+        strides, choose = strides_of(segment), self._choice() if checked else None
+        for windows in arrange(times, kept.times_mjd_s, live, self.settings.cadence_s, strides):
+            yield from interpolants(kept, segment, windows, times, choose)
 
-def _choice(block: Block) -> Choice:
-    """Well-spread slots, and if there are any such, ones that the fit has not seen."""
-    spans = np.reshape(block.segment.fitted_mjd_s, (-1, 2))
-    seen = ((block.times_mjd_s >= spans[:, :1]) & (block.times_mjd_s <= spans[:, 1:])).any(axis=0)
-    cells = block.solutions.tec_mtecu[0].size if block.solutions else 1
+    def _choice(self) -> Choice:
+        """Return a choice of well-spread slots; if there are any, of those the fit has not seen."""
+        times, spans = self.block.times_mjd_s, np.reshape(self.block.segment.fitted_mjd_s, (-1, 2))
+        seen = ((times >= spans[:, :1]) & (times <= spans[:, 1:])).any(axis=0)
+        most = min(_MOST_CHECKED, _MOST_CHECKED_VALUES / self.main.tec_mtecu[0].size)
 
-    def choose(members: Indices, flops: float) -> Indices:
-        fresh = np.flatnonzero(~seen[members])
-        among = fresh if len(fresh) else np.arange(len(members))
-        affordable = min(_CHECK_FLOPS / (flops + 1), _MOST_CHECKED_VALUES / cells, 16)
-        return among[evenly(len(among), max(_LEAST_CHECKED, int(affordable)))]
-
-    return choose
-
-
-def _record(
-    block: Block, prepared: Prepared, interpolant: Interpolant, result: BlockResult
-) -> None:
-    settings, members, kept = block.settings, interpolant.windows.members, interpolant.kept
-    scene, slots = prepared.kept.scene, interpolant.windows.slots[:, 0]
-    mean, sigma = interpolant.predict(block.targets, settings.reference)
-    if not (np.isfinite(mean).all() and np.isfinite(sigma).all()):
-        raise FloatingPointError("the posterior is not finite")
-    solved = np.ones(mean.shape[:2], bool)
-    if not settings.fill_stations:
-        solved[:, : kept.shape[1]] = kept.any(axis=2)[:, settings.screening.owner]
-    up = scene.stations_km + np.array([0, 0, scene.site.earth_radius_km])
-    up /= np.linalg.norm(up, axis=1, keepdims=True)
-    risen = up @ scene.sky(block.targets, interpolant.times_mjd_s).swapaxes(1, 2) > HORIZON_SINE
-    unknown = ~(risen & risen[:, settings.reference, None] & solved[..., None])
-    unknown[~kept.any(axis=(1, 2))] = True
-    mean[unknown], sigma[unknown] = np.nan, np.nan
-    result.mean_mtecu[members], result.sigma_mtecu[members] = mean, sigma
-    given = np.isfinite(prepared.given.tec_mtecu[slots])
-    result.outliers[members] = given & (~kept | prepared.mended[slots])
-    result.examined += int(given.sum())
-    result.mended += int(np.sum(kept & prepared.mended[slots]))
-    result.truncated |= any(knot.conditional.truncated for knot in interpolant.knots)
-
-
-def _widen(block: Block, kept: Measurements, result: BlockResult) -> None:
-    """Add the doubt about the model: its offsets, and each alternative ionosphere."""
-    settings, arcsec = block.settings, block.segment.noise.astrometry_arcsec
-    if arcsec and block.segment.noise.offsets_arcsec:
-        # What is left of the calibrators' offsets is smooth over the sky, so it passes for TEC.
-        vectors = settings.scene.sky(block.targets, block.times_mjd_s.mean(keepdims=True))[0]
-        shifts = settings.scene.shifts_mtecu(vectors, kept.frequency_hz, pooled=False)
-        lengths = np.linalg.norm(shifts - shifts[settings.reference], axis=-1)
-        result.sigma_mtecu[...] = np.hypot(
-            result.sigma_mtecu, arcsec * lengths * (block.own_facets < 0)
-        )
-    variance = result.sigma_mtecu**2
-    for group in block.segment.alternatives:
-        theirs = np.zeros(variance.shape)
-        for ionosphere in group:
-            for interpolant in _interpolants(
-                block, kept, replace(block.segment, ionosphere=ionosphere)
-            ):
-                members = interpolant.windows.members
-                mean, sigma = interpolant.predict(block.targets, block.settings.reference)
-                theirs[members] += ((mean - result.mean_mtecu[members]) ** 2 + sigma**2) / len(
-                    group
+        def choose(members: Indices, flops: float) -> Indices:
+            fresh = np.flatnonzero(~seen[members])
+            count = max(_LEAST_CHECKED, int(min(_CHECK_FLOPS / (flops + 1), most)))
+            if self.settings.trial:  # the same slots, whichever model is on trial
+                return evenly(len(members), _MOST_CHECKED)
+            if self.settings.for_gains:
+                return evenly(
+                    len(members), max(count, int(np.ptp(times[members]) / _GAINS_CHECK_S) + 1)
                 )
-        result.sigma_mtecu[...] = np.sqrt(result.sigma_mtecu**2 + np.maximum(theirs - variance, 0))
+            among = fresh if len(fresh) else np.arange(len(members))
+            return among[evenly(len(among), count)]
+
+        return choose
+
+    def _predict(self, interpolant: Interpolant) -> None:
+        settings, targets, members = self.settings, self.block.targets, interpolant.windows.members
+        if settings.for_gains:
+            mean = interpolant.means(targets, self.reference)
+            sigma = mean[..., :0]
+        else:
+            mean, sigma = interpolant.predict(targets, self.reference)
+        if not (np.isfinite(mean).all() and np.isfinite(sigma).all()):
+            raise FloatingPointError("the posterior is not finite")
+        kept, scene = self.main.cut(interpolant.kept), settings.scene
+        solved = np.ones((len(members), len(self.written)), bool)
+        if not settings.fill_stations:
+            solved[:, : kept.shape[1]] = kept.any(axis=2)[:, settings.screening.owner]
+        solved[~kept.any(axis=(1, 2))] = False
+        up = scene.stations_km + np.array([0, 0, scene.site.earth_radius_km])
+        up /= np.linalg.norm(up, axis=1, keepdims=True)
+        risen = up @ scene.sky(targets, interpolant.times_mjd_s).swapaxes(1, 2) > HORIZON_SINE
+        known = risen & risen[:, settings.reference, None] & solved[..., None]
+        self.result.mean_mtecu[members] = np.where(known, mean[:, self.written], np.nan)
+        if not settings.for_gains:
+            self.result.sigma_mtecu[members] = np.where(known, sigma[:, self.written], np.nan)
+        self.result.truncated |= any(knot.conditional.truncated for knot in interpolant.knots)
+
+    def _count_outliers(self, interpolant: Interpolant) -> None:
+        slots, cut, result = interpolant.windows.slots[:, 0], self.main.cut, self.result
+        given = cut(np.isfinite(self.prepared.given.tec_mtecu[slots]))
+        kept, mended = cut(interpolant.kept), cut(self.prepared.mended[slots])
+        result.outliers[interpolant.windows.members] = given & (~kept | mended)
+        result.examined += int(given.sum())
+        result.mended += int(np.sum(kept & mended))
+
+    def _check(self, interpolant: Interpolant) -> None:
+        if not interpolant.checked:
+            return
+        rows, held = interpolant.checked
+        main, noise, result = self.main, self.block.segment.noise, self.result
+        interpolant, held = interpolant.at_first_knot(rows), held.cut(main.tec_mtecu.shape[1:])
+        slots = interpolant.windows.slots[:, 0]
+        given = main.within(self.prepared.given).take(slots)
+        losses, coverage, scale = judge_tec(held, given, main.cut(interpolant.kept), noise)
+        result.coverage = added(result.coverage, coverage)
+        mean, sigma = at_probes(interpolant, given, self.settings.probes)
+        if self.settings.for_gains:
+            variance = scale * sigma**2 + self._offset_doubt_mtecu(self.settings.probes, -1) ** 2
+            shift_mtecu = self._held_out_shift(interpolant, given, held.prediction_mtecu)
+            found = HeldOutTec(self.block.slots[interpolant.windows.members], shift_mtecu, variance)
+            result.held_out = added(result.held_out, found)
+            return
+        solutions, probes = self.solutions.read(slots), self.settings.probes
+        kept = given.without(~main.cut(interpolant.kept))
+        expected = expected_of_tec(kept, solutions, noise, probes, (mean, scale * sigma**2))
+        result.losses = added(result.losses, losses)
+        result.expected = added(result.expected, expected)
+
+    def _held_out_shift(
+        self, interpolant: Interpolant, given: Measurements, held: Floats
+    ) -> Floats:
+        """Return the held-out predictions less the block's own, whose targets start with them."""
+        owner, members = given.screening.owner, interpolant.windows.members
+        fitted = given.cut(self.result.mean_mtecu[members]) - given.carried_mtecu[..., None]
+        same_tie = np.equal.outer(owner, owner)
+        shift_mtecu = held[:, owner] - same_tie / same_tie.sum(
+            axis=1, keepdims=True
+        ) @ np.nan_to_num(fitted)
+        return robust.centred(np.where(np.isnan(fitted), np.nan, shift_mtecu))
+
+    def _offset_doubt_mtecu(self, targets: Directions, own_facets: Indices | int) -> Floats:
+        """Return (station, target) sigmas for what is left of the calibrators' offsets.
+
+        That is smooth over the sky, so it passes for TEC everywhere but at the calibrators.
+        """
+        noise, scene = self.block.segment.noise, self.settings.scene
+        vectors = scene.sky(targets, self.block.times_mjd_s.mean(keepdims=True))[0]
+        shifts = scene.shifts_mtecu(vectors, self.main.frequency_hz, pooled=False)
+        lengths = np.linalg.norm(shifts - shifts[self.settings.reference], axis=-1)
+        arcsec = noise.astrometry_arcsec if noise.offsets_arcsec else 0.0
+        return np.where(np.less(own_facets, 0), arcsec * lengths, 0)
+
+    def _widen(self) -> None:
+        """Add the doubt about the model to sigma: its offsets, and each alternative ionosphere."""
+        block, result = self.block, self.result
+        variance = result.sigma_mtecu**2
+        variance += self._offset_doubt_mtecu(block.targets, block.own_facets) ** 2
+        total = variance.copy()
+        for group in block.segment.alternatives:
+            try:
+                theirs = np.mean([self._mean_square_under(each) for each in group], axis=0)
+            except NUMERICAL_FAILURES:
+                result.narrow_sigma = True
+            else:
+                total += np.fmax(theirs - variance, 0)
+        result.sigma_mtecu[...] = np.sqrt(total)
+
+    def _mean_square_under(self, ionosphere: Ionosphere) -> Floats:
+        """Return the prediction's mean squared error if this ionosphere were the true one."""
+        squares = np.zeros(self.result.sigma_mtecu.shape, np.float32)
+        for interpolant in self._interpolants(replace(self.block.segment, ionosphere=ionosphere)):
+            members = interpolant.windows.members
+            mean, sigma = interpolant.predict(self.block.targets, self.reference)
+            offsets = mean[:, self.written] - self.result.mean_mtecu[members]
+            squares[members] = offsets**2 + sigma[:, self.written] ** 2
+        return squares
+
+    def _add_offsets(self) -> None:
+        """Give each calibrator back what its own misplacement passes for."""
+        block, noise = self.block, self.block.segment.noise
+        if noise.offsets_arcsec and np.any(own := block.own_facets >= 0):
+            offsets = offset_tec_mtecu(self.main, noise, block.times_mjd_s, pooled=False)
+            offsets = offsets - offsets[:, self.settings.reference, None]
+            self.result.mean_mtecu[..., own] += offsets[..., block.own_facets[own]]
+
+    def _carry_instrument(self, nearest: Indices) -> None:
+        served = nearest >= 0
+        for name, values in self.solutions.arrays(self.settings.instrument).items():
+            own = values[nearest[served]]
+            carried = np.zeros((len(nearest), *values.shape[1:-1], len(self.written)), values.dtype)
+            carried[served, ..., : values.shape[-1]] = (
+                own if name == "spectrum_rad" else np.nan_to_num(own)
+            )
+            reference = np.nan_to_num(carried[..., self.settings.reference, None])
+            self.result.instrument[name] = carried - reference

@@ -1,4 +1,4 @@
-"""A prediction as phases on a frequency grid, and as the facets that go with them."""
+"""A prediction as phases on a frequency grid."""
 
 import logging
 import re
@@ -7,51 +7,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import h5py
 import numpy as np
 
-from ionocal.errors import InputError, listing
-from ionocal.formats import h5parm, hdf5
+from ionocal.errors import InputError
+from ionocal.formats import h5parm, hdf5, killms
+from ionocal.formats.lists import read_directions
 from ionocal.formats.prediction_file import INSTRUMENT_TABLES, SIGMA
-from ionocal.formats.regions import format_regions
-from ionocal.formats.soltab import AXIS_LIMITS, MTECU_PER_TECU, SolTab
+from ionocal.formats.soltab import AXIS_LIMITS, DIAGONAL, MTECU_PER_TECU, SolTab
 from ionocal.formats.writer import TableSpec, h5parm_writer
+from ionocal.measurements import robust
 from ionocal.measurements.instrument import instrument_rad, phases_rad, warn_if_coarse
 from ionocal.physics import sky
-from ionocal.physics.voronoi import voronoi_facets
 from ionocal.prediction import Axes
-from ionocal.solutions import Band, Directions, Floats, Indices, Mask
+from ionocal.solutions import Band, Directions, Floats, Indices
 from ionocal.timeline import evenly
 
 log = logging.getLogger(__name__)
 _VALUES_PER_WRITE = 4_000_000
-_WIDEST_HALF_RAD = np.radians(70)
-
-
-_IMAGE_MARGIN = 1.01  # regions reach just past the image, and each well into it
-
-
-@dataclass(frozen=True)
-class Image:
-    centre_rad: Floats
-    half_width_rad: float
-
-    @classmethod
-    def of(cls, given_deg: tuple[float, float, float] | None) -> "Image | None":
-        """From the RA and declination of its centre, and its width."""
-        if given_deg is None:
-            return None
-        ra, dec, width = given_deg
-        if not (abs(ra) <= 360 and abs(dec) <= 90 and 0 < width <= 100):
-            raise InputError(
-                "--image takes the RA and declination of the centre, and a width up to 100, "
-                "in degrees"
-            )
-        return cls(np.radians([ra, dec]), float(np.arcsin(np.radians(width / 2))))
-
-    def holds(self, radec_rad: Floats) -> Mask:
-        return np.abs(sky.to_lm(radec_rad, self.centre_rad)).max(axis=1) < np.sin(
-            self.half_width_rad
-        )
 
 
 @dataclass(frozen=True)
@@ -72,6 +45,7 @@ class PredictionFile:
                 for name in (SIGMA, *(table for table, _ in INSTRUMENT_TABLES.values()))
                 if name in solset
             }
+            _require_prediction(mean, solset, others)
             stations = h5parm.read_stations(path, solset, mean.station_names)
             directions = h5parm.read_sources(path, solset, mean.direction_names)
         others = {
@@ -96,6 +70,38 @@ class PredictionFile:
                 values = np.fmax.reduce(self.others[table].read(slots), axis=4)
                 found[name] = values if name == "spectrum_rad" else values[:, 0, 0]
         return found
+
+
+def _require_prediction(mean: SolTab, solset: h5py.Group, others: dict[str, SolTab]) -> None:
+    """Refuse a solver's file whose TEC is not, with the stations' own terms, its whole solution."""
+    where, remedy = f"{mean.path}: is a solver's file", "give it to refine, or to predict first"
+    if killms.is_converted_tec(mean, solset):
+        raise InputError(f"{where} with killMS's sign of TEC; {remedy}")
+    probe = evenly(len(mean.times_mjd_s), 8)
+    if np.any(robust.extent(mean.read(probe), axis=1) > 0):
+        raise InputError(f"{where} whose TEC differs between channels; {remedy}")
+    for name, group in solset.items():
+        if not isinstance(group, h5py.Group) or group.name.strip("/") == mean.key:
+            continue
+        kind, table = h5parm.soltab_kind(group), others.get(name)
+        if kind not in ("phase", "clock", "delay"):
+            continue
+        if table is None or not table.matches(replace(mean, direction_names=table.direction_names)):
+            raise InputError(f"{where}, and {name} is part of its solution; {remedy}")
+        values = table.read(probe)
+        spectral = name != INSTRUMENT_TABLES["spectrum_rad"][0] and table.values_per_cell > 1
+        if spectral or np.any(robust.extent(values, axis=4) > 0):
+            raise InputError(f"{where}, whose {name} differs by direction or channel; {remedy}")
+
+
+def directions_of(path: Path, soltab: str | None) -> Directions:
+    """Return the directions of the named table, or else of the file, whatever kind it is."""
+    if soltab is None:
+        return read_directions(path)
+    with hdf5.opened(path) as file:
+        key = h5parm.find_soltab(path, file, soltab, ())
+        names = SolTab.describe(path, file, key).direction_names
+        return h5parm.read_sources(path, file[key].parent, names)
 
 
 def frequency_grid_hz(request: str) -> Floats:
@@ -125,23 +131,32 @@ def write_phases(
     source: PredictionFile,
     path: Path,
     frequencies_hz: Floats,
-    max_sigma_mtecu: float | None,
+    facets: Directions,
+    *,
     command: str,
+    max_sigma_mtecu: float | None = None,
     keep_flags: bool = False,
+    both_polarisations: bool = False,
 ) -> float:
-    """Returns the share that is flagged. Unless flags are asked for, there are none."""
+    """Write the phases of some of the directions, and return the share that is flagged.
+
+    Unless flags are asked for, there are none.
+    """
     if max_sigma_mtecu is not None and SIGMA not in source.others:
         raise InputError(
             f"{source.mean.path}: has no {SIGMA} for --max-sigma; give predict's output"
         )
-    hands = source.band.polarisations if source.band else ()
-    order = ("time", "freq", "ant", "dir", *["pol"] * (len(hands) > 1))
-    spec = TableSpec("phase", source.axes, band=Band(frequencies_hz, hands), order=order)
-    count, flagged, filled = (
-        min(spec.shape[0], -(-int(np.prod(spec.shape)) // _VALUES_PER_WRITE)),
-        0,
-        0,
+    polarisations = source.band.polarisations if source.band else ()
+    if len(polarisations) < len(DIAGONAL):
+        polarisations = DIAGONAL if both_polarisations else ()
+    order = (
+        ("time", "freq", "ant", "dir", "pol") if polarisations else ("time", "freq", "ant", "dir")
     )
+    columns = sky.closest(facets.radec_rad, source.axes.directions.radec_rad)[0]
+    axes = replace(source.axes, directions=facets)
+    spec = TableSpec("phase", axes, band=Band(frequencies_hz, polarisations), order=order)
+    count = min(spec.shape[0], -(-int(np.prod(spec.shape)) // _VALUES_PER_WRITE))
+    flagged = filled = 0
     probe = evenly(spec.shape[0], 4)
     tec_mtecu, clock_s = (
         source.mean.read(probe)[:, 0, 0] * MTECU_PER_TECU,
@@ -155,61 +170,31 @@ def write_phases(
     )
     with h5parm_writer(path, {"phase000": spec}, {"ionocal_command": command}) as tables:
         for slots in np.array_split(np.arange(spec.shape[0]), count):
-            tec_mtecu = source.mean.read(slots)[:, 0, 0] * MTECU_PER_TECU
+            tec_mtecu = source.mean.read(slots)[:, 0, 0][..., columns] * MTECU_PER_TECU
             if max_sigma_mtecu is not None:
-                sigma_mtecu = source.others[SIGMA].read(slots)[:, 0, 0] * MTECU_PER_TECU
+                sigma_mtecu = (
+                    source.others[SIGMA].read(slots)[:, 0, 0][..., columns] * MTECU_PER_TECU
+                )
                 tec_mtecu[~(sigma_mtecu <= max_sigma_mtecu)] = np.nan
             elif not keep_flags:
                 filled += int(np.isnan(tec_mtecu).sum())
                 tec_mtecu = np.nan_to_num(tec_mtecu)
             common_rad = instrument_rad(source.instrument(slots), source.band, frequencies_hz)
-            tables["phase000"].write(slots, phases_rad(tec_mtecu, common_rad, frequencies_hz))
+            phases = phases_rad(tec_mtecu, common_rad, frequencies_hz)
+            copies = max(len(polarisations), 1) // phases.shape[2]
+            tables["phase000"].write(slots, np.repeat(phases, copies, axis=2))
             flagged += int(np.isnan(tec_mtecu).sum())
     if filled:
         log.warning(
             "%.2g%% of the values have no prediction and get no correction, as one flag can turn a "
             "whole facet into NaN in WSClean before 3.2; see --keep-flags and predict's "
             "--fill-stations",
-            100 * filled / np.prod(source.axes.shape),
+            100 * filled / np.prod(axes.shape),
         )
-    return flagged / float(np.prod(source.axes.shape))
+    return flagged / float(np.prod(axes.shape))
 
 
-def facet_regions(
-    where: Path, directions: Directions, width_deg: float | None, image: Image | None = None
-) -> str:
-    """Voronoi cells in a square: that of the image, or else one about the directions."""
-    places = directions.radec_rad
-    centre = image.centre_rad if image else sky.field_centre(places)
-    vectors = sky.unit_vectors(places) @ sky.tangent_axes(centre).T
-    needed_rad = np.arctan2(np.abs(vectors[:, :2]).max(axis=1), vectors[:, 2]).max()
-    half_rad = np.radians(width_deg / 2 if width_deg else max(2 * np.degrees(needed_rad), 1))
-    half_rad = image.half_width_rad * _IMAGE_MARGIN if image else min(half_rad, _WIDEST_HALF_RAD)
-    if needed_rad >= half_rad and not image:
-        raise InputError(
-            f"{where}: the directions span {2 * np.degrees(needed_rad):.3g} degrees, more than the "
-            "facets' square; raise --width, up to 140"
-        )
-    if len(np.unique(vectors.round(9), axis=0)) < len(vectors):
-        raise InputError(f"{where}: two directions coincide and cannot both have a facet; drop one")
-    cells = voronoi_facets(places, float(half_rad), centre)
-    inner = voronoi_facets(places, image.half_width_rad / _IMAGE_MARGIN, centre) if image else cells
-    inside = np.array([len(corners) > 2 for corners in inner])
-    if not inside.all():
-        log.warning(
-            "facets outside the image would abort WSClean, and get no region; version 3.7 then "
-            "needs -no-solution-directions-check: %s",
-            listing(np.array(directions.names)[~inside]),
-        )
-        cells = voronoi_facets(places[inside], float(half_rad), centre)
-    return format_regions(where, directions.take(np.flatnonzero(inside)), cells)
-
-
-def imager_options(solutions: Path, regions: Path | None, tables: Sequence[str]) -> str:
-    words = [
-        "-facet-regions",
-        str(regions or "FACETS.reg"),
-        "-apply-facet-solutions",
-        str(solutions),
-    ]
-    return shlex.join([*words, ",".join(tables)])
+def wsclean_options(solutions: Sequence[Path], regions: Path | None, tables: Sequence[str]) -> str:
+    """Return WSClean's options. It takes one file of solutions for each Measurement Set."""
+    words = ["-facet-regions", str(regions or "FACETS.reg"), "-apply-facet-solutions"]
+    return shlex.join([*words, ",".join(map(str, solutions)), ",".join(tables)])

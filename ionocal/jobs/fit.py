@@ -12,7 +12,9 @@ from ionocal.fitting.family import CONTESTED_TERMS, Menu, Physical, State, Value
 from ionocal.fitting.noise import summarised
 from ionocal.fitting.sampling import DIVISIBLE_S, plan_samples, pooled
 from ionocal.jobs.execution import Runner
+from ionocal.jobs.stored_model import places_deg
 from ionocal.measurements.measured import Measurements
+from ionocal.measurements.other_bands import OtherBand, joined
 from ionocal.measurements.survey import LEAST_FACETS, Survey
 from ionocal.model import KERNELS, LAYERS, Model, Noise, Segment
 from ionocal.physics.geomagnetism import field_angles_deg
@@ -61,11 +63,22 @@ def fixed_noise(noise: float | str | None) -> Noise | None:
     return Noise(float(noise))
 
 
-def fit_model(source: SlotSource, found: Survey, options: FitOptions, runner: Runner) -> Model:
+def fit_model(
+    source: SlotSource,
+    found: Survey,
+    options: FitOptions,
+    runner: Runner,
+    others: Sequence[OtherBand] = (),
+) -> Model:
+    """Fit the solutions' usable slots, together with any other bands."""
+    facets = sum((each.directions for each in others), source.directions)
     plans, times = plan_samples(source, found, options.segment_minutes), source.times_mjd_s
 
     def load(picks: Sequence[Indices]) -> list[Measurements]:
-        return [found.measure(source, slots) for slots in picks]
+        return [
+            joined(found.measure(source, slots), [each.measure(times[slots]) for each in others])
+            for slots in picks
+        ]
 
     pilot = runner.map(_choose, [(load(pooled(plans)), options)])
     ((family, state, evidence, abandoned),) = runner.tracked("Choosing the kernel", pilot, 1)
@@ -79,12 +92,13 @@ def fit_model(source: SlotSource, found: Survey, options: FitOptions, runner: Ru
             start = iso(fitted[0].start_mjd_s)
             log.warning("the fit from %s failed (%s), and the night's is used", start, failure)
     model = Model(
-        tuple(segments), {name: round(value, 1) for name, value in evidence.items()}, abandoned
+        tuple(segments),
+        {name: round(value, 1) for name, value in evidence.items()},
+        abandoned,
+        places_deg(facets),
     )
     if offsets:
-        model = model.changed(
-            "noise", lambda each: offsets.applied_to(each.noise, source.directions)
-        )
+        model = model.changed("noise", lambda each: offsets.applied_to(each.noise, facets))
     if high := [s for s in segments if s.ionosphere.height_km > _HIGHEST_PLAUSIBLE_KM]:
         log.warning(
             "the fitted layer lies above %.0f km from %s, so the differences between facets may "

@@ -7,7 +7,7 @@ import numpy as np
 from ionocal.errors import InputError
 from ionocal.formats import h5parm, hdf5
 from ionocal.jobs.opening import require_memory
-from ionocal.measurements.reading import SolutionFile
+from ionocal.measurements.reading import SolutionSet
 from ionocal.measurements.survey import check_layout, survey, unusable
 from ionocal.physics import sky
 from ionocal.physics.geometry import distances
@@ -16,9 +16,9 @@ from ionocal.timeline import cadence_s, iso
 _MOST_VALUES = 5_000_000  # of a larger table only a sample is read
 
 
-def describe(source: SolutionFile) -> dict[str, Any]:
+def describe(source: SolutionSet) -> dict[str, Any]:
     table, times, places = source.table, source.times_mjd_s, source.directions.radec_rad
-    whole = len(times) * table.values_per_slot <= _MOST_VALUES
+    whole = len(times) * source.values_per_slot <= _MOST_VALUES
     found, stations = survey(source, whole), np.array(source.stations.names)
     try:
         check_layout(source, table.key)
@@ -31,6 +31,7 @@ def describe(source: SolutionFile) -> dict[str, Any]:
         with hdf5.opened(table.path) as file:
             tables = list(h5parm.soltabs(file))
     return {
+        "files": [piece.path for piece in source.pieces],
         "tables": tables,
         "soltab": table.key,
         "type": table.kind,

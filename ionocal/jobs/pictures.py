@@ -13,6 +13,7 @@ from ionocal.errors import InputError, listing
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.predict import Request, collect, grid_directions, stream
 from ionocal.jobs.report import Report
+from ionocal.jobs.stored_model import matched
 from ionocal.measurements import robust
 from ionocal.model import Model
 from ionocal.physics import sky
@@ -50,6 +51,7 @@ def plot_night(
     observed = measured.tec_mtecu[:, measured.screening.owner] + measured.carried_mtecu[..., None]
     # Each facet's offset is matched to the prediction, so the reference's noise is not shown.
     observed = observed - robust.median(observed - prediction.mean_mtecu, axis=1)
+    model = matched(model, source)
     noise = np.array(
         [each.noise.sigma_mtecu(source.stations, source.directions) for each in model.segments]
     )
@@ -123,8 +125,9 @@ def plot_summary(
         model,
         figures,
         report.doubts,
-        report.check,
-        report.probes.directions,
+        report.coverage,
+        report.expected,
+        report.probes,
         scene.distance_km,
         np.array([diffractive_scales_km(each, axes.frequency_hz) for each in ionospheres]),
         new_facets,

@@ -16,7 +16,8 @@ from ionocal.jobs.blocks import Block, BlockResult, Settings, predict_block
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import fixed_noise
 from ionocal.jobs.report import Report
-from ionocal.judging.check import Probes
+from ionocal.jobs.stored_model import matched
+from ionocal.measurements.other_bands import OtherBand
 from ionocal.measurements.survey import LEAST_FACETS, Survey
 from ionocal.model import Model, Segment
 from ionocal.physics import sky
@@ -25,13 +26,13 @@ from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import Scene
 from ionocal.prediction import Axes, Prediction
 from ionocal.solutions import Directions, Floats, Indices, Mask, SlotSource, Stations
-from ionocal.timeline import cadence_s, evenly, iso, split
+from ionocal.timeline import cadence_s, evenly, split
 
 log = logging.getLogger(__name__)
 MOST_PROBES = 32
-SAME_PLACE_RAD = np.radians(0.5 / 60)
 _BLOCK_S, _BLOCK_SLOTS = 3600.0, 240
-_BLOCK_VALUES = 3_000_000
+# Each part of the targets repeats the factorisations, so the parts are as large as memory allows.
+_BLOCK_VALUES, _BLOCK_MEANS = 10_000_000, 20_000_000
 _FAR_FIELD_RADII = 1.5
 _LONE_HALF_WIDTH_RAD = np.radians(1)  # of a grid about a single calibrator
 
@@ -46,6 +47,7 @@ class Request:
     settings: Settings
     own_facets: Indices  # for each target: the facet whose calibrator it is, or -1
     noise: float | str | None = None
+    other_bands: tuple[OtherBand, ...] = ()
 
     @property
     def input_axes(self) -> Axes:
@@ -57,10 +59,7 @@ class Request:
         return self.axes.stations.names[self.settings.reference]
 
     def new_report(self) -> Report:
-        band = self.source.band
-        ratios = self.axes.frequency_hz / band.frequencies_hz if band else np.ones(1)
-        band_factor = float(np.mean(ratios**2)) if len(ratios) else 1.0
-        return Report(self.axes, self.input_axes, self.survey, self.settings.probes, band_factor)
+        return Report(self.axes, self.input_axes, self.survey, self.settings.probes)
 
 
 def make_request(
@@ -74,6 +73,7 @@ def make_request(
     fill_stations: bool = False,
     noise: float | str | None = None,
     pixels: bool = False,
+    quietly: bool = False,
 ) -> Request:
     """`pixels` stand for patches of sky, and so never get a calibrator's own offset."""
     extra = _new_stations(source.stations, antennas) if antennas else None
@@ -84,25 +84,20 @@ def make_request(
     margin_s = max(cadence, 1.0)
     if times[-1] < source.times_mjd_s[0] - margin_s or times[0] > source.times_mjd_s[-1] + margin_s:
         raise InputError("the requested times all lie outside the solutions; check --times")
-    own_facets = calibrators_of(axes.directions, source.directions)
-    _warn_about_targets(source, found, axes, scene, own_facets >= 0)
+    own_facets = sky.matches(axes.directions.radec_rad, source.directions.radec_rad)
+    if not quietly:
+        _warn_about_targets(source, found, axes, scene, own_facets >= 0)
     settings = Settings(
         scene,
         found.screening,
         cadence,
         choose_reference(stations, found, reference),
-        Probes(axes.directions.take(evenly(len(axes.directions), MOST_PROBES))),
+        axes.directions.take(evenly(len(axes.directions), MOST_PROBES)),
         found.instrument,
         fill_stations,
         bridge=fill_stations or times_mjd_s is not None,
     )
     return Request(source, found, axes, settings, np.where(pixels, -1, own_facets), noise)
-
-
-def calibrators_of(targets: Directions, facets: Directions) -> Indices:
-    """For each target, the facet at its place, or -1."""
-    closest, distance_rad = sky.closest(targets.radec_rad, facets.radec_rad)
-    return np.where(distance_rad < SAME_PLACE_RAD, closest, -1)
 
 
 def choose_reference(stations: Stations, found: Survey, name: str | None) -> int:
@@ -172,25 +167,29 @@ def stream(
     report: Report,
     checkpoint: Checkpoint | None = None,
 ) -> Iterator[BlockResult]:
-    """In order of time; `report` is complete once they have all been taken."""
-    _check_model(request, model)
+    """Yield the blocks in order of time, and add each to the report."""
+    model = matched(model, request.source, request.other_bands)
+    _warn_about_times(request, model)
     plans = _plan(request, model)
-    done = [bool(checkpoint and checkpoint.has(number)) for number in range(len(plans))]
+    names = [f"block{number:06d}" for number in range(len(plans))]
+    done = [bool(checkpoint and checkpoint.has(name)) for name in names]
     if any(done):
         log.info("resuming after %d of %d blocks", sum(done), len(plans))
     pending = (plan for plan, finished in zip(plans, done, strict=True) if not finished)
     results = runner.map(predict_block, (_block(request, *plan) for plan in pending))
     for number in runner.tracked("Predicting", range(len(plans)), len(plans)):
         if checkpoint and done[number]:
-            result = BlockResult.from_arrays(checkpoint.load(number))
+            result = BlockResult.from_arrays(checkpoint.load(names[number]))
         else:
             result = next(results)
             if checkpoint:
-                checkpoint.save(number, result.arrays())
+                checkpoint.save(names[number], result.arrays())
         report.add(result)
         yield result
         del result
-    report.conclude(model)
+    report.close(model)
+    if not (request.settings.for_gains or request.settings.trial):
+        report.conclude()
 
 
 def predict_to_file(
@@ -250,13 +249,8 @@ def collect(request: Request, model: Model, runner: Runner) -> tuple[Prediction,
     return prediction, report
 
 
-def _check_model(request: Request, model: Model) -> None:
-    times, first, last = request.source.times_mjd_s, model.segments[0], model.segments[-1]
-    if last.end_mjd_s and not first.start_mjd_s - 3600 < times.mean() < last.end_mjd_s + 3600:
-        log.warning(
-            "the model was fitted to another time, from %s; check the leave-one-out figures",
-            iso(first.start_mjd_s),
-        )
+def _warn_about_times(request: Request, model: Model) -> None:
+    times = request.source.times_mjd_s
     flowing = all(segment.ionosphere.flows for segment in model.segments)
     if not flowing and not np.isin(request.axes.times_mjd_s, times).all():
         log.warning(
@@ -276,7 +270,10 @@ def _plan(request: Request, model: Model) -> list[tuple[Segment, Indices, Indice
         ionosphere = oriented(segment.ionosphere, request.settings.scene.site, times[own[0]])
         segment = replace(segment, ionosphere=ionosphere)
         for part in split(times[own], _BLOCK_S, _BLOCK_SLOTS):
-            shares = min(targets, -(-len(part) * stations * targets // _BLOCK_VALUES))
+            most = _BLOCK_MEANS if request.settings.for_gains else _BLOCK_VALUES
+            shares = min(targets, -(-len(part) * stations * targets // most))
+            if request.settings.for_gains:  # the first part must hold all the calibrators
+                shares = min(shares, targets // len(request.source.directions))
             plans += [
                 (segment, own[part], some) for some in np.array_split(np.arange(targets), shares)
             ]
@@ -288,10 +285,12 @@ def _block(request: Request, segment: Segment, slots: Indices, targets: Indices)
     margin_s = reach_s(request.settings.cadence_s, strides_of(segment))
     near = (available >= wanted[0] - margin_s) & (available <= wanted[-1] + margin_s)
     inputs = np.flatnonzero(near & request.survey.usable_slots)
+    others = [each for each in request.other_bands if each.covers(wanted).any()]
     return Block(
         request.settings,
         segment,
         request.source.read(inputs) if len(inputs) else None,
+        [each.measure(available[inputs]) for each in others if len(inputs)],
         inputs,
         slots,
         wanted,

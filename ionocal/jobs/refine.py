@@ -4,220 +4,230 @@ from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ionocal.errors import InputError, listing
-from ionocal.formats.checkpoint import Checkpoint
-from ionocal.formats.killms import gains_writer
-from ionocal.formats.model_file import model_document
-from ionocal.formats.writer import TableSpec, h5parm_writer
-from ionocal.jobs.blocks import BlockResult
+from ionocal.formats import lists, skymodel
+from ionocal.formats.checkpoint import Checkpoint, checkpointing
+from ionocal.formats.model_file import model_document, write_model
+from ionocal.formats.output import require_space, together, write_text
+from ionocal.formats.writer import check_names
+from ionocal.jobs.carry import CarriedFile
+from ionocal.jobs.destination import Destination
 from ionocal.jobs.execution import Runner
-from ionocal.jobs.facets import Facets
-from ionocal.jobs.predict import Request, calibrators_of, make_request, stream
-from ionocal.jobs.refined_phases import Keeping, refined_phases
-from ionocal.jobs.report import Report
-from ionocal.measurements.gains import GivenGains, band_of
-from ionocal.measurements.instrument import warn_if_coarse
+from ionocal.jobs.export import frequency_grid_hz
+from ionocal.jobs.opening import usable_survey
+from ionocal.jobs.other_bands import Choice, Fit, choose_bands, open_other_bands
+from ionocal.jobs.predict import choose_reference
+from ionocal.jobs.refine_passes import correct_night, predict_night
+from ionocal.jobs.refine_summary import refine_summary
+from ionocal.jobs.regions import facet_regions
+from ionocal.jobs.runs import fitted_once
+from ionocal.jobs.stored_model import matched
+from ionocal.measurements.input_gains import InputGains
+from ionocal.measurements.reading import SolutionSet
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
-from ionocal.physics import sky
-from ionocal.predicting.gains import Amplitudes, Layout
-from ionocal.prediction import Axes
-from ionocal.solutions import Floats, Indices
-from ionocal.threads import ahead
-from ionocal.timeline import evenly, iso, split
+from ionocal.physics.voronoi import Image
+from ionocal.refining import facets as faceting
+from ionocal.refining.facets import Facets
+from ionocal.refining.field import field_calibrators
+from ionocal.refining.finishing import Keeping
+from ionocal.refining.layout import Layout
+from ionocal.refining.piece_writer import RefinedPiece, is_npz
 
 log = logging.getLogger(__name__)
-_SLOW_S = 600.0  # over which beam and sky-model errors count as constant
-_MOST_SLOW_VALUES, _VALUES_PER_WRITE = 8_000_000, 2_000_000
-_NOTABLE_FALLBACK = 0.1
-_Write = Callable[[Indices, Floats], None]
 
 
-@dataclass
+@dataclass(frozen=True)
+class RefineOptions:
+    facets: int | None = None
+    sky_model: Path | None = None
+    directions: Path | None = None
+    freqs: str | None = None
+    image: tuple[float, float, float] | None = None
+    carry: Sequence[Path] = ()
+    also: Sequence[Path] = ()
+    keep_calibrators: bool = False
+    keep_flags: bool = False
+    both_polarisations: bool = False
+    reference: str | None = None
+    noise: float | str | None = None
+
+    def __post_init__(self) -> None:
+        if self.directions and (self.facets or self.sky_model):
+            raise InputError("--directions names the facets; leave --facets and --sky-model out")
+
+    @property
+    def files(self) -> dict[str, Path | str | None]:
+        """The inputs that these options name, by their flags."""
+        named = {
+            "--directions": self.directions,
+            "--sky-model": self.sky_model,
+            "--freqs": self.freqs,
+        }
+        named |= {f"--carry {path}": path for path in self.carry}
+        return named | {f"--also {path}": path for path in self.also}
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a run is carried out, which does not change its result."""
+
+    fit: Callable[[SolutionSet], Fit]
+    runner: Runner = field(default_factory=Runner)
+    stored: Model | None = None
+    stored_path: Path | None = None
+    identity: Mapping[str, str] = field(default_factory=dict)
+    resume: bool = False
+    command: str = "ionocal.refine"
+
+
 class Refinement:
-    """One run. Its targets are the calibrators, and then the facets that are not at one."""
+    """One run. All that can be refused is refused when it is made, before any fit."""
 
-    given: GivenGains
-    facets: Facets
-    keeping: Keeping
-    request: Request
-    layout: Layout
-    columns: Indices  # each facet's place among the targets
-    report: Report
-    fallback: Floats  # (2, slot, station), as `fallback_shares` gives it
-    amplitudes: Amplitudes | None
-    tables: list[str] = field(default_factory=list)
-
-    @classmethod
-    def of(
-        cls,
-        given: GivenGains,
-        found: Survey,
-        facets: Facets,
-        keeping: Keeping,
-        reference: str | None,
-        noise: float | str | None,
-    ) -> Refinement:
-        source, directions = given.source, facets.directions
-        own = calibrators_of(directions, source.directions)
-        targets = source.directions + directions.take(np.flatnonzero(own < 0))
-        request = make_request(
-            source, found, targets, reference=reference, fill_stations=True, noise=noise
-        )
-        request = replace(
-            request, settings=replace(request.settings, probes=facets.probes, weigh=True)
-        )
-        layout, amplitudes = Layout(source.directions.radec_rad, directions.radec_rad, own), None
-        if given.amplitudes:
-            slots = given.amplitude_slots()
-            amplitudes = Amplitudes.of(given.read_amplitudes(slots[evenly(len(slots), 4)]), layout)
-        columns = np.where(own < 0, len(source.directions) + np.cumsum(own < 0) - 1, own)
-        fallback = np.zeros((2, *request.axes.shape[:2]), np.float32)
-        tables = ["amplitude000"] * bool(amplitudes) + ["phase000"]
-        return cls(
-            given,
-            facets,
-            keeping,
-            request,
-            layout,
-            columns,
-            request.new_report(),
-            fallback,
-            amplitudes,
-            tables,
-        )
-
-    def write(
-        self, model: Model, runner: Runner, path: Path, command: str, checkpoint: Checkpoint
+    def __init__(
+        self, source: SolutionSet, options: RefineOptions, destination: Destination
     ) -> None:
-        with self._writer(model, path, command, checkpoint.folder) as write:
-            results = stream(self.request, model, runner, self.report, checkpoint)
-            for _, blocks in groupby(results, lambda block: block.slots[0]):
-                for slots, phases in self._refined(blocks):
-                    write(slots, phases)
-        if named := self.summary()["fallback"]["stations"]:
-            log.warning(
-                "the model does not beat the input, and falls back towards it, for: %s",
-                listing(f"{name} ({share:.0%})" for name, share in named.items()),
-            )
-
-    def summary(self) -> dict[str, Any]:
-        (new, own), axes = self.fallback, self.request.axes
-        solved = self.request.survey.station_slots > 0
-        by_station, by_slot = new.mean(axis=0) * solved, new[:, solved].mean(axis=1)
-        edges = np.flatnonzero(np.diff(np.r_[False, by_slot > 0.5, False])).reshape(-1, 2)
-        return self.report.summary() | {
-            "directions": len(self.facets.directions),
-            "facets": len(self.facets.directions),
-            "facet_curve": [{"facets": n, "phase_rms_rad": rms} for n, rms in self.facets.curve],
-            "tables": self.tables,
-            "amplitudes": self.amplitudes
-            and ("nearest" if self.amplitudes.weights is None else "smooth"),
-            "fallback": {
-                "share": float(by_slot.mean()),
-                "calibrators_share": 1.0
-                if self.keeping.calibrators
-                else float(own[:, solved].mean()),
-                "stations": {
-                    name: float(x)
-                    for name, x in zip(axes.stations.names, by_station, strict=True)
-                    if x > _NOTABLE_FALLBACK
-                },
-                "times": [
-                    [iso(axes.times_mjd_s[a]), iso(axes.times_mjd_s[b - 1])] for a, b in edges
-                ],
-            },
-        }
-
-    def _refined(self, blocks: Iterable[BlockResult]) -> Iterator[tuple[Indices, Floats]]:
-        """From the blocks of one run of slots, a few slots at a time."""
-        parts = [
-            replace(each, mean_mtecu=each.mean_mtecu.astype(np.float32), sigma_mtecu=np.empty(0))
-            for each in blocks
+        self.options, self.destination = options, destination
+        self.image = Image.of(options.image)
+        self.source = source = _of_the_field(source).without_repeats()
+        frequencies_hz = frequency_grid_hz(options.freqs) if options.freqs else None
+        self.gains = InputGains.of(source, frequencies_hz)
+        self.pieces = self._pieces()
+        self.carried = [
+            CarriedFile.open(path, output, source)
+            for path, output in zip(options.carry, destination.carried, strict=True)
         ]
-        block = replace(
-            parts[0], mean_mtecu=np.concatenate([each.mean_mtecu for each in parts], axis=2)
-        )
-        del parts
-        self.fallback[:, block.slots] = block.fallback
-        band, source = self.given.band, self.given.source
-        if not self.given.phases and not block.slots[0]:
-            clock_s = block.instrument["clock_s"][:1] if "clock_s" in block.instrument else None
-            warn_if_coarse(
-                block.mean_mtecu[:1, :, :32], clock_s, band.frequencies_hz, source.frequency_hz
-            )
-        per_facet = (
-            len(band.frequencies_hz) * max(len(band.polarisations), 1) * len(source.stations)
-        )
-        most = max(2, _MOST_SLOW_VALUES // (per_facet * len(source.directions)))
-        for rows in split(source.times_mjd_s[block.slots], _SLOW_S, most):
-            phases = refined_phases(
-                self.given, self.request, self.layout, self.columns, self.keeping, block, rows
-            )
-            size = max(1, _VALUES_PER_WRITE // (per_facet * len(self.columns)))
-            batches = np.split(np.arange(len(rows)), np.arange(size, len(rows), size))
-            for some, found in zip(batches, ahead(phases, batches), strict=True):
-                yield block.slots[rows[some]], found
+        self.sky_models = [each.sources for each in self.carried if each.sources is not None]
+        self.names_are_patches = bool(self.sky_models)
+        if options.sky_model:
+            self.sky_models.insert(0, skymodel.read_sources(options.sky_model))
+        # Looking for the points refuses an image or a sky model that lies elsewhere.
+        fields = [
+            faceting.field_points(source, options.facets, sources, self.image)
+            for sources in (*self.sky_models, None)
+        ]
+        self.field, self.listed = fields[0], None
+        if options.directions:
+            listed = lists.read_directions(options.directions)
+            self.listed = self._named(faceting.listed_facets(source, listed, self.image))
+        else:
+            faceting.check_count(source, options.facets, self.image)
+        self._check_output()
+        self.survey: Survey = usable_survey(source, source.name)
+        self.other_bands = open_other_bands(options.also, source)
+        reference = None
+        if options.reference:
+            reference = choose_reference(source.stations, self.survey, options.reference)
+        self.keeping = Keeping(options.keep_calibrators, options.keep_flags, reference)
 
-    def _amplitudes(self, slots: Indices) -> Floats:
-        assert self.amplitudes
-        found = self.amplitudes.spread(self.given.read_amplitudes(slots))
-        unit = np.array([1, 0, 0, 1], np.float32)[:, None, None] if found.shape[2] == 4 else 1
-        return self.keeping.unflagged(found, unit)
-
-    @contextmanager
-    def _writer(self, model: Model, path: Path, command: str, folder: Path) -> Iterator[_Write]:
-        given, source, directions = self.given, self.given.source, self.facets.directions
-        if given.killms and writes_npz(path):
-            closest = sky.closest(directions.radec_rad, source.directions.radec_rad)[0]
-            with gains_writer(
-                path, given.killms, source.slots, directions, source.facets[closest], folder
-            ) as write:
-                yield lambda slots, phases: write(
-                    slots, phases, self._amplitudes(source.slots[slots])
+    def run(self, how: Run) -> tuple[dict[str, Any], Model]:
+        """Fit, place the facets, and write all files together. Return the summary and the model."""
+        source, destination = self.source, self.destination
+        with checkpointing(destination.anchor, how.identity, how.resume) as checkpoint:
+            fit = fitted_once(checkpoint, how.fit(source), how.stored)
+            choice = choose_bands(source, self.survey, self.other_bands, fit, how.runner)
+            facets = self.listed or self._placed(choice.model_alone, checkpoint)
+            layout = Layout.of(source, facets)
+            regions = facet_regions(destination.output, facets.directions, None, self.image)
+            night, report = predict_night(self, layout, facets, choice, how.runner, checkpoint)
+            attributes = {
+                "ionocal_command": how.command,
+                "ionocal_model": json.dumps(model_document(choice.model)),
+            }
+            with together(checkpoint.folder):
+                tally = correct_night(
+                    night, report, how.runner, self.pieces, self.keeping, attributes
                 )
-            return
-        axes = Axes(source.times_mjd_s, source.stations, directions, source.frequency_hz)
-        specs = {
-            "phase000": TableSpec("phase", axes, band=given.band, order=given.order, compact=True)
-        }
-        if table := given.amplitudes:
-            own_slots = given.amplitude_slots()
-            order = table.axes if "dir" in table.axes else (*table.axes, "dir")
-            own_axes = replace(axes, times_mjd_s=table.times_mjd_s[own_slots])
-            specs["amplitude000"] = TableSpec(
-                "amplitude", own_axes, band=band_of(table), order=order, compact=True
-            )
-        attributes = {
-            "ionocal_command": command,
-            "ionocal_model": json.dumps(model_document(model)),
-        }
-        with h5parm_writer(path, specs, attributes, folder) as tables:
-            yield tables["phase000"].write
-            if table:
-                count = min(
-                    len(own_slots),
-                    int(np.prod(specs["amplitude000"].shape)) // _VALUES_PER_WRITE + 1,
+                for each in self.carried:
+                    each.write(facets.directions)
+                for path in destination.regions:
+                    write_text(path, regions)
+                if destination.model and not destination.keeps(how.stored_path):
+                    write_model(choice.model, destination.model)
+                report.conclude(refined=True)
+                summary = refine_summary(report, tally, facets, self.pieces, destination)
+                if self.other_bands:
+                    summary["also"] = self._other_bands_summary(summary, facets, choice, how.runner)
+        for path in destination.figures:
+            from ionocal.jobs.pictures import plot_summary
+
+            title = source.table.path.name
+            plot_summary(report, choice.model, title, path, summary, facets.directions)
+        return summary, choice.model
+
+    def _pieces(self) -> list[RefinedPiece]:
+        pieces = []
+        for path, gains, places in zip(
+            self.destination.solutions, self.gains.pieces, self.gains.grid.places, strict=True
+        ):
+            if is_npz(path) and not gains.killms:
+                raise InputError(f"{path}: only killMS input can give an .npz; name an .h5")
+            pieces.append(
+                RefinedPiece(
+                    path,
+                    gains,
+                    rows=np.flatnonzero(places.slot_of_row >= 0),
+                    both_polarisations=self.options.both_polarisations,
+                    exact=self.options.keep_calibrators,
                 )
-                batches = np.array_split(np.arange(len(own_slots)), count)
-                found = ahead(self._amplitudes, (own_slots[rows] for rows in batches))
-                for rows, values in zip(batches, found, strict=True):
-                    tables["amplitude000"].write(rows, values)
+            )
+        if idle := [str(each.gains.piece.path) for each in pieces if not len(each.rows)]:
+            raise InputError(f"--time-range selects nothing of {listing(idle, 3)}; leave it out")
+        return pieces
+
+    def _check_output(self) -> None:
+        """Refuse names that the files cannot hold, and a disk that is too small."""
+        inputs = Facets(self.source.all_directions, self.source.directions, np.empty(0))
+        directions = (self.listed or self._named(inputs)).directions
+        facet_regions(self.destination.output, directions, None, self.image)
+        most = len(directions)
+        if not self.listed:
+            most = self.options.facets or most + faceting.MOST_BY_DEFAULT
+        sizes = {each.path: each.size_bytes(most) for each in self.pieces}
+        sizes |= {each.path: each.size_bytes(most) for each in self.carried}
+        largest = max(sizes, key=sizes.__getitem__)
+        hint = f" for {most} facets (see --facets)"
+        require_space(largest, sizes[largest], sum(sizes.values()), hint)
+
+    def _placed(self, model: Model, checkpoint: Checkpoint) -> Facets:
+        if checkpoint.has("facets"):
+            return Facets.from_arrays(checkpoint.load("facets"))
+        source, wanted = self.source, self.options.facets
+        model = matched(model, source)
+        facets = faceting.placed_facets(source, self.survey, model, self.field, wanted, self.image)
+        facets = self._named(
+            faceting.holding_sources(facets, source.all_directions, self.sky_models)
+        )
+        checkpoint.save("facets", facets.arrays())
+        return facets
+
+    def _named(self, facets: Facets) -> Facets:
+        directions = faceting.with_brackets(facets.directions, self.names_are_patches)
+        check_names(self.destination.output, "direction", directions.names)
+        return replace(facets, directions=directions)
+
+    def _other_bands_summary(
+        self, summary: dict[str, Any], facets: Facets, choice: Choice, runner: Runner
+    ) -> dict[str, Any]:
+        """Return the bands' summary, for which the main input is judged once more on its own."""
+        if not choice.bands:
+            return choice.summary(summary, summary)
+        alone = replace(choice, bands=(), model=choice.model_alone)
+        night, report = predict_night(self, Layout.of(self.source, facets), facets, alone, runner)
+        correct_night(night, report, runner, [], self.keeping, {})
+        return choice.summary(report.expected_summary(), summary)
 
 
-def writes_npz(path: Path) -> bool:
-    return path.suffix.lower() == ".npz"
-
-
-def check_output(given: GivenGains, path: Path) -> None:
-    if writes_npz(path) and not given.killms:
-        raise InputError(f"{path}: only killMS input can give an .npz; name an .h5")
+def _of_the_field(source: SolutionSet) -> SolutionSet:
+    """Return the set with only the field's calibrators modelled."""
+    source = source.towards(field_calibrators(source.directions))
+    if beside := [n for n in source.all_directions.names if n not in source.directions.names]:
+        log.warning("directions beside the field keep their own solutions: %s", listing(beside))
+    return source

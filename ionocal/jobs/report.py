@@ -7,33 +7,44 @@ import numpy as np
 
 from ionocal.errors import IonocalError, listing
 from ionocal.jobs.blocks import BlockResult
-from ionocal.judging.check import Check, Probes
-from ionocal.judging.verdict import Verdict, expected_errors, judge, sentence
+from ionocal.judging.scores import Coverage, Expected, Losses, added
+from ionocal.judging.verdict import (
+    UNCHECKED,
+    Symptoms,
+    expected_errors,
+    judge_prediction,
+    judge_refinement,
+    sentence,
+)
 from ionocal.measurements import robust
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
-from ionocal.physics.scene import CORE_KM, Scene
+from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.prediction import Axes
+from ionocal.solutions import Directions, Floats
 from ionocal.timeline import iso
 
 log = logging.getLogger(__name__)
 _HONEST_COVERAGE = (0.55, 0.85)  # of the share within one sigma, which should be 0.68
 _NOTABLE_SHARE = 0.25
+_SIGMA_STRIDE = 8  # so many targets share one in the median sigma
 
 
 class Report:
-    def __init__(
-        self, axes: Axes, input_axes: Axes, survey: Survey, probes: Probes, band_factor: float = 1.0
-    ) -> None:
+    def __init__(self, axes: Axes, input_axes: Axes, survey: Survey, probes: Directions) -> None:
         self.axes, self.input_axes, self.survey, self.probes = axes, input_axes, survey, probes
-        self.band_factor = band_factor
-        self.check: Check | None = None
-        self.verdict = Verdict(False, "unchecked", "nothing", {})
+        self.distance_km = Scene.of(input_axes.stations).distance_km
+        self.losses: Losses | None = None
+        self.coverage: Coverage | None = None
+        self.expected: Expected | None = None
+        self.verdict = UNCHECKED
+        self.persistence = 0.0
+        self.bad: dict[str, set[str]] = {}  # the stations and the facets that the model leaves out
         self.outliers = np.zeros(input_axes.shape[1:], int)  # counts by station and facet
         self.examined = self.mended = self.predicted = 0
         self.median_sigma_mtecu = np.full(len(axes.times_mjd_s), np.nan)
         self.failures: list[dict[str, str]] = []
-        self.truncated = False
+        self.truncated = self.narrow_sigma = False
         self.doubts: list[str] = []
         self.dropped: dict[str, str] = {}  # stations, and why
         self.offsets_arcsec: dict[str, tuple[float, float]] = {}
@@ -41,6 +52,7 @@ class Report:
     def add(self, block: BlockResult) -> None:
         self.predicted += int(np.isfinite(block.mean_mtecu).sum())
         self.truncated |= block.truncated
+        self.narrow_sigma |= block.narrow_sigma
         times = self.axes.times_mjd_s[block.slots]
         if block.failure:
             failure = {"start": iso(times[0]), "end": iso(times[-1]), "cause": block.failure}
@@ -51,39 +63,56 @@ class Report:
             self.outliers += outliers.sum(axis=0)
         self.examined += block.examined
         self.mended += block.mended
-        self.median_sigma_mtecu[block.slots] = robust.median(
-            block.sigma_mtecu[..., ::8], (1, 2)
-        ).ravel()
-        if block.check:
-            self.check = self.check + block.check if self.check else block.check
+        self.losses = added(self.losses, block.losses)
+        self.coverage = added(self.coverage, block.coverage)
+        self.expected = added(self.expected, block.expected)
+        if held := block.held_out:
+            slots, sigma_mtecu = held.slots, np.sqrt(held.probe_variance_mtecu2)
+        else:
+            slots, sigma_mtecu = block.slots, block.sigma_mtecu[..., ::_SIGMA_STRIDE]
+        self.median_sigma_mtecu[slots] = robust.median(sigma_mtecu, (1, 2)).ravel()
 
-    def conclude(self, model: Model) -> None:
+    def close(self, model: Model) -> None:
+        """Note what the model says, once all the blocks are in."""
         if self.failures and not self.predicted:
             raise IonocalError(f"every block failed ({self.failures[0]['cause']}); fit again")
-        facets = self.input_axes.directions
-        persistence = float(np.median([each.noise.persistence(facets) for each in model.segments]))
-        self.verdict = judge(self.check, facets, self.survey.misfit_rad, persistence)
-        self.offsets_arcsec = model.segments[0].noise.offsets_arcsec
+        facets, noises = self.input_axes.directions, [each.noise for each in model.segments]
+        self.persistence = float(np.median([noise.persistence(facets) for noise in noises]))
+        offsets = max((noise.offsets_arcsec for noise in noises), key=len)
+        self.offsets_arcsec = {name: offsets[name] for name in facets.names if name in offsets}
         self.dropped = self._dropped(model)
-        self.doubts = self._doubts()
+        self.bad = {
+            "stations": {name for noise in noises for name in noise.bad_stations},
+            "facets": {name for noise in noises for name in noise.bad_facets},
+        }
+
+    def conclude(self, refined: bool = False) -> None:
+        """Give the verdict, on a prediction or on `refined` gains, and warn of all that is odd."""
+        survey, facets = self.survey, self.input_axes.directions
+        symptoms = Symptoms(facets, survey.misfit_rad, survey.misfit_lasts, self.persistence)
+        near = self.distance_km < REMOTE_LIMIT_KM
+        if refined:
+            self.verdict = judge_refinement(self.losses, self.expected, symptoms, near)
+        else:
+            self.verdict = judge_prediction(self.losses, symptoms, near)
+        self.doubts = self._doubts(refined)
         for doubt in self.doubts:
             log.warning(doubt)
         for name, reason in self.dropped.items():
-            if self.survey.station_slots[self.input_axes.stations.names.index(name)]:
+            if survey.station_slots[self.input_axes.stations.names.index(name)]:
                 log.warning("station %s is left out: %s", name, reason)
-        for axis, noun, names in (
-            (1, "stations", self.input_axes.stations.names),
-            (0, "facets", facets.names),
-        ):
-            share = self.outliers.mean(axis) / len(self.input_axes.times_mjd_s)
-            bad = {name for each in model.segments for name in getattr(each.noise, f"bad_{noun}")}
-            notable = [
-                f"{name} ({part:.0%})"
-                for name, part in zip(names, share, strict=True)
-                if part > _NOTABLE_SHARE or (part and name in bad)
-            ]
-            if notable:
-                log.warning("bad %s, with the share rejected or mended: %s", noun, listing(notable))
+        self._warn_of_outliers("stations", self.input_axes.stations.names, self.outliers.mean(1))
+        self._warn_of_outliers("facets", facets.names, self.outliers.mean(0))
+
+    def _warn_of_outliers(self, noun: str, names: tuple[str, ...], counts: Floats) -> None:
+        shares = counts / len(self.input_axes.times_mjd_s)
+        notable = [
+            f"{name} ({share:.0%})"
+            for name, share in zip(names, shares, strict=True)
+            if share > _NOTABLE_SHARE or (share and name in self.bad[noun])
+        ]
+        if notable:
+            log.warning("bad %s, with the share rejected or mended: %s", noun, listing(notable))
 
     def _dropped(self, model: Model) -> dict[str, str]:
         found = {}
@@ -108,18 +137,21 @@ class Report:
                 found[name] = f"{why}, in the segments from {listing(starts, 3)}"
         return found
 
-    def _doubts(self) -> list[str]:
+    def _doubts(self, refined: bool) -> list[str]:
+        outcome = "keeps the input" if refined else "is flagged"
         doubts = [
-            "{start} to {end} failed and is flagged: {cause}".format(**each)
+            f"{each['start']} to {each['end']} failed and {outcome}: {each['cause']}"
             for each in self.failures
         ]
+        if self.narrow_sigma:
+            doubts.append("an alternative ionosphere failed, so sigma lacks the doubt about it")
         if not self.predicted:
             doubts.append("nothing could be predicted: every value is flagged")
         if self.truncated:
             doubts.append("the rank limit was reached, so the finest structure counts as noise")
         if not self.verdict.helped:
             doubts.append(f"the model did not help: {self.verdict.advice}")
-        if self.check and (scores := self.check.errors[2]).count:
+        if self.coverage and (scores := self.coverage.errors[2]).count:
             coverage = scores.share_within(1)
             if not _HONEST_COVERAGE[0] <= coverage <= _HONEST_COVERAGE[1]:
                 doubts.append(
@@ -132,7 +164,7 @@ class Report:
         def counts(names: tuple[str, ...], axis: int) -> dict[str, int]:
             return {n: int(c) for n, c in zip(names, self.outliers.sum(axis), strict=True) if c}
 
-        verdict, expected, left_out = self.verdict, self._expected(), self._left_out()
+        verdict, expected, left_out = self.verdict, self.expected_summary(), self._left_out()
         return {
             "helped": verdict.helped,
             "verdict": {
@@ -158,19 +190,18 @@ class Report:
             "failed_blocks": self.failures,
         }
 
-    def _expected(self) -> dict[str, Any]:
-        if self.check is None:
+    def expected_summary(self) -> dict[str, Any]:
+        if self.expected is None:
             return {
                 key: {"before": np.nan, "after": np.nan}
                 for key in ("expected_phase_rms_rad", "expected_flux_lost")
             }
-        core = Scene.of(self.input_axes.stations).distance_km < CORE_KM
-        return expected_errors(self.check, core, self.band_factor)
+        return expected_errors(self.expected, self.distance_km)
 
     def _left_out(self) -> dict[str, Any] | None:
-        if self.check is None or not self.check.errors[2].count:
+        if self.coverage is None or not self.coverage.errors[2].count:
             return None
-        model, nearest, scores = self.check.errors
+        model, nearest, scores = self.coverage.errors
         rival = f"nearest_{self.verdict.held_out[:-1]}"
         return {
             "values": scores.count,

@@ -13,7 +13,7 @@ from ionocal.formats.output import require_space
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.predict import Request, stream
 from ionocal.jobs.report import Report
-from ionocal.measurements.reading import SolutionFile
+from ionocal.measurements.reading import SolutionSet
 from ionocal.model import Model
 from ionocal.physics import sky
 from ionocal.solutions import Directions, Floats, Indices, Stations
@@ -51,7 +51,7 @@ def pixel_directions(grid: ScreenGrid) -> Directions:
     return Directions(tuple(f"pixel{i}" for i in range(len(places))), places)
 
 
-def station_order(source: SolutionFile, request: str | None) -> Stations:
+def station_order(source: SolutionSet, request: str | None) -> Stations:
     """Imagers match screens to stations by position in the list, and need every one of them."""
     if request not in (None, "table"):
         return lists.read_stations(str(request))

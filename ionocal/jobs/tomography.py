@@ -8,6 +8,7 @@ from ionocal.analysis.tomography import condition_slot, density
 from ionocal.errors import InputError
 from ionocal.formats.fits import Tomogram
 from ionocal.jobs.execution import Runner
+from ionocal.jobs.stored_model import matched
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 from ionocal.physics.scene import Scene
@@ -29,6 +30,7 @@ def tomogram(
         raise InputError(
             f"the cube would pass {_MOST_VOXELS:.0e} voxels; lower --size or --heights"
         )
+    model = matched(model, source)
     scene, times = Scene.of(source.stations), source.times_mjd_s[list(slots)]
     layers = [model.at(time).ionosphere for time in times]
     ends_km = []

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-from ionocal.judging.check import AFTER, BEFORE, MEAN, MODEL, NEAREST, NOISE, Check
+from ionocal.judging.scores import AFTER, BEFORE, MEAN, MODEL, NEAREST, NOISE, Expected, Losses
 from ionocal.measurements import robust
+from ionocal.measurements.survey import LEAST_FACETS
+from ionocal.physics.scene import station_groups
 from ionocal.physics.sky import separations_rad
 from ionocal.solutions import Directions, Floats, Mask
 
 _CONFIDENCE = 0.98
 _LEAST_GAIN = 0.03  # in squared error; less is within what the rival's own sampling explains
-_RANDOM_RAD2 = 2.0  # phases that are wholly random give 3.3
+_JUNK_RAD2 = 1.0  # noise that hides all else; phases that are wholly random give 3.3
 _LASTING = 0.5  # a correlation of the noise from slot to slot
+_NOTABLE_MISFIT_RAD = 0.3
+_REAL_SPREAD = 3.0  # times the noise's variance, that the most affected stations' facets differ by
+_BETTER_MATCH = 0.45  # a facet's distance from its best match, over that from its neighbour
 _ADVICE = {
     "unchecked": "nothing could be held out as a check; give more unflagged facets or stations",
     "not_tec": (
@@ -50,22 +55,75 @@ class Verdict:
         return _ADVICE[self.cause] if self.cause else None
 
 
-def judge(
-    check: Check | None, facets: Directions, misfit_rad: float, persistence: float
+UNCHECKED = Verdict(False, "unchecked", "nothing", {})
+
+
+@dataclass(frozen=True)
+class Symptoms:
+    """What else is known of the solutions, to tell one cause from another."""
+
+    facets: Directions
+    misfit_rad: float  # the typical phase that TEC and the instrument leave
+    misfit_lasts: bool  # whether that stays the same from slot to slot, as noise does not
+    persistence: float  # the correlation of TEC's noise from slot to slot
+
+
+def judge_prediction(losses: Losses | None, symptoms: Symptoms, near: Mask) -> Verdict:
+    """A prediction helped if it beats both rivals by more than held-out facets scatter.
+
+    Only the `near` stations count, as international ones see an ionosphere of their own.
+    """
+    if losses is None or not losses.counts.any():
+        return UNCHECKED
+    losses = _among(losses, near)
+    sums = losses.squares_rad2.sum(axis=2 if losses.by_station else 1)
+    counts = losses.counts.sum(axis=1 if losses.by_station else 0)
+    sums, counts = sums[:, counts > 0], counts[counts > 0]
+    # A noisy facet says little about who predicts it better.
+    sums = sums / (sums[NOISE] / counts + np.median(sums[MODEL] / counts) + 1e-30)
+    beats_nearest, beats_mean = (_beats(sums[MODEL], sums[rival]) for rival in (NEAREST, MEAN))
+    if beats_nearest and beats_mean:
+        return _verdict(losses, None)
+    return _verdict(losses, "nearest_suffices" if beats_mean else _cause(losses, symptoms))
+
+
+def judge_refinement(
+    losses: Losses | None, expected: Expected | None, symptoms: Symptoms, near: Mask
 ) -> Verdict:
-    """It helped if it beats both rivals by more than the scatter between held-out facets."""
-    if check is None or not check.counts.any():
-        return Verdict(False, "unchecked", "nothing", {})
-    by_station = bool(check.by_station > len(check.times_mjd_s) / 2)
-    losses = check.losses_rad2.sum(axis=1 + by_station)
-    losses = losses[:, check.counts.sum(axis=int(by_station)) > 0]
-    beats = [_beats(losses[MODEL], losses[rival]) for rival in (NEAREST, MEAN)]
-    mean_rad2 = losses.sum(axis=1) / check.counts.sum()
-    figures = dict(zip(("model", "nearest", "mean"), np.sqrt(mean_rad2).tolist(), strict=False))
-    cause = None
-    if not all(beats):
-        cause = "nearest_suffices" if beats[1] else _cause(check, facets, misfit_rad, persistence)
-    return Verdict(all(beats), cause, "stations" if by_station else "facets", figures)
+    """Refined solutions helped if the errors to expect of them are below the input's.
+
+    They can be so only where held-out facets kept the output from falling back on the input.
+    """
+    if losses is None or expected is None or not losses.counts.any():
+        return UNCHECKED
+    losses = _among(losses, near)
+    for stations in (near, ~near):
+        rms_rad = expected.rms_rad(stations=stations)
+        if rms_rad[AFTER] ** 2 < (1 - _LEAST_GAIN) * rms_rad[BEFORE] ** 2:
+            return _verdict(losses, None)
+    sums = losses.squares_rad2.sum(axis=(1, 2))
+    if sums[NEAREST] < sums[MEAN]:
+        return _verdict(losses, "nearest_suffices")
+    return _verdict(losses, _cause(losses, symptoms))
+
+
+def _among(losses: Losses, stations: Mask) -> Losses:
+    if not losses.counts[stations].any():
+        return losses
+    return replace(
+        losses, squares_rad2=losses.squares_rad2[:, stations], counts=losses.counts[stations]
+    )
+
+
+def _verdict(losses: Losses, cause: str | None) -> Verdict:
+    rms_rad = np.sqrt(losses.squares_rad2.sum(axis=(1, 2)) / losses.counts.sum())
+    figures = {"model": rms_rad[MODEL], "nearest": rms_rad[NEAREST], "mean": rms_rad[MEAN]}
+    return Verdict(
+        cause is None,
+        cause,
+        "stations" if losses.by_station else "facets",
+        {name: float(value) for name, value in figures.items()},
+    )
 
 
 def _beats(losses: Floats, rival: Floats) -> bool:
@@ -76,61 +134,59 @@ def _beats(losses: Floats, rival: Floats) -> bool:
     return bool(gains.mean() > stdtrit(len(gains) - 1, _CONFIDENCE) * scatter)
 
 
-def _cause(check: Check, facets: Directions, misfit_rad: float, persistence: float) -> str:
-    """Close stations see one ionosphere, so the quietest ones show the noise alone."""
-    live = check.counts.sum(axis=1) > 0
+def _cause(losses: Losses, symptoms: Symptoms) -> str:
+    """Return why the model has no skill. The quietest stations show the noise alone."""
+    counts = losses.counts.sum(axis=1)
     spread, noise = (
-        check.losses_rad2[[MEAN, NOISE]].sum(axis=2)[:, live] / check.counts.sum(axis=1)[live]
+        losses.squares_rad2[[MEAN, NOISE]].sum(axis=2)[:, counts > 0] / counts[counts > 0]
     )
     floor, widest = min(np.quantile(spread, 0.25), np.median(noise)), np.quantile(spread, 0.9)
-    if misfit_rad > 0.3 and misfit_rad**2 > 2 * floor and persistence > _LASTING:
+    if symptoms.misfit_lasts and symptoms.misfit_rad > _NOTABLE_MISFIT_RAD:
         return "not_tec"
-    if misfit_rad > 1.0:
-        return "too_noisy" if floor > _RANDOM_RAD2 and persistence <= _LASTING else "not_tec"
-    if widest < 3 * floor or floor > _RANDOM_RAD2:
-        return "not_ionospheric" if persistence > _LASTING and floor < _RANDOM_RAD2 else "too_noisy"
-    between = check.between_facets_rad2 + np.diag(np.full(len(check.between_facets_rad2), np.inf))
-    between = np.where(between > 0, between, np.inf)
-    if len(between) > 3:
-        separation = np.where(
-            np.isinf(between), np.inf, separations_rad(facets.radec_rad, facets.radec_rad)
-        )
-        by_place = np.take_along_axis(between, separation.argmin(axis=1)[:, None], 1)[:, 0]
-        usable = np.isfinite(by_place)
-        # Each facet has a close match among the others, but not where its position says.
-        if usable.any() and np.median(between.min(axis=1)[usable] / by_place[usable]) < 0.45:
-            return "misplaced_facets"
-    return "too_few_facets"
+    if widest < _REAL_SPREAD * floor or max(floor, symptoms.misfit_rad**2) > _JUNK_RAD2:
+        lasting = symptoms.persistence > _LASTING and floor < _JUNK_RAD2
+        return "not_ionospheric" if lasting else "too_noisy"
+    return "misplaced_facets" if _are_misplaced(losses, symptoms.facets) else "too_few_facets"
 
 
-def expected_errors(check: Check, core: Mask, band_factor: float) -> dict[str, Any]:
-    """Phase errors and lost flux with the input's facets and with the prediction, as in JSON.
+def _are_misplaced(losses: Losses, facets: Directions) -> bool:
+    """Return whether each facet has a close match, but not where its position says."""
+    between = np.where(losses.between_facets_rad2 > 0, losses.between_facets_rad2, np.inf)
+    if len(between) <= LEAST_FACETS:
+        return False
+    separation = separations_rad(facets.radec_rad, facets.radec_rad)
+    neighbours = np.where(np.isinf(between), np.inf, separation).argmin(axis=1)
+    by_place = between[np.arange(len(between)), neighbours]
+    usable = np.isfinite(by_place)
+    ratios = between.min(axis=1)[usable] / by_place[usable]
+    return bool(usable.any() and np.median(ratios) < _BETTER_MATCH)
 
-    A source keeps the mean coherence of a station's baselines. `band_factor` is the band's mean
-    squared phase over that at its centre.
+
+def expected_errors(expected: Expected, distance_km: Floats) -> dict[str, Any]:
+    """Return phase errors and lost flux, before and after, as the JSON summary has them.
+
+    A source keeps the mean coherence of a station's baselines.
     """
 
-    def figures(slots: Any, stations: Mask) -> tuple[dict[str, float], dict[str, float]]:
-        squares, coherence = check.expected_rad2[slots], check.coherence[slots]
-        rms = np.sqrt(band_factor * robust.mean(squares[..., stations], axis=(0, 2)).ravel())
+    def figures(slots: Any, stations: Any = slice(None)) -> dict[str, Any]:
+        coherence = expected.coherence[slots]
         kept = robust.mean(coherence[..., stations], axis=2) * robust.mean(coherence, axis=2)
-        lost = 1 - robust.mean(kept, axis=0).ravel()
-        return tuple({"before": float(x[BEFORE]), "after": float(x[AFTER])} for x in (rms, lost))  # type: ignore[return-value]
+        columns = {
+            "expected_phase_rms_rad": expected.rms_rad(slots, stations),
+            "expected_flux_lost": 1 - robust.mean(kept, axis=0).ravel(),
+        }
+        return {
+            name: {"before": float(values[BEFORE]), "after": float(values[AFTER])}
+            for name, values in columns.items()
+        }
 
-    def named(slots: Any, stations: Mask) -> dict[str, Any]:
-        return dict(
-            zip(
-                ("expected_phase_rms_rad", "expected_flux_lost"),
-                figures(slots, stations),
-                strict=True,
-            )
-        )
-
-    every, order = np.ones(len(core), bool), np.argsort(check.times_mjd_s)
-    return named(order, every) | {
-        "expected_by_stations": {"core": named(order, core), "remote": named(order, ~core)},
+    order, groups = np.argsort(expected.times_mjd_s), station_groups(distance_km)
+    if not groups["international"].any():
+        del groups["international"]
+    return figures(order) | {
+        "expected_by_stations": {name: figures(order, group) for name, group in groups.items()},
         "expected_by_time": [
-            {"time_mjd_s": float(check.times_mjd_s[slot])} | named([slot], every) for slot in order
+            {"time_mjd_s": float(expected.times_mjd_s[slot])} | figures([slot]) for slot in order
         ],
     }
 

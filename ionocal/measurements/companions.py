@@ -15,7 +15,7 @@ from ionocal.formats import h5parm
 from ionocal.formats.soltab import MTECU_PER_TECU, SolTab
 from ionocal.measurements import robust
 from ionocal.physics.units import RAD_HZ_PER_MTECU, rad_per_mtecu, wrap
-from ionocal.solutions import Floats, Solutions
+from ionocal.solutions import LOWEST_FREQUENCY_HZ, Floats, Solutions
 from ionocal.timeline import cadence_s, evenly, nearest
 
 log = logging.getLogger(__name__)
@@ -28,6 +28,7 @@ _CLEARLY_COMMON = 4.0  # standard errors
 class Companion:
     table: SolTab
     by_facet: bool  # false if it has one direction, which stands for all
+    differs_by_facet: bool
 
     @property
     def is_spectrum(self) -> bool:
@@ -45,16 +46,17 @@ class Companion:
         rows = {name: row for row, name in enumerate(table.station_names)}
         return values[..., [rows.get(name, -1) for name in main.station_names], :]
 
-    def phases_rad(self, main: SolTab, times_mjd_s: Floats) -> Floats:
-        """Of a delay, in the channels of a main table of phases."""
-        values = self.read(main, times_mjd_s)
-        return values[:, :1, :1] * (2 * np.pi * main.frequencies_hz[:, None, None, None])
 
+def find_companions(
+    main: SolTab, file: h5py.File, taken: Sequence[str]
+) -> tuple[tuple[Companion, ...], tuple[str, ...]]:
+    """Return those that can be used, and the keys of any that only repeat the main table.
 
-def find_companions(main: SolTab, file: h5py.File, taken: Sequence[str]) -> list[Companion]:
-    """Those that can be used. A warning names each of the others."""
+    A warning names each of the others.
+    """
     solset = main.key.split("/")[0]
     found: list[Companion] = []
+    redundant = []
     for key, group in h5parm.soltabs(file).items():
         kind = h5parm.soltab_kind(group)
         if key.split("/")[0] != solset or key in (main.key, *taken) or kind in _NOT_SOLUTIONS:
@@ -64,7 +66,7 @@ def find_companions(main: SolTab, file: h5py.File, taken: Sequence[str]) -> list
         except InputError as error:
             cause = str(error).removeprefix(f"{main.path}: ").removeprefix(f"{key}: ")
             log.warning(
-                "%s is not used, so apply it yourself if it is part of the solution: %s", key, cause
+                "%s is not modelled, so apply it too if it is part of the solution: %s", key, cause
             )
             continue
         if companion:
@@ -72,11 +74,14 @@ def find_companions(main: SolTab, file: h5py.File, taken: Sequence[str]) -> list
                 "%s is taken as part of the solution in %s, and is carried with it", key, main.key
             )
             found.append(companion)
-    return found
+        else:
+            redundant.append(key)
+    return tuple(found), tuple(redundant)
 
 
 def _as_companion(main: SolTab, table: SolTab, others: Sequence[Companion]) -> Companion | None:
-    companion = Companion(table, len(table.direction_names) > 1 or table.matches(main))
+    by_facet = len(table.direction_names) > 1 or table.matches(main)
+    companion = Companion(table, by_facet, _differs_by_facet(table))
     if table.kind not in ("phase", *_DELAYS) or table.kind == main.kind:
         raise InputError(f"it holds {table.kind}, which is not added to {main.kind}")
     if _repeats(main, table):
@@ -95,12 +100,10 @@ def _as_companion(main: SolTab, table: SolTab, others: Sequence[Companion]) -> C
         "it has other directions": companion.by_facet
         and not set(main.direction_names) <= set(table.direction_names),
         "it has other stations": not set(main.station_names) & set(table.station_names),
-        "it differs by direction, and also by channel or polarisation": companion.is_spectrum
-        and _differs_by_facet(table),
         "its delays differ between polarisations": table.kind in _DELAYS
         and np.any(np.abs(np.diff(_probe(table), axis=2)) > 1e-12),
-        "the solution has no frequency to combine it at": not np.any(main.frequencies_hz > 1e6)
-        and _differs_by_facet(table),
+        "the solution has no frequency to combine it at": companion.differs_by_facet
+        and not np.any(main.frequencies_hz > LOWEST_FREQUENCY_HZ),
     }
     if problem := next((text for text, holds in problems.items() if holds), None):
         raise InputError(problem)
@@ -150,6 +153,11 @@ def with_companions(
     terms = {"phase_rad": zero, "clock_s": zero}
     for each in companions:
         values = each.read(main, solutions.times_mjd_s)
+        if each.is_spectrum and each.differs_by_facet:
+            # XX and YY of one channel: their mean trades against TEC, and the rest is a spectrum.
+            mean_rad = np.angle(np.nansum(np.exp(1j * values), axis=(1, 2), keepdims=True))
+            terms["phase_rad"] = terms["phase_rad"] + mean_rad[:, 0, 0]
+            values = np.angle(np.nansum(np.exp(1j * (values - mean_rad)), axis=4, keepdims=True))
         if each.is_spectrum:
             spectrum_rad = robust.median(values, axis=4)[..., 0]
             solutions = replace(solutions, spectrum_rad=spectrum_rad, band=each.table.band)

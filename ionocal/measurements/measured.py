@@ -26,7 +26,7 @@ class Measurements:
     screening: Screening
     stations: Stations
     facets: Directions
-    frequency_hz: float
+    frequencies_hz: Floats  # by facet: the centre of its band
     times_mjd_s: Floats
     tec_mtecu: Floats
     given_sigma_mtecu: Floats | None
@@ -69,7 +69,7 @@ class Measurements:
             screening,
             solutions.stations,
             solutions.directions,
-            solutions.frequency_hz,
+            np.full(len(solutions.directions), solutions.frequency_hz),
             solutions.times_mjd_s,
             robust.centred(np.where(reset_facets(tec_mtecu), np.nan, tec_mtecu)),
             sigma_mtecu,
@@ -81,6 +81,17 @@ class Measurements:
             np.ones(len(tec_mtecu)),
             _has_instrument(solutions.spectrum_rad),
         )
+
+    @property
+    def frequency_hz(self) -> float:
+        """That of the main input, whose facets come first."""
+        return float(self.frequencies_hz[0])
+
+    @property
+    def bands(self) -> list[Mask]:
+        """The stations of each band: the main input's, and then those of any others."""
+        band = self.scene.band[: len(self.stations)]
+        return [band == each for each in np.unique(band)]
 
     @property
     def usable(self) -> Mask:
@@ -122,6 +133,19 @@ class Measurements:
         )
         arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{name: x[slots] for name, x in arrays.items() if x is not None})
+
+    def cut(self, values: np.ndarray) -> np.ndarray:
+        """Return this band's part of (slot, station, facet) values that hold other bands too."""
+        return values[:, : len(self.stations), : len(self.facets)]
+
+    def within(self, joint: Measurements) -> Measurements:
+        """Return this band as it is after being cleaned together with other bands."""
+        return replace(
+            self,
+            tec_mtecu=self.cut(joint.tec_mtecu),
+            carried_mtecu=joint.carried_mtecu[:, : len(self.stations)],
+            loudness=joint.loudness,
+        )
 
     def without(self, flags: Mask) -> Measurements:
         return replace(self, tec_mtecu=np.where(flags, np.nan, self.tec_mtecu))

@@ -35,7 +35,7 @@ def extent(values: Floats, axis: int) -> Floats:
     return np.fmax.reduce(values, axis, keepdims=True) - np.fmin.reduce(values, axis, keepdims=True)
 
 
-def mean(values: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
+def mean(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> Floats:
     """Of the finite values, keeping dimensions; NaN, and no warning, without any."""
     count = np.isfinite(values).sum(axis, keepdims=True)
     return np.nansum(values, axis, keepdims=True) / np.where(count, count, np.nan)

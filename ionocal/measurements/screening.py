@@ -33,11 +33,17 @@ class Screening:
     partly_tied: bool  # whether the tie holds in only one of several summed solves
 
     @classmethod
-    def of(cls, runs: list[Floats], stations_km: Floats) -> Screening:
-        """From runs of consecutive (slot, station, facet) values, spread over the night."""
+    def of(
+        cls, runs: list[Floats], stations_km: Floats, held: list[Mask] | None = None
+    ) -> Screening:
+        """Screen runs of consecutive (slot, station, facet) values, spread over the night.
+
+        `held` says where the file repeats a value, if the values themselves do not show it.
+        """
+        held = held or [np.diff(run, axis=0, prepend=np.nan) == 0 for run in runs]
         runs = [np.where(reset_facets(run), np.nan, run) for run in runs]
         values = np.concatenate(runs)
-        owner, partial = find_ties(runs, stations_km)
+        owner, partial = find_ties(runs, held, stations_km)
         zero, alone = is_zero(values), np.bincount(owner, minlength=len(owner))[owner] == 1
         suspect = zero.copy()
         for slot, flags in zip(values, suspect, strict=True):

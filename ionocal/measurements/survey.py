@@ -12,7 +12,7 @@ from ionocal.measurements.screening import Screening, is_zero, reset_facets
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.physics.sky import field_radius_rad
-from ionocal.solutions import INSTRUMENT, Floats, Indices, Mask, SlotSource
+from ionocal.solutions import INSTRUMENT, Floats, Indices, Mask, SlotSource, Solutions
 from ionocal.timeline import cadence_s, evenly, iso, split
 
 LEAST_STATIONS = 3
@@ -28,6 +28,7 @@ class Survey:
 
     screening: Screening
     usable_slots: Mask
+    live: Mask  # (slot, station): where a station has a solution of its own, or of its tie
     flagged_share: float
     station_slots: Indices  # in how many slots each station is usable
     facet_slots: Indices
@@ -38,6 +39,7 @@ class Survey:
     elevations_deg: tuple[float, float]  # the lowest and highest of the calibrators
     instrument: tuple[str, ...]  # the fields of the solutions, other than TEC, to pass on
     misfit_rad: float  # the typical phase that TEC and the instrument leave; 0 without phases
+    misfit_lasts: bool  # whether that is the same from one solve to the next
     notes: list[str]
 
     @property
@@ -103,11 +105,13 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
     sample = np.concatenate([runs[index] for index in evenly(len(runs), _SCREENING_RUNS)])
     sampled = source.read(sample)
     breaks = np.flatnonzero(np.diff(sample) > 1) + 1
-    screening = Screening.of(np.split(sampled.tec_mtecu, breaks), scene.stations_km)
+    held = None if sampled.held is None else np.split(sampled.held, breaks)
+    screening = Screening.of(np.split(sampled.tec_mtecu, breaks), scene.stations_km, held)
     slots = np.arange(len(times)) if whole else sample
     by_station = np.zeros((3, len(source.stations)), np.intp)
     by_facet = np.zeros((3, len(source.directions)), np.intp)
     usable, instrument, flagged = np.ones(len(times), bool), set(), 0
+    alive = np.ones((len(times), len(source.stations)), bool)
     for part in np.array_split(slots, -(-len(slots) // _SLOTS_PER_READ)):
         solutions = source.read(part)
         measured = Measurements.of(solutions, scene, screening)
@@ -120,6 +124,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         reset = reset[:, 0] & (np.isfinite(solutions.tec_mtecu).sum(axis=1) > 1)
         repeated = (np.diff(measured.solve, axis=0, prepend=0) == 0).any(axis=1)
         by_facet += np.sum([known.any(axis=1), reset, repeated], axis=1)
+        alive[part] = live & ~dead
         usable[part] = known.any(axis=(1, 2))
         flagged += int(np.isnan(solutions.tec_mtecu).sum())
         terms = solutions.arrays(INSTRUMENT)
@@ -130,6 +135,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
     found = Survey(
         screening,
         usable,
+        alive,
         flagged / (len(slots) * len(source.stations) * len(source.directions)),
         by_station[0],
         by_facet[0],
@@ -140,10 +146,19 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         (float(elevations.min()), float(elevations.max())),
         tuple(name for name in INSTRUMENT if name in instrument),
         misfit_rad,
+        _misfit_lasts(sampled),
         [],
     )
     found.notes.extend(_notes(found, source, scene))
     return found
+
+
+def _misfit_lasts(sampled: Solutions) -> bool:
+    if sampled.bend_rad is None or sampled.held is None:
+        return False
+    steps_rad = np.where(sampled.held[1:], np.nan, np.diff(sampled.bend_rad, axis=0))
+    # Noise would make a step 1.4 times the size of a value.
+    return bool(robust.scatter(steps_rad).item() < robust.scatter(sampled.bend_rad).item())
 
 
 def _notes(found: Survey, source: SlotSource, scene: Scene) -> list[str]:

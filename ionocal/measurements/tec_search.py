@@ -1,164 +1,149 @@
-"""The compiled search for TEC in wrapped phases.
+"""The compiled search for the TEC of one spectrum of wrapped phases.
 
-A station's phases are turns[facet, channel] = rate[channel] TEC[facet] + common[channel]. The
-common phase has any shape, so it is taken out before each facet's TEC is looked for. All phases
-are in turns here, and a flagged one has weight 0.
+The best TEC is the mode of a von Mises likelihood of unknown width, times a heavy-tailed prior. A
+clean spectrum therefore finds its wrap by itself, and a noisy one takes the wrap of its prior.
+Compiled code has its phases in turns, and gives a flagged channel the weight 0.
 """
 
 import numpy as np
 
 from ionocal.physics.compiled import compiled, dot, inlined, sine_of_turns, total
+from ionocal.physics.units import TURN_RAD
 from ionocal.solutions import Floats
 
-_LOST_TURNS2 = 0.02  # a mean squared misfit that only a start several wraps away would leave
-_COST_PER_WRAP = 0.04  # of the misfit: between wraps that fit alike, the smaller TEC wins
-_ROUNDS = 3
+SEARCH_RANGE_MTECU = 3000.0
+# The coherence below which the start may be several wraps off, so that the whole range is searched.
+_LOST_COHERENCE = 0.8
+# The prior falls as this power of the distance: Student's t with five degrees of freedom.
+_PRIOR_POWER = 6.0
+# One minus the squared coherence of a perfect fit, in single precision.
+_ROUNDING = 1e-5
+
+
+def trial_values(rad_per_unit: Floats, limit: float) -> Floats:
+    """Return trials a radian apart across the band, up to a limit or to where channels alias."""
+    limit = min(limit, np.pi / np.median(np.diff(np.unique(rad_per_unit))))
+    step = 1 / np.ptp(rad_per_unit)
+    return step * np.arange(-int(limit / step), int(limit / step) + 1)
+
+
+def search_tec(
+    phases_rad: Floats,
+    known: np.ndarray,
+    rad_per_mtecu: Floats,
+    *,
+    centre_mtecu: Floats | float = 0.0,
+    width_mtecu: Floats | float = SEARCH_RANGE_MTECU,
+    independent_share: Floats | float = 1.0,
+) -> Floats:
+    """Return the most probable TEC of each spectrum, under a prior of this centre and width.
+
+    Phases and `known`, which is 1 or 0, are (..., channel). The last three broadcast to (...).
+    `independent_share` is the number of channels with independent noise, over that of all.
+    """
+    shape, channels = phases_rad.shape[:-1], phases_rad.shape[-1]
+    priors = np.empty((*shape, 3))
+    priors[..., 0], priors[..., 1], priors[..., 2] = centre_mtecu, width_mtecu, independent_share
+    trials = trial_values(rad_per_mtecu, SEARCH_RANGE_MTECU)
+    angles = np.outer(trials, rad_per_mtecu)
+    tec_mtecu = np.zeros(shape)
+    _search_all(
+        np.multiply(phases_rad, 1 / TURN_RAD, dtype=np.float32, order="C").reshape(-1, channels),
+        np.ascontiguousarray(known, np.float32).reshape(-1, channels),
+        (rad_per_mtecu / TURN_RAD).astype(np.float32),
+        priors.reshape(-1, 3),
+        trials,
+        np.array([np.cos(angles), np.sin(angles)], np.float32),
+        tec_mtecu.reshape(-1),
+    )
+    return tec_mtecu
 
 
 @compiled
-def search_stations(
+def _search_all(
     turns: Floats,
     weights: Floats,
     rates: Floats,
+    priors: Floats,
     trials: Floats,
     phasors: Floats,
     tec: Floats,
-    misfit: Floats,
-    common: Floats,
 ) -> None:
-    """Fill in tec and misfit (station, facet + 1) and common (station, channel).
-
-    The last column is the common phase's own TEC, and the others are relative to it. `tec` comes
-    in as the start: the neighbouring slot's result. `phasors` (2, trial, channel) holds the cosine
-    and sine at the trial TECs.
-    """
-    facets, channels = turns.shape[1:]
-    rest, used, known = np.zeros((3, channels), np.float32)
-    sums, work = np.zeros((2, channels), np.float32), np.zeros((2, channels), np.float32)
-    for station in range(len(turns)):
-        own, weight, shared, found = turns[station], weights[station], common[station], tec[station]
-        anchor = _smoothest(own, weight)
-        shared[:], known[:] = own[anchor], weight[anchor]
-        found[-1] += found[anchor]
-        found[:-1] -= found[anchor]
-        for round_ in range(_ROUNDS):
-            sums[:], moved = 0, 0.0
-            for facet in range(facets):
-                for c in range(channels):
-                    rest[c], used[c] = own[facet, c] - shared[c], weight[facet, c] * known[c]
-                before = found[facet]
-                found[facet], misfit[station, facet] = _search(
-                    rest, used, rates, before, trials, phasors, work
-                )
-                moved = max(moved, abs((found[facet] - before) * rates[0]))
-                if total(used) > 0:
-                    # The anchor's first misfit is zero, and says nothing of its worth.
-                    trust = 1 / (1e-4 + misfit[station, facet] * (round_ > 0))
-                    _add_phasors(own[facet], weight[facet], rates, found[facet], trust, sums)
-            if round_ == _ROUNDS - 1 or (round_ and moved < 0.1):
-                break
-            for c in range(channels):
-                shared[c] = np.arctan2(sums[1, c], sums[0, c]) / (2 * np.pi)
-                known[c] = sums[0, c] != 0 or sums[1, c] != 0
-        found[-1], misfit[station, -1] = _search(
-            shared, known, rates, found[-1], trials, phasors, work
-        )
+    """Look near each prior's centre, and across the whole range only if that fits badly."""
+    work = np.zeros((2, len(rates)), np.float32)
+    for row in range(len(turns)):
+        own, weight, prior = turns[row], weights[row], priors[row]
+        count = total(weight)
+        if count == 0:
+            tec[row] = prior[0]
+            continue
+        tec[row], coherence = _climb(own, weight, rates, prior[0], prior, work)
+        if coherence > _LOST_COHERENCE:
+            continue
+        _fill_phasors(own, weight, rates, 0.0, work)
+        start, best = 0.0, -1e30
+        for index, trial in enumerate(trials):
+            real = dot(work[0], phasors[0, index]) + dot(work[1], phasors[1, index])
+            imaginary = dot(work[1], phasors[0, index]) - dot(work[0], phasors[1, index])
+            score = _log_posterior(trial, np.hypot(real, imaginary) / count, count, prior)
+            if score > best:
+                start, best = trial, score
+        other, its_coherence = _climb(own, weight, rates, start, prior, work)
+        near = _log_posterior(tec[row], coherence, count, prior)
+        if _log_posterior(other, its_coherence, count, prior) > near:
+            tec[row] = other
 
 
 @inlined
-def _smoothest(turns: Floats, weights: Floats) -> int:
-    """The facet with many channels and the least scatter between them."""
-    best, most = 0, -1.0
-    for facet in range(len(turns)):
-        score = np.float32(0.1) * total(weights[facet])
-        for c in range(turns.shape[1] - 2):
-            bend = turns[facet, c] - 2 * turns[facet, c + 1] + turns[facet, c + 2]
-            present = weights[facet, c] * weights[facet, c + 1] * weights[facet, c + 2]
-            score += present * (np.float32(0.25) - abs(bend - np.rint(bend)))
-        if score > most:
-            best, most = facet, score
-    return best
-
-
-@inlined
-def _add_phasors(
-    turns: Floats, weights: Floats, rates: Floats, tec: float, trust: float, sums: Floats
-) -> None:
-    level, scale = np.float32(tec), np.float32(trust)
-    for c in range(len(turns)):
-        left = turns[c] - rates[c] * level
-        sums[0, c] += scale * weights[c] * sine_of_turns(left + np.float32(0.25))
-        sums[1, c] += scale * weights[c] * sine_of_turns(left)
-
-
-@compiled
-def _search(
-    turns: Floats,
-    weights: Floats,
-    rates: Floats,
-    start: float,
-    trials: Floats,
-    phasors: Floats,
-    work: Floats,
-) -> tuple[float, float]:
-    """TEC, and the mean squared misfit. It looks near the start, and far only if that fails."""
-    count = total(weights)
-    if count == 0:
-        return 0.0, 0.0
-    tec, misfit = _climb(turns, weights, rates, start, work)
-    if misfit > _LOST_TURNS2:
-        work[:] = 0
-        _add_phasors(turns, weights, rates, 0.0, 1.0, work)
-        best, most = 0.0, -1.0
-        for n, trial in enumerate(trials):
-            real = dot(work[0], phasors[0, n]) + dot(work[1], phasors[1, n])
-            imaginary = dot(work[1], phasors[0, n]) - dot(work[0], phasors[1, n])
-            power = (real**2 + imaginary**2) / (1 + _COST_PER_WRAP / 4 * abs(trial * rates[0]))
-            if power > most:
-                best, most = trial, power
-        other, its_misfit = _climb(turns, weights, rates, best, work)
-        if _cost(other, its_misfit, rates) < _cost(tec, misfit, rates):
-            return other, its_misfit
-    return tec, misfit
-
-
-@inlined
-def _cost(tec: float, misfit: float, rates: Floats) -> float:
-    return (misfit + 1e-9) * (1 + _COST_PER_WRAP * abs(tec * rates[0]))
+def _log_posterior(tec: float, coherence: float, count: float, prior: Floats) -> float:
+    """Return it up to a constant, with the likelihood's width at its own best value."""
+    misfit = max(1 - max(coherence, 0.0) ** 2, 0.0) + _ROUNDING
+    log_likelihood = -max(count * prior[2] - 1, 0.0) / 2 * np.log(misfit)
+    distance = (tec - prior[0]) / prior[1]
+    return log_likelihood - _PRIOR_POWER / 2 * np.log1p(distance**2 / (_PRIOR_POWER - 1))
 
 
 @compiled
 def _climb(
-    turns: Floats, weights: Floats, rates: Floats, start: float, work: Floats
+    turns: Floats, weights: Floats, rates: Floats, start: float, prior: Floats, work: Floats
 ) -> tuple[float, float]:
-    """To the best fit within the start's wrap, and then from wrap to wrap while that gains."""
-    for c in range(len(turns)):
-        work[0, c] = weights[c] * rates[c]
-    count, first, second = total(weights), total(work[0]), dot(work[0], rates)
-    work[:] = 0
-    _add_phasors(turns, weights, rates, start, 1.0, work)
-    turn = np.arctan2(total(work[1]), total(work[0])) / (2 * np.pi)
-    tec, misfit = _polish(turns, weights, rates, start + turn * count / first, second, work)
-    for wrap in (first / second, -first / second):
+    """Return TEC and its coherence: first within the start's wrap, then from wrap to wrap."""
+    count = total(weights)
+    wrap = count / dot(weights, rates)
+    tec, coherence = _nearest_peak(turns, weights, rates, start, work)
+    for step in (wrap, -wrap):
         stepped = False
         while True:
-            other, its_misfit = _polish(turns, weights, rates, tec + wrap, second, work)
-            if _cost(other, its_misfit / count, rates) >= 0.999 * _cost(tec, misfit / count, rates):
+            other, its_coherence = _nearest_peak(turns, weights, rates, tec + step, work)
+            here = _log_posterior(tec, coherence, count, prior)
+            if _log_posterior(other, its_coherence, count, prior) <= here + 1e-6:
                 break
-            tec, misfit, stepped = other, its_misfit, True
+            tec, coherence, stepped = other, its_coherence, True
         if stepped:
             break
-    return tec, misfit / count
+    return tec, coherence
 
 
 @inlined
-def _polish(
-    turns: Floats, weights: Floats, rates: Floats, tec: float, second: float, work: Floats
+def _nearest_peak(
+    turns: Floats, weights: Floats, rates: Floats, tec: float, work: Floats
 ) -> tuple[float, float]:
-    """Least squares on the wrapped residuals: TEC, and the sum of their squares."""
-    level, left = np.float32(tec), work[0]
-    for c in range(len(turns)):
-        residual = turns[c] - rates[c] * level
-        left[c] = weights[c] * (residual - np.rint(residual))
-    pull = dot(left, rates)
-    return np.float64(level) + pull / second, max(dot(left, left) - pull**2 / second, 0.0)
+    """Return the TEC within half a wrap at which the phases add up best, and their mean cosine."""
+    count, rate_sum = total(weights), dot(weights, rates)
+    _fill_phasors(turns, weights, rates, tec, work)
+    turn = np.arctan2(dot(work[1], rates) / rate_sum, dot(work[0], rates) / rate_sum) / TURN_RAD
+    for channel in range(len(rates)):
+        work[0, channel] = weights[channel] * rates[channel]
+    tec += turn * rate_sum / dot(work[0], rates)
+    _fill_phasors(turns, weights, rates, tec, work)
+    return tec, total(work[0]) / count
+
+
+@inlined
+def _fill_phasors(turns: Floats, weights: Floats, rates: Floats, tec: float, work: Floats) -> None:
+    """Fill `work` with the cosines and the sines of the phases that this TEC leaves."""
+    level = np.float32(tec)
+    for channel in range(len(turns)):
+        left = turns[channel] - rates[channel] * level
+        work[0, channel] = weights[channel] * sine_of_turns(left + np.float32(0.25))
+        work[1, channel] = weights[channel] * sine_of_turns(left)

@@ -6,7 +6,7 @@ from scipy.spatial.distance import squareform
 
 from ionocal.measurements import robust
 from ionocal.physics.geometry import distances
-from ionocal.solutions import Floats, Indices
+from ionocal.solutions import Floats, Indices, Mask
 from ionocal.timeline import evenly
 
 # No ionosphere falls off faster than the baseline, so a group this much tighter than that is tied.
@@ -16,12 +16,16 @@ _LEAST_SHARE_ALIKE = 0.3
 _MOST_VALUES = 480  # for each station
 
 
-def find_ties(runs: list[Floats], stations_km: Floats) -> tuple[Indices, bool]:
+def find_ties(runs: list[Floats], held: list[Mask], stations_km: Floats) -> tuple[Indices, bool]:
     """From runs of consecutive (slot, station, facet) values: the station that stands for each
     one, and whether some tie holds only for the changes from slot to slot.
+
+    `held` marks the values that repeat their previous slot. Those do not change alike because of
+    a tie, but because their solve is slow.
     """
     owner, partial = np.arange(len(stations_km)), False
     values, changes = np.concatenate(runs), np.concatenate([np.diff(run, axis=0) for run in runs])
+    changes[np.concatenate([each[1:] for each in held])] = np.nan
     for index, slots in enumerate((values, changes)):
         # Facets that were reset, or that repeat, have nothing but equal values.
         varying = np.where(robust.extent(slots, axis=1) > 1e-3, slots, np.nan)

@@ -53,6 +53,7 @@ class Rays:
     earth_radius_km: float = 6365.0
     owner: Indices | None = None  # by station: the one that stands for its tied group, or itself
     pooled: bool = False  # whether an owner's rays stand for the mean over its group
+    band: Indices | None = None  # by station: which input it belongs to
 
     @classmethod
     def grid(cls, stations_km: Floats, directions: Floats, earth_radius_km: float = 6365.0) -> Rays:

@@ -9,7 +9,7 @@ import numpy as np
 from ionocal.physics.geometry import Rays, Site
 from ionocal.physics.sky import local_directions
 from ionocal.physics.units import source_shift_arcsec
-from ionocal.solutions import Directions, Floats, Indices, Stations
+from ionocal.solutions import Directions, Floats, Indices, Mask, Stations
 
 CORE_KM = 3.0
 # Beyond this a station sees an ionosphere of its own, and says little about the layer.
@@ -21,13 +21,15 @@ class Scene:
     site: Site
     stations_km: Floats
     owner: Indices  # the station that stands for each one: itself, unless the solver tied it
+    band: Indices  # which input each station belongs to: 0 for the main one
 
     @classmethod
     def of(cls, stations: Stations, extra: Stations | None = None) -> Scene:
         """Extra stations leave the frame where it is."""
         site = Site.of(stations.itrf_km)
         stations = stations + extra if extra else stations
-        return cls(site, site.positions_km(stations.itrf_km), np.arange(len(stations)))
+        alone = np.arange(len(stations))
+        return cls(site, site.positions_km(stations.itrf_km), alone, np.zeros_like(alone))
 
     @property
     def distance_km(self) -> Floats:
@@ -42,9 +44,11 @@ class Scene:
 
     def grid(self, unit_vectors: Floats, offset_s: float = 0.0) -> Rays:
         rays = Rays.grid(self.stations_km, unit_vectors, self.site.earth_radius_km)
-        return replace(rays, owner=self.owner).at(offset_s)
+        return replace(rays, owner=self.owner, band=self.band).at(offset_s)
 
-    def shifts_mtecu(self, unit_vectors: Floats, frequency_hz: float, pooled: bool) -> Floats:
+    def shifts_mtecu(
+        self, unit_vectors: Floats, frequency_hz: float | Floats, pooled: bool
+    ) -> Floats:
         """(..., station, direction, 2): the TEC that an offset of a source by 1 arcsecond east, or
         north, passes for. If `pooled`, a tied station is where its group is on average.
         """
@@ -54,8 +58,14 @@ class Scene:
         places_km = group @ self.stations_km / group.sum(axis=1, keepdims=True)
         axes = np.stack([east, np.cross(unit_vectors, east)], axis=-2)
         across_km = np.einsum("si,...dai->...sda", places_km, axes)
-        return across_km / source_shift_arcsec(np.ones(1), 1.0, frequency_hz)
+        return across_km / source_shift_arcsec(np.ones(1), 1.0, np.reshape(frequency_hz, (-1, 1)))
 
     def rays(self, directions: Directions, time_mjd_s: float, offset_s: float = 0.0) -> Rays:
         """From every station in every direction, `offset_s` after the time."""
         return self.grid(self.sky(directions, np.array([time_mjd_s + offset_s]))[0], offset_s)
+
+
+def station_groups(distance_km: Floats) -> dict[str, Mask]:
+    """Return the core, remote and international stations, by their distance from the centre."""
+    core, far = distance_km < CORE_KM, distance_km >= REMOTE_LIMIT_KM
+    return {"core": core, "remote": ~core & ~far, "international": far}

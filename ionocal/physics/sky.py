@@ -10,6 +10,7 @@ import numpy as np
 from ionocal.physics.geometry import Site
 from ionocal.solutions import Floats, Indices
 
+SAME_PLACE_RAD = np.radians(0.5 / 60)  # lists round a calibrator's position by less than this
 _ASTROPY_SETTINGS = threading.Lock()  # they are global, and Dask workers have threads
 
 
@@ -64,6 +65,19 @@ def closest(radec_rad: Floats, among_rad: Floats) -> tuple[Indices, Floats]:
     index = np.concatenate([separations_rad(part, among_rad).argmin(axis=1) for part in parts])
     chord = np.linalg.norm(unit_vectors(radec_rad) - unit_vectors(among_rad[index]), axis=1)
     return index, 2 * np.arcsin(np.minimum(chord / 2, 1))
+
+
+def matches(radec_rad: Floats, among_rad: Floats) -> Indices:
+    """Return, for each direction, which of the others is at the same place, or else -1."""
+    index, distance_rad = closest(radec_rad, among_rad)
+    return np.where(distance_rad < SAME_PLACE_RAD, index, -1)
+
+
+def distances_from_middle_rad(radec_rad: Floats) -> Floats:
+    """Return each direction's distance from the most central one, which outliers cannot move."""
+    vectors = unit_vectors(radec_rad)
+    middle = radec_rad[np.argmax(np.median(vectors @ vectors.T, axis=1))]
+    return separations_rad(middle, radec_rad)
 
 
 def field_centre(radec_rad: Floats) -> Floats:

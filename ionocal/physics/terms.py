@@ -180,6 +180,8 @@ class StationTerm:
         structure = (distances(stations_km, stations_km) / 10) ** (5 / 3)
         from_centre = (np.linalg.norm(stations_km, axis=1) / 10) ** (5 / 3)
         smooth = (np.add.outer(from_centre, from_centre) - structure) / 2
+        if rays.band is not None:  # each band has had an earlier solve of its own
+            smooth *= np.equal.outer(rays.band, rays.band)
         same = np.equal.outer(owner, owner)
         return self.independent_mtecu**2 * same + self.at_10km_mtecu**2 * smooth
 

@@ -10,6 +10,7 @@ from ionocal.solutions import Floats
 RAD_HZ_PER_MTECU = -8.44797245e6
 # The column that one electron per cubic metre builds up along a kilometre.
 MTECU_PER_KM_PER_DENSITY = 1e-10
+TURN_RAD = 2 * math.pi
 _LIGHT_KM_PER_S = 299792.458
 
 
@@ -30,8 +31,8 @@ def wrap(phase_rad: Floats) -> Floats:
 
 
 def source_shift_arcsec(
-    error_mtecu: Floats, baseline_km: float = 10.0, frequency_hz: float = 150e6
+    error_mtecu: Floats, baseline_km: float = 10.0, frequency_hz: float | Floats = 150e6
 ) -> Floats:
     """The shift of a source that gives the same phase on a baseline as this ΔTEC error."""
     rad_per_shift = 2 * math.pi * baseline_km * frequency_hz / _LIGHT_KM_PER_S
-    return error_mtecu * (math.degrees(-rad_per_mtecu(frequency_hz) / rad_per_shift) * 3600)
+    return error_mtecu * np.degrees(-RAD_HZ_PER_MTECU / frequency_hz / rad_per_shift) * 3600

@@ -1,9 +1,52 @@
 """Polygons on the sky. In the gnomonic projection their edges, great circles, are straight."""
 
+import logging
+from dataclasses import dataclass
+
 import numpy as np
 
-from ionocal.physics.sky import field_centre, tangent_axes, to_radec, unit_vectors
-from ionocal.solutions import Floats
+from ionocal.errors import InputError, listing
+from ionocal.physics.sky import field_centre, tangent_axes, to_lm, to_radec, unit_vectors
+from ionocal.solutions import Directions, Floats, Mask
+
+log = logging.getLogger(__name__)
+
+IMAGE_MARGIN = 1.01  # regions reach just past the image, and each well into it
+
+
+@dataclass(frozen=True)
+class Image:
+    centre_rad: Floats
+    half_width_rad: float
+
+    @classmethod
+    def of(cls, given_deg: tuple[float, float, float] | None) -> "Image | None":
+        """Return it from the RA and declination of its centre, and its width."""
+        if given_deg is None:
+            return None
+        ra, dec, width = given_deg
+        if not (abs(ra) <= 360 and abs(dec) <= 90 and 0 < width <= 100):
+            raise InputError(
+                "--image takes the RA and declination of the centre, and a width up to 100, "
+                "in degrees"
+            )
+        return cls(np.radians([ra, dec]), float(np.arcsin(np.radians(width / 2))))
+
+    def holds(self, radec_rad: Floats) -> Mask:
+        return np.abs(to_lm(radec_rad, self.centre_rad)).max(axis=1) < np.sin(self.half_width_rad)
+
+    def touched_by(self, radec_rad: Floats) -> Mask:
+        """Return which of these facets have a cell that reaches well into the image."""
+        cells = voronoi_facets(radec_rad, self.half_width_rad / IMAGE_MARGIN, self.centre_rad)
+        return np.array([len(corners) > 2 for corners in cells])
+
+    def cropped(self, facets: Directions, quietly: bool = False) -> Directions:
+        """Return the facets that an imager can use. Any other would stop WSClean before 3.2."""
+        inside = self.touched_by(facets.radec_rad)
+        if not (inside.all() or quietly):
+            outside = listing(np.array(facets.names)[~inside])
+            log.warning("facets outside the image are left out: %s", outside)
+        return facets.take(np.flatnonzero(inside))
 
 
 def polygon_centroid(corners_rad: Floats) -> Floats:

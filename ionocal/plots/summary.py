@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import erf
 
-from ionocal.judging.check import Check
+from ionocal.judging.scores import AFTER, Coverage, Expected
 from ionocal.measurements import robust
 from ionocal.model import Model
 from ionocal.physics import sky
@@ -30,7 +30,8 @@ class Run:
     model: Model
     figures: dict[str, Any]  # the JSON summary
     doubts: list[str]
-    check: Check | None
+    coverage: Coverage | None
+    expected: Expected | None
     probes: Directions
     distances_km: Floats  # of the stations from the array's centre
     diffractive_km: Floats  # (segment, across or along)
@@ -45,9 +46,10 @@ def page(run: Run) -> Figure:
     heading, *rows = figure.subfigures(4, 1, squeeze=False, height_ratios=(0.3, 1, 1.15, 1))[:, 0]
     _heading(heading, run)
     several = len(run.probes) > 1 and len(run.input_axes.directions) > 2
+    where = (_sky, _by_station, _by_time) if several else (_by_station, _by_time)
     drawers = (
-        (_held_out, _expected, _coverage) if run.check else (),
-        (*[_sky] * several, _by_station, _by_time) if run.check else (),
+        (_held_out, _expected, _coverage) if run.expected else (),
+        where if run.expected else (),
         (_layer, _shape, _wind, _diffractive),
     )
     for row, question, own in zip(rows, _QUESTIONS, drawers, strict=True):
@@ -104,7 +106,7 @@ def _expected(panel: Any, run: Run) -> None:
 
 def _coverage(panel: Any, run: Run) -> None:
     limits = np.linspace(0.01, 4, 100)
-    if run.check and (scores := run.check.errors[2]).count:
+    if run.coverage and (scores := run.coverage.errors[2]).count:
         panel.plot(limits, [100 * scores.share_within(x) for x in limits], label="this run")
     panel.plot(limits, 100 * erf(limits / np.sqrt(2)), "k--", label="honest error bars")
     panel.set(title="Are the sigmas right?", xlabel="Limit (sigma)", ylabel="Errors within it (%)")
@@ -112,10 +114,10 @@ def _coverage(panel: Any, run: Run) -> None:
 
 
 def _sky(panel: Any, run: Run) -> None:
-    assert run.check
+    assert run.expected
     old = run.input_axes.directions.radec_rad
     centre = sky.field_centre(old)
-    rms_rad = np.sqrt(run.check.by_probe_rad2[1] / len(run.check.times_mjd_s))
+    rms_rad = np.sqrt(run.expected.by_probe_rad2[AFTER] / len(run.expected.times_mjd_s))
     half_rad = 1.1 * np.abs(sky.to_lm(np.vstack([old, run.probes.radec_rad]), centre)).max()
     drawn = (
         ((run.new_facets.radec_rad, "C1", 0.6, "new"), (old, "k", 1.0, "old"))
@@ -154,8 +156,8 @@ def _sky(panel: Any, run: Run) -> None:
 
 
 def _by_station(panel: Any, run: Run) -> None:
-    assert run.check
-    rms_rad = np.sqrt(robust.mean(run.check.expected_rad2, axis=0)[0])
+    assert run.expected
+    rms_rad = np.sqrt(robust.mean(run.expected.squares_rad2, axis=0)[0, : AFTER + 1])
     for values, when, colour in zip(rms_rad, ("before", "after"), (_BEFORE, _AFTER), strict=True):
         panel.semilogx(np.maximum(run.distances_km, 0.03), values, "o", color=colour, label=when)
     panel.set(

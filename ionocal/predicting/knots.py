@@ -65,8 +65,11 @@ class Interpolant:
     knots: list[Knot]  # in order of time
     checked: tuple[Indices, HeldOut] | None  # some of the windows, and their held-out predictions
 
-    def cheaply(self, rows: Indices) -> Interpolant:
-        """Some of the windows, with the geometry of only one knot: enough for errors to expect."""
+    def at_first_knot(self, rows: Indices) -> Interpolant:
+        """Return these windows without interpolation in time.
+
+        That is accurate enough for error estimates, but not for output.
+        """
         knot = self.knots[0]
         knots = [Knot(knot.time_mjd_s, knot.conditional.for_windows(rows), knot.levels_mtecu[rows])]
         return Interpolant(
@@ -74,12 +77,24 @@ class Interpolant:
         )
 
     def predict(self, targets: Directions, reference: int) -> tuple[Floats, Floats]:
-        """Mean and sigma (window, station, target), relative to the reference station."""
-        scene, shares = self.measured.scene, self._shares(self.knots)
+        """Return mean and sigma (window, station, target), relative to the reference station."""
         # Sigma changes more gently than the mean, so it needs only the outer knots.
-        outer_shares = self._shares(self.knots[:: max(len(self.knots) - 1, 1)])
+        mean, sigma = self._moments(targets, reference, sorted({0, len(self.knots) - 1}))
+        sigma[:, reference] = 0
+        return mean, sigma
+
+    def means(self, targets: Directions, reference: int) -> Floats:
+        """Return the mean alone, which costs far less."""
+        return self._moments(targets, reference, [])[0]
+
+    def _moments(
+        self, targets: Directions, reference: int, sigma_knots: list[int]
+    ) -> tuple[Floats, Floats]:
+        scene, shares = self.measured.scene, self._shares(self.knots)
+        sigma_shares = self._shares([self.knots[index] for index in sigma_knots or [0]])
         shape = (len(self.windows), len(scene.stations_km), len(targets))
-        mean, sigma = np.empty(shape), np.empty(shape, np.float32)
+        mean = np.empty(shape)
+        sigma = np.empty(shape if sigma_knots else 0, np.float32)
         rows = max(len(knot.conditional.pivots) for knot in self.knots)
         passes = -(-rows * shape[1] * shape[2] // _PASS_ENTRIES)
         passes = min(len(targets), passes + passes % 2)  # so that two cores end together
@@ -87,26 +102,25 @@ class Interpolant:
 
         def fill(part: Indices) -> None:
             part_mean, log_variance = np.zeros((2, shape[0], shape[1] * len(part)))
-            outer = iter(outer_shares[..., None])
             for index, (knot, share) in enumerate(zip(self.knots, shares[..., None], strict=True)):
                 rays = scene.grid(vectors[index, part])
-                if 0 < index < len(self.knots) - 1:
+                if index not in sigma_knots:
                     means = knot.conditional.means(rays).reshape(*shape[:2], -1)
                     part_mean += share * (means - means[:, reference, None]).reshape(shape[0], -1)
                     continue
                 found = knot.conditional.differences(rays, reference, len(part))
                 part_mean += share * found.mean
-                log_variance += next(outer) * np.log(found.variances)
+                sigma_share = sigma_shares[sigma_knots.index(index), :, None]
+                log_variance += sigma_share * np.log(found.variances)
             mean[..., part] = part_mean.reshape(*shape[:2], -1)
-            sigma[..., part] = np.exp(log_variance / 2).reshape(*shape[:2], -1)
+            if sigma_knots:
+                sigma[..., part] = np.exp(log_variance / 2).reshape(*shape[:2], -1)
 
         concurrently(fill, np.array_split(np.arange(len(targets)), passes), _PASSES_AT_ONCE)
         levels = np.einsum("kw,kws->ws", shares, [knot.levels_mtecu for knot in self.knots])
-        levels[:, : len(self.measured.stations)] += self.measured.carried_mtecu[
-            self.windows.slots[:, 0]
-        ]
+        carried_mtecu = self.measured.carried_mtecu[self.windows.slots[:, 0]]
+        levels[:, : len(self.measured.stations)] += carried_mtecu
         mean += (levels - levels[:, reference, None])[..., None]
-        sigma[:, reference] = 0
         return mean, sigma
 
     def _shares(self, knots: list[Knot]) -> Floats:
@@ -216,7 +230,10 @@ def _levels(measured: Measurements, conditional: Conditional, time_mjd_s: float)
     ):
         group, grid = scene.owner == owner, scene.rays(measured.facets, time_mjd_s)
         means = conditional.means(grid[np.repeat(group, facets)])
-        means = means.reshape(len(levels), -1, facets).mean(axis=2)
+        solved = measured.usable[scene.band[: len(measured.stations)] == scene.band[owner]].any(
+            axis=0
+        )
+        means = np.average(means.reshape(len(levels), -1, facets), axis=2, weights=solved + 1e-9)
         levels[:, group] = means.mean(axis=1, keepdims=True) - means
     return levels
 

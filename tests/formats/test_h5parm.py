@@ -6,7 +6,8 @@ import pytest
 import tables
 
 import ionocal
-from ionocal.measurements.reading import ReadOptions, open_solutions
+from ionocal.measurements.piece import ReadOptions
+from ionocal.measurements.reading import open_solutions
 from tests.helpers import edit, simulated, write_h5parm
 
 CLEAN = simulated(flags=0.05).solutions

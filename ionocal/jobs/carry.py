@@ -1,0 +1,57 @@
+"""Files that `refine` puts on its new facets without modelling them."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ionocal.errors import listing
+from ionocal.formats import hdf5, lists, npz, skymodel
+from ionocal.formats.carrying import carried_size_bytes, carry_solutions
+from ionocal.formats.output import write_text
+from ionocal.measurements.joint_grid import matching_directions
+from ionocal.measurements.reading import SolutionSet
+from ionocal.physics import sky
+from ionocal.solutions import Directions, Floats
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class CarriedFile:
+    original: Path
+    path: Path
+    sources: Floats | None  # of a sky model: rows of RA, declination and flux
+
+    @classmethod
+    def open(cls, original: Path, path: Path, source: SolutionSet) -> CarriedFile:
+        """Open a sky model, or solutions that are towards the same calibrators as the source."""
+        if not (hdf5.is_hdf5(original) or npz.is_archive(original)):
+            return cls(original, path, skymodel.read_sources(original))
+        if len(directions := lists.read_directions(original)) > 1:
+            matching_directions(source.pieces[0], directions, original)
+        return cls(original, path, None)
+
+    def size_bytes(self, facets: int) -> int:
+        if self.sources is None:
+            return carried_size_bytes(self.original, facets)
+        return self.original.stat().st_size
+
+    def write(self, facets: Directions) -> None:
+        if self.sources is None:
+            carry_solutions(self.original, self.path, facets)
+            return
+        write_text(self.path, skymodel.regrouped(self.original, facets))
+        held = np.isin(
+            np.arange(len(facets)), sky.closest(self.sources[:, :2], facets.radec_rad)[0]
+        )
+        if not held.all():
+            log.warning(
+                "%s has no source in these facets, which Rapthor and DP3 cannot take; add their "
+                "sources, or leave them out with --directions: %s",
+                self.original,
+                listing(np.array(facets.bare_names)[~held]),
+            )

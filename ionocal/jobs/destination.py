@@ -1,0 +1,110 @@
+"""Where the files of `refine` go: to one name, or into a folder."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from ionocal.errors import InputError
+from ionocal.formats.output import check_outputs
+
+REGIONS, MODEL, SUMMARY = "facets.reg", "model.json", "summary.png"
+
+
+@dataclass(frozen=True)
+class Destination:
+    output: Path  # as the user named it
+    is_folder: bool
+    solutions: list[Path]
+    carried: list[Path]
+    regions: list[Path]
+    model: Path | None
+    figures: list[Path]
+
+    @classmethod
+    def of(
+        cls,
+        output: str | os.PathLike[str],
+        solutions: Sequence[Path],
+        carry: Sequence[Path],
+        regions: Path | None,
+        plot_folder: Path | None,
+    ) -> Destination:
+        path = Path(output)
+        extra_regions = [regions] if regions else []
+        figures = [plot_folder / SUMMARY] if plot_folder else []
+        if not (os.fspath(output).endswith(("/", os.sep)) or path.is_dir()):
+            if len(solutions) > 1 or carry:
+                raise InputError(
+                    f"{path}: several files are written, so name a folder, with a / at its end"
+                )
+            return cls(path, False, [path], [], extra_regions, None, figures)
+        names = [path / name for name in _distinct_names([*solutions, *carry])]
+        return cls(
+            output=path,
+            is_folder=True,
+            solutions=names[: len(solutions)],
+            carried=names[len(solutions) :],
+            regions=_without_twins([*extra_regions, path / REGIONS]),
+            model=path / MODEL,
+            figures=_without_twins([*figures, path / SUMMARY]),
+        )
+
+    @property
+    def anchor(self) -> Path:
+        """The name that the checkpoint lies beside."""
+        return self.output / "refine" if self.is_folder else self.output
+
+    @contextmanager
+    def prepared(
+        self, overwrite: bool, inputs: Sequence[Path | str | None], model_path: Path | None
+    ) -> Iterator[None]:
+        """Make the folders and check every name. Folders that stay empty are removed again."""
+        in_folder = [*self.solutions, *self.carried] if self.is_folder else []
+        made: list[Path] = []
+        try:
+            for folder in dict.fromkeys(path.parent for path in (*in_folder, *self.figures)):
+                made += _make_folder(folder)
+            model = None if self.keeps(model_path) else self.model
+            paths = [*self.solutions, *self.carried, *self.regions, model, *self.figures]
+            check_outputs(paths, overwrite, inputs)
+            yield
+        finally:
+            for folder in reversed(made):
+                with suppress(OSError):
+                    folder.rmdir()
+
+    def keeps(self, model_path: Path | None) -> bool:
+        """Return whether the folder's own model is the one in use, and so stays as it is."""
+        return bool(model_path and self.model and model_path.resolve() == self.model.resolve())
+
+
+def _make_folder(folder: Path) -> list[Path]:
+    """Return the folders that had to be made, the outermost first."""
+    missing = [each for each in (folder, *folder.parents) if not each.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError) as error:
+        raise InputError(f"{folder}: is a file; name a directory") from error
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made ({error.strerror}); write elsewhere") from error
+    return missing[::-1]
+
+
+def _distinct_names(paths: Sequence[Path]) -> list[Path]:
+    """Return each file's name, with the folders that tell it from others of that name."""
+    whole = [Path(os.path.abspath(path)) for path in paths]
+    names = []
+    for path in whole:
+        namesakes = [other.parent for other in whole if other.name == path.name]
+        if namesakes.count(path.parent) > 1:
+            raise InputError(f"{path}: is given twice; give it once")
+        names.append(path.relative_to(os.path.commonpath(namesakes)))
+    return names
+
+
+def _without_twins(paths: Sequence[Path]) -> list[Path]:
+    return list({path.resolve(): path for path in paths}.values())

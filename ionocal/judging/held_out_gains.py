@@ -1,0 +1,143 @@
+"""The judge of refined solutions: facets that are held out, and compared as complex gains.
+
+One comparison gives how far to fall back on the input, the scores of what is then written, and the
+errors to expect of it. Arrays of gains are (time, freq, pol, station, direction).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ionocal.judging.rivals import nearest_value
+from ionocal.judging.scores import RANDOM_PHASE_RAD2, Expected, Losses, between_facets_rad2
+from ionocal.measurements import robust
+from ionocal.measurements.survey import LEAST_FACETS
+from ionocal.physics import jones
+from ionocal.physics.scene import REMOTE_LIMIT_KM
+from ionocal.physics.sky import separations_rad
+from ionocal.solutions import Complexes, Floats, Mask
+
+# The input's share in the best blend, from where it starts to count to where it takes over. Below
+# the first, the blend gains less than its estimate scatters.
+_BLEND_SHARES = (0.3, 0.6)
+# The model knows nothing if it explains less than this of what the facets differ by beyond noise.
+_LEAST_SKILL = 0.1
+# Facets truly differ if they scatter by this many times their noise's variance.
+_REAL_SCATTER = 2.0
+
+
+@dataclass(frozen=True)
+class HeldOutGains:
+    given: Complexes  # NaN for flags
+    model: Complexes  # each facet as the others predict it
+    noise_rad2: Floats  # (station, facet)
+    calibrators_rad: Floats
+    distance_km: Floats  # of each station from the centre
+    rad_per_mtecu: Floats  # by channel
+
+
+@dataclass(frozen=True)
+class Judgement:
+    input_share: Floats  # by station: how far its output falls back on the input
+    losses: Losses  # of the output, after that
+    unexplained_rad2: Floats  # by station: the model's error that is neither TEC nor noise
+
+
+def judge_gains(held: HeldOutGains) -> Judgement:
+    """Compare the model with an imager's nearest facet, and with the mean over the facets."""
+    near = held.distance_km < REMOTE_LIMIT_KM
+    separation_rad = separations_rad(held.calibrators_rad, held.calibrators_rad)
+    np.fill_diagonal(separation_rad, np.inf)
+    guesses = held.model, nearest_value(held.given, separation_rad), _mean_of_others(held)
+    errors = np.array([errors_of(guess, held.given, near) for guess in guesses])
+    known = np.isfinite(errors).all(axis=(0, 3))[:, :, None]
+    by_model, by_nearest, by_mean = np.where(known, _capped(errors), 0)
+    counts = known.mean(axis=(1, 2)).sum(axis=0)
+    noise = counts * held.noise_rad2
+
+    def loss(errors: Complexes) -> Floats:
+        return jones.power(errors).mean(axis=(1, 2)).sum(axis=0, dtype=float)
+
+    # A noisy facet says little about who predicts it better.
+    typical = robust.median(np.where(counts > 0, loss(by_model) / (counts + 1e-9), np.nan), axis=1)
+    weights = np.nan_to_num(typical / (typical + held.noise_rad2 + 1e-12))
+    model, nearest, mean, gap, noise_sum = (
+        np.sum(weights * each, axis=1)
+        for each in (*map(loss, (by_model, by_nearest, by_mean, by_model - by_nearest)), noise)
+    )
+    best = (model - nearest + gap) / (2 * gap + 1e-30)
+    share = np.where(gap > 0, np.interp(best, _BLEND_SHARES, (0, 1)) * np.clip(best, 0, 1), 1)
+    share[best > 0.9] = 1
+    # An international station has an ionosphere of its own, and so a verdict of its own.
+    for group in (near, *np.flatnonzero(~near)):
+        sums = (np.sum(each[group]) for each in (model, nearest, mean, noise_sum))
+        if not _knows_something(*sums) or np.count_nonzero(counts.any(axis=0)) < LEAST_FACETS:
+            share[group] = 1
+
+    written = by_model + share.astype(np.float32)[:, None] * (by_nearest - by_model)
+    phases_rad = np.angle(held.given[:, held.given.shape[1] // 2, 0])
+    losses = Losses(
+        np.array([loss(written), loss(by_nearest), loss(by_mean), noise]),
+        counts,
+        between_facets_rad2(phases_rad),
+    )
+    return Judgement(share, losses, _unexplained_rad2(held, by_model, counts))
+
+
+def errors_of(guess: Complexes, truth: Complexes, among: Mask) -> Complexes:
+    """Return the logarithm of truth over guess, less what these stations share, which cancels."""
+    ratio = jones.product(jones.inverse(guess), truth)
+    shared = np.nansum(jones.unitary_part(ratio[:, :, :, among]), axis=3, keepdims=True)
+    return jones.log(jones.product(ratio, jones.adjoint(jones.unitary_part(shared))))
+
+
+def expected_of(
+    times_mjd_s: Floats, best: Complexes, variance_rad2: Floats, files: list[Complexes]
+) -> Expected:
+    """Return the errors to expect at some probes, of the gains that some files hold there.
+
+    The truth is the model's `best` gains and an error of this (time, station, probe) variance. So
+    a file's error is its distance from the best, together with that.
+    """
+    everywhere = np.ones(best.shape[3], bool)
+    offsets = np.array([jones.diagonal(errors_of(best, each, everywhere)).imag for each in files])
+    offsets[:, np.isnan(offsets).any(axis=0)] = np.nan
+    squares, cosines = (
+        robust.mean(each, axis=(2, 3))[:, :, 0, 0] for each in (offsets**2, np.cos(offsets))
+    )
+    return Expected.of(times_mjd_s, squares, cosines, variance_rad2)
+
+
+def _capped(errors: Complexes) -> Complexes:
+    """No amplitude counts as more wrong than the opposite phase, nor does a cross term."""
+    return errors * (np.pi / np.fmax(np.abs(errors), np.pi)).astype(np.float32)
+
+
+def _mean_of_others(held: HeldOutGains) -> Complexes:
+    """Return each facet's gains as the weighted mean of the others, which no amplitude can sway."""
+    sizes = jones.size(held.given)
+    floor = np.median(held.noise_rad2) + 1e-9
+    weights = (1 / (held.noise_rad2 + floor)).astype(np.float32)
+    terms = np.nan_to_num(held.given * (weights / (sizes + 1e-30)))
+    others = terms.sum(axis=4, keepdims=True) - terms
+    return others * (robust.median(sizes, axis=4) / (jones.size(others) + 1e-30))
+
+
+def _knows_something(model: float, nearest: float, mean: float, noise: float) -> bool:
+    """Return whether the model beats the input, and explains real differences if there are any."""
+    differ = mean > _REAL_SCATTER * noise
+    return model < nearest and not (differ and mean - model < _LEAST_SKILL * (mean - noise))
+
+
+def _unexplained_rad2(held: HeldOutGains, errors: Complexes, counts: Floats) -> Floats:
+    """Return by station the phase error beyond TEC and noise that even the best facets have."""
+    phases, law = jones.diagonal(errors).imag, held.rad_per_mtecu
+    law = (law / (np.linalg.norm(law) + 1e-30)).astype(np.float32)
+    as_tec = np.tensordot(law, phases.mean(axis=2), (0, 1)) ** 2 / len(law)
+    rest = (np.mean(phases**2, axis=(1, 2)) - as_tec).sum(axis=0) / (counts + 1e-9)
+    excess = np.where(counts > 0, rest - held.noise_rad2, np.nan)
+    quiet = held.noise_rad2 <= robust.median(np.where(counts > 0, held.noise_rad2, np.nan), axis=1)
+    excess = robust.median(np.where(quiet, excess, np.nan), axis=1)[:, 0]
+    return np.clip(np.nan_to_num(excess), 0, RANDOM_PHASE_RAD2)

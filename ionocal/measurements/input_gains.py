@@ -1,0 +1,192 @@
+"""A solver's solutions as the complex gains that an imager would apply."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ionocal.errors import InputError
+from ionocal.formats import h5parm, hdf5
+from ionocal.formats.killms import GainTable, KillMSFile
+from ionocal.formats.soltab import DIAGONAL, FULL_JONES, SolTab
+from ionocal.measurements.joint_grid import JointGrid
+from ionocal.measurements.piece import Piece, in_channels
+from ionocal.measurements.reading import SolutionSet
+from ionocal.physics.phasors import phasor
+from ionocal.solutions import Complexes, Floats, Indices
+from ionocal.timeline import nearest
+
+
+@dataclass(frozen=True)
+class PieceGains:
+    """One file's gains. Arrays are (time, freq, pol, station, direction), in its own order."""
+
+    piece: Piece
+    channels_hz: Floats
+    amplitudes: SolTab | None
+    other_tables: tuple[str, ...]  # the keys of those that are no part of the gains
+
+    @classmethod
+    def of(cls, piece: Piece, channels_hz: Floats) -> PieceGains:
+        if isinstance(piece.table, GainTable):
+            return cls(piece, channels_hz, piece.table.file.table("amplitude"), ())
+        return cls(piece, channels_hz, *_other_tables(piece))
+
+    @property
+    def killms(self) -> KillMSFile | None:
+        return self.piece.table.file if isinstance(self.piece.table, GainTable) else None
+
+    @property
+    def is_tec(self) -> bool:
+        """Whether the phases are made from a table of TEC."""
+        return self.piece.table.kind != "phase" and not self.killms
+
+    @property
+    def polarisations(self) -> tuple[str, ...]:
+        """Those that tell the most apart, of the phases and the amplitudes."""
+        own = self.piece.table.polarisations if self.killms else self.piece.polarisations
+        least = DIAGONAL if self.is_tec else ()
+        return max(own, self.amplitudes.polarisations if self.amplitudes else (), least, key=len)
+
+    @property
+    def has_own_amplitude_grid(self) -> bool:
+        """Whether the amplitudes are a factor apart. Those of a full matrix never can be."""
+        table, main = self.amplitudes, self.piece.table
+        if table is None or len(self.polarisations) == len(FULL_JONES):
+            return False
+        same_channels = np.array_equal(table.frequencies_hz, self.channels_hz)
+        return not (same_channels and np.array_equal(table.times_mjd_s, main.times_mjd_s))
+
+    def read(self, rows: Indices) -> Complexes:
+        """Return the product of its tables on the grid of the phases, with NaN for flags."""
+        if self.killms:
+            return self.killms.read_gains(rows)
+        phases_rad = self.phases_rad(rows)
+        if self.amplitudes is None or self.has_own_amplitude_grid:
+            amplitudes = np.ones((1, 1, min(phases_rad.shape[2], 2), 1, 1), np.float32)
+        else:
+            amplitudes = self.amplitudes_beside(rows).astype(np.float32, copy=False)
+        if len(self.polarisations) != len(FULL_JONES):
+            return phasor(phases_rad) * amplitudes
+        gains = phasor(as_full(phases_rad)) * as_full(amplitudes)
+        # Solvers may flag cross terms that they did not solve for.
+        gains[:, :, 1:3] = np.nan_to_num(gains[:, :, 1:3])
+        return gains
+
+    def phases_rad(self, rows: Indices) -> Floats:
+        if self.killms:
+            return np.angle(self.killms.read_gains(rows))
+        return self.piece.phases_rad(rows, self.channels_hz)
+
+    def amplitudes_beside(self, rows: Indices) -> Floats:
+        """Return the amplitudes at these rows of the phases, and in their channels."""
+        assert self.amplitudes
+        own_rows = nearest(self.amplitudes.times_mjd_s, self.piece.table.times_mjd_s[rows])
+        known_hz = self.amplitudes.frequencies_hz
+        return in_channels(self.read_amplitudes(own_rows), known_hz, self.channels_hz)
+
+    def read_amplitudes(self, own_rows: Indices) -> Floats:
+        """Return rows of the amplitudes' own table, with the phases' stations and directions."""
+        table, main = self.amplitudes, self.piece.table
+        assert table
+        values = table.read_all_polarisations(own_rows)
+        if table.station_names != main.station_names:
+            values = values[:, :, :, list(map(table.station_names.index, main.station_names))]
+        if table.direction_names == main.direction_names:
+            return values
+        if len(table.direction_names) < 2:
+            return np.repeat(values, len(main.direction_names), axis=4)
+        return values[..., list(map(table.direction_names.index, main.direction_names))]
+
+
+def as_full(values: Floats) -> Floats:
+    """Return scalar or diagonal values with cross terms of zero."""
+    if values.shape[2] == len(FULL_JONES):
+        return values
+    full = np.zeros((*values.shape[:2], len(FULL_JONES), *values.shape[3:]), values.dtype)
+    full[:, :, ::3] = values
+    return full
+
+
+@dataclass(frozen=True)
+class InputGains:
+    """The gains of all the pieces of a set, on one grid."""
+
+    pieces: tuple[PieceGains, ...]
+    grid: JointGrid
+
+    @classmethod
+    def of(cls, source: SolutionSet, frequencies_hz: Floats | None) -> InputGains:
+        """Return the gains in their own channels, or for TEC at these frequencies."""
+        channels_hz = [_channels_hz(piece, source, frequencies_hz) for piece in source.pieces]
+        pieces = tuple(map(PieceGains.of, source.pieces, channels_hz))
+        for other in pieces[1:]:
+            if _description(other) != _description(pieces[0]):
+                raise InputError(
+                    f"{other.piece.path}: has {_description(other)}, but {pieces[0].piece.path} "
+                    f"has {_description(pieces[0])}; give files from one solve"
+                )
+        gains = cls(pieces, source.grid.with_channels(channels_hz))
+        return cls(pieces, gains.grid.without_repeated_channels(gains._read_piece))
+
+    def read(self, slots: Indices) -> Complexes:
+        """Return (time, freq, pol, station, direction) gains towards all the input's directions."""
+        return self.grid.gather(slots, self._read_piece)
+
+    def _read_piece(self, number: int, rows: Indices) -> Complexes:
+        return self.pieces[number].read(rows)
+
+
+def _description(gains: PieceGains) -> str:
+    amplitudes = "amplitudes" if gains.amplitudes else "no amplitudes"
+    grid = " on a grid of their own" if gains.has_own_amplitude_grid else ""
+    return f"{max(len(gains.polarisations), 1)} polarisation(s) and {amplitudes}{grid}"
+
+
+def _channels_hz(piece: Piece, source: SolutionSet, wanted_hz: Floats | None) -> Floats:
+    table = piece.table
+    if table.kind == "phase" or isinstance(table, GainTable):
+        if wanted_hz is not None:
+            raise InputError(
+                f"{table.path}: holds phases, whose channels are kept; leave --freqs out"
+            )
+        return table.frequencies_hz
+    if wanted_hz is None:
+        if piece.channels_hz is None:
+            raise InputError(f"{table.path}: holds TEC, so give --freqs for the phases to write")
+        return piece.channels_hz
+    # With several bands, each takes the frequencies that are nearest to it.
+    centres_hz = np.unique([each.frequency_hz for each in source.pieces])
+    own_hz = wanted_hz[centres_hz[nearest(centres_hz, wanted_hz)] == piece.frequency_hz]
+    if not len(own_hz):
+        raise InputError(f"{table.path}: none of --freqs lies in its band; cover all the bands")
+    return own_hz
+
+
+def _other_tables(piece: Piece) -> tuple[SolTab | None, tuple[str, ...]]:
+    """Return the amplitudes that go with the main table, and the keys of the tables left over."""
+    main = piece.table
+    used = {main.key, *(each.table.key for each in piece.companions), *piece.redundant}
+    used |= {piece.noise[0].key} if piece.noise else set()
+    with hdf5.opened(piece.path) as file:
+        kinds = {
+            key: h5parm.soltab_kind(group)
+            for key, group in h5parm.soltabs(file).items()
+            if key.split("/")[0] == main.key.split("/")[0] and key not in used
+        }
+        candidates = [key for key, kind in kinds.items() if kind == "amplitude"]
+        twin = main.key.replace(main.kind, "amplitude")
+        key = twin if twin in candidates else next(iter(candidates), None)
+        table = SolTab.describe(piece.path, file, key) if key else None
+    if table:
+        lacking = set(main.station_names) - set(table.station_names)
+        if len(table.direction_names) > 1:
+            lacking |= set(main.direction_names) - set(table.direction_names)
+        if lacking:
+            raise InputError(
+                f"{piece.path}: {table.key} lacks {min(lacking)!r}; give it the stations and "
+                f"directions of {main.key}"
+            )
+    # A solver's residuals describe the old solutions, and are no part of the new.
+    return table, tuple(name for name, kind in kinds.items() if name != key and kind != "error")

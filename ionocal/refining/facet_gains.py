@@ -1,0 +1,246 @@
+"""What lasts for one facet, beyond the ionosphere: the beam, and errors of the sky model.
+
+In each band of modes, the residuals of a group of stations are a field that is smooth over the sky,
+plus a part of each calibrator's own, plus noise. The smooth field goes to every facet, and the own
+part stays with its calibrator. Noise is what differs from one solve to the next.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from ionocal.measurements import robust
+from ionocal.physics.sky import separations_rad
+from ionocal.refining.modes import Modes, mix, real_share
+from ionocal.refining.station_gains import StationGains
+from ionocal.solutions import Complexes, Floats, Indices, Mask
+
+_LENGTHS_RADII = (1.0, 4.0)  # of the smooth field's Matérn 3/2 kernel, in radii of the field
+_ITERATIONS = 6
+_LEAST_GAIN = 8.0  # in log likelihood, for a band to have a smooth field
+_NEGLIGIBLE_POWER = 1e-10  # the rounding of single precision
+_LEAST_SLOTS, _LEAST_CHANNELS = 4, 8  # for the roughest band to be noise
+
+
+@dataclass(frozen=True)
+class _Field:
+    """A Gaussian process over the sky with a free level, beside independent variances."""
+
+    variance: float
+    length_rad: float
+    independent: Floats  # by calibrator
+    precision: Floats  # of the calibrators' values, with the level marginalised
+    level_weights: Floats
+    log_likelihood: float  # for each sample
+
+    def weights(self, separation_rad: Floats) -> Floats:
+        """Return the (calibrator, target) weights of ordinary kriging."""
+        cross = self.variance * _kernel(separation_rad, self.length_rad)
+        return self.precision @ cross + self.level_weights[:, None]
+
+
+@dataclass(frozen=True)
+class _Band:
+    """The real or the imaginary parts of some modes, for one group of stations."""
+
+    in_time: slice
+    in_frequency: slice
+    stations: Indices
+    facets: Indices  # those that have values
+    is_phase: bool
+    field: _Field | None
+    own_share: Floats  # by facet: how much of what the field leaves is no noise
+
+
+@dataclass(frozen=True)
+class FacetGains:
+    """Its results are logarithms of gains, as (time, freq, pol, station, direction)."""
+
+    modes: Modes
+    coefficients: Complexes
+    calibrators_rad: Floats
+    bands: list[_Band]  # those in which anything is real
+    noise_rad2: Floats  # (station, facet): of one channel's phase
+
+    @classmethod
+    def fit(
+        cls,
+        stations: StationGains,
+        solves: Indices,
+        groups: Sequence[Mask],
+        calibrators_rad: Floats,
+        modes: Modes,
+    ) -> FacetGains:
+        """Fit the residuals. `solves` numbers the (time, station, facet) values that are one."""
+        coefficients = modes.analyse(stations.residuals)
+        holding = _holding_factors(solves, modes)
+        solved = stations.known.any(axis=(0, 1, 2))
+        variance = np.where(solved, 1 / stations.weights, np.nan)
+        scales = np.sqrt(robust.median(variance, axis=1)).astype(np.float32)
+        bands: list[_Band] = []
+        for group in groups:
+            members = np.flatnonzero(group & solved.any(axis=1))
+            facets = np.flatnonzero(solved[members].any(axis=0))
+            if len(facets) < 2:
+                continue
+            own = coefficients[:, :, :, members][..., facets]
+            fitter = _GroupFitter(modes, members, facets, calibrators_rad[facets])
+            for part in (np.real, np.imag):
+                if np.mean(part(own) ** 2) > _NEGLIGIBLE_POWER:
+                    factors = holding[:, members].mean(axis=1)[:, facets]
+                    bands += fitter.bands(part(own) / scales[members], factors, part is np.imag)
+        noise_rad2 = _phase_noise_rad2(coefficients, holding, stations.known, modes)
+        return cls(modes, coefficients, calibrators_rad, bands, noise_rad2)
+
+    def towards(self, targets_rad: Floats, own: Indices) -> Callable[[Indices], Complexes | None]:
+        """Return a function of slots. `own` is each target's calibrator, or -1."""
+        separation_rad = separations_rad(self.calibrators_rad, targets_rad)
+
+        def weights(band: _Band) -> Floats:
+            mine = np.equal.outer(band.facets, own) * band.own_share[:, None]
+            if band.field is None:
+                return mine
+            return band.field.weights(separation_rad[band.facets]) * (1 - mine.sum(axis=0)) + mine
+
+        matrices = [weights(band).astype(np.float32) for band in self.bands]
+        return lambda slots: self._combined(slots, matrices)
+
+    def held_out(self, slots: Indices) -> Complexes | None:
+        """Return what the other calibrators predict for each one."""
+
+        def weights(band: _Band) -> Floats:
+            mine = np.equal.outer(band.facets, np.arange(len(self.calibrators_rad)))
+            if band.field is None:
+                return 0.0 * mine
+            precision = band.field.precision
+            return (np.eye(len(precision)) - precision / np.diag(precision)) @ mine
+
+        return self._combined(slots, [weights(band).astype(np.float32) for band in self.bands])
+
+    def _combined(self, slots: Indices, matrices: Sequence[Floats]) -> Complexes | None:
+        """Return the sum of the bands, each mixed over the sky by its matrix; None for zero."""
+        pairs = [pair for pair in zip(self.bands, matrices, strict=True) if pair[1].any()]
+        if not pairs:
+            return None
+        count = max(band.in_frequency.stop for band, _ in pairs)
+        shape = (len(slots), count, *self.coefficients.shape[2:4], matrices[0].shape[1])
+        total = np.zeros(shape, np.complex64)
+        for band, matrix in pairs:
+            part = np.imag if band.is_phase else np.real
+            own = part(self.coefficients)[band.in_time, band.in_frequency]
+            own = own[:, :, :, band.stations][..., band.facets]
+            own = np.tensordot(self.modes.in_time[slots, band.in_time], own, 1)
+            part(total)[:, band.in_frequency, :, band.stations] += np.tensordot(own, matrix, 1)
+        return mix(self.modes.in_frequency[:, :count], total, axis=1)
+
+
+@dataclass(frozen=True)
+class _GroupFitter:
+    modes: Modes
+    stations: Indices
+    facets: Indices
+    calibrators_rad: Floats
+
+    def bands(self, coefficients: Floats, holding: Floats, is_phase: bool) -> Iterator[_Band]:
+        """Yield the bands in which anything is real. `holding` is (time mode, facet)."""
+        time_bands, frequency_bands = self.modes.time_bands, self.modes.frequency_bands
+        separation_rad = separations_rad(self.calibrators_rad, self.calibrators_rad)
+        fields, samples = {}, {}
+        for when, colour in product(range(len(time_bands)), range(len(frequency_bands))):
+            values = coefficients[time_bands[when], frequency_bands[colour]]
+            # The polarisations are often copies, or nearly so.
+            samples[when, colour] = values[:, :, 0, :, 0].size
+            values = values.reshape(-1, values.shape[-1])
+            observed = (values.T @ values).astype(float) / len(values)
+            fields[when, colour] = _fit_field(observed, samples[when, colour], separation_rad)
+        last_time, last_colour = len(time_bands) - 1, len(frequency_bands) - 1
+        factors = np.array([holding[band].mean(axis=0) for band in time_bands])
+        for (when, colour), field in fields.items():
+            noise = np.zeros(len(self.facets))
+            if len(coefficients) >= _LEAST_SLOTS:
+                noise = fields[last_time, colour].independent * _ratio(factors[when], factors[-1])
+            if coefficients.shape[1] >= _LEAST_CHANNELS:
+                noise = np.maximum(noise, fields[when, last_colour].independent)
+            share = real_share(field.independent, noise, samples[when, colour])
+            if field.variance or share.any():
+                yield _Band(
+                    time_bands[when],
+                    frequency_bands[colour],
+                    self.stations,
+                    self.facets,
+                    is_phase,
+                    field if field.variance else None,
+                    share,
+                )
+
+
+def _kernel(separation_rad: Floats, length_rad: float) -> Floats:
+    distance = np.sqrt(3) * separation_rad / length_rad
+    return (1 + distance) * np.exp(-distance)
+
+
+def _fit_field(observed: Floats, samples: int, separation_rad: Floats) -> _Field:
+    """Return the likeliest field for a (calibrator, calibrator) covariance of so many samples."""
+    radius_rad = separation_rad.max() / 2 + 1e-9
+    plain = _likeliest(observed, separation_rad, radius_rad, 0.0)
+    if len(observed) < 4:
+        return plain
+    start = float(np.median(np.diag(observed)))
+    fields = (
+        _likeliest(observed, separation_rad, radii * radius_rad, start * radii**2)
+        for radii in _LENGTHS_RADII
+    )
+    best = max(fields, key=lambda field: field.log_likelihood)
+    return best if samples * (best.log_likelihood - plain.log_likelihood) > _LEAST_GAIN else plain
+
+
+def _likeliest(
+    observed: Floats, separation_rad: Floats, length_rad: float, variance: float
+) -> _Field:
+    """Climb the restricted likelihood by fixed-point steps, from this variance of the field."""
+    kernel = _kernel(separation_rad, length_rad)
+    floor = 1e-4 * np.median(np.diag(observed)) + _NEGLIGIBLE_POWER
+    independent = np.diag(observed) + floor
+    for step in range(_ITERATIONS + 1):
+        covariance = variance * kernel + np.diag(independent)
+        inverse = np.linalg.inv(covariance)
+        sums = inverse.sum(axis=0)
+        precision = inverse - np.outer(sums, sums) / sums.sum()
+        if step == _ITERATIONS:
+            break
+        misfit = precision @ observed @ precision
+        independent = np.maximum(independent * np.diag(misfit) / np.diag(precision), floor)
+        variance *= max(np.sum(misfit * kernel), 0) / (np.sum(precision * kernel) + 1e-30)
+    determinant = np.linalg.slogdet(covariance)[1] + np.log(sums.sum())
+    log_likelihood = -(determinant + np.sum(precision * observed)) / 2
+    return _Field(variance, length_rad, independent, precision, sums / sums.sum(), log_likelihood)
+
+
+def _holding_factors(solves: Indices, modes: Modes) -> Floats:
+    """Return (time mode, station, facet): the noise power, if each solve has a variance of 1."""
+    if np.all(solves[1:] != solves[:-1]):
+        return np.ones(solves.shape, np.float32)
+    same = (solves[:, None] == solves).astype(np.float32)
+    return np.einsum("tm,um,tusk->msk", modes.in_time, modes.in_time, same, optimize=True)
+
+
+def _ratio(factors: Floats, roughest: Floats) -> Floats:
+    """Return one over the other; 0 where one solve spans all slots, and so shows no noise."""
+    return np.where(roughest > 1e-3, factors / np.maximum(roughest, 1e-3), 0)
+
+
+def _phase_noise_rad2(
+    coefficients: Complexes, holding: Floats, known: Mask, modes: Modes
+) -> Floats:
+    """Return the (station, facet) variance of the phases, from their roughest modes."""
+    phases = coefficients.imag[:, :, :: 3 if coefficients.shape[2] == 4 else 1]
+    fast, rough = modes.time_bands[-1], modes.frequency_bands[-1]
+    noise = np.mean(phases[:, rough] ** 2, axis=(0, 1, 2))
+    if len(phases) >= _LEAST_SLOTS:
+        per_solve = _ratio(np.ones(noise.shape), holding[fast].mean(axis=0))
+        noise = np.maximum(noise, np.mean(phases[fast] ** 2, axis=(0, 1, 2)) * per_solve)
+    return noise / np.maximum(known.mean(axis=(0, 1, 2)), 1e-3)

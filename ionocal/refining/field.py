@@ -1,0 +1,84 @@
+"""The field that is imaged: which calibrators belong to it, and points that cover it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ionocal.errors import InputError
+from ionocal.measurements.survey import LEAST_FACETS
+from ionocal.physics import sky
+from ionocal.physics.voronoi import Image
+from ionocal.solutions import Directions, Floats, Indices, Mask
+
+# The field ends where the next calibrator is this many times further out than the last, and at
+# least this much further.
+_GAP_RATIO, _LEAST_GAP_RAD = 1.6, np.radians(1.5)
+_LEAST_RADIUS_RAD, _MOST_RADIUS_RAD = np.radians(0.5), 1.4
+_FIELD_RADII = 1.05  # how far the points reach, in radii of the calibrators
+_SOURCE_RADII = 1.5  # and the sources of a sky model
+_UNMODELLED_SHARE = 0.1  # of the weight, for the sky that a sky model lacks
+
+
+def field_calibrators(directions: Directions) -> Indices:
+    """Return those that make up the field, without bright sources that were solved beside it."""
+    places, inside = directions.radec_rad, np.arange(len(directions))
+    distance_rad = sky.distances_from_middle_rad(places)
+    for _ in range(2):  # the second time about the centre of the field itself
+        ordered = np.sort(distance_rad)
+        gaps = (ordered[1:] > _GAP_RATIO * ordered[:-1]) & (np.diff(ordered) > _LEAST_GAP_RAD)
+        gaps[: max(len(ordered) // 2, LEAST_FACETS - 1)] = False
+        edge_rad = ordered[np.argmax(gaps)] if gaps.any() else np.inf
+        inside = np.flatnonzero(distance_rad <= edge_rad)
+        distance_rad = sky.separations_rad(sky.field_centre(places[inside]), places)
+    return inside
+
+
+@dataclass(frozen=True)
+class FieldPoints:
+    places_rad: Floats
+    weights: Floats  # by area, or by flux
+    eligible: Mask  # those that may become facets
+
+    @classmethod
+    def of(
+        cls, calibrators: Directions, count: int, sources: Floats | None, image: Image | None
+    ) -> FieldPoints:
+        """Return about so many points. `sources` has rows of RA, declination and flux."""
+        centre = sky.field_centre(calibrators.radec_rad)
+        radius_rad = max(sky.field_radius_rad(calibrators.radec_rad), _LEAST_RADIUS_RAD)
+        reach_rad = min(_FIELD_RADII * radius_rad, _MOST_RADIUS_RAD)
+        places = sky.fibonacci_spiral(count, centre, reach_rad)
+        if image and not image.holds(places).all():  # the same number again, where they are of use
+            inner = sky.fibonacci_spiral(2 * count, image.centre_rad, image.half_width_rad * 2**0.5)
+            inner = inner[image.holds(inner) & (sky.separations_rad(centre, inner) < reach_rad)]
+            places = max(inner, places[image.holds(places)], key=len)
+            if not len(places):
+                raise InputError("--image: lies outside the calibrators' field; check its centre")
+        weights, eligible = np.full(len(places), 1 / len(places)), np.ones(len(places), bool)
+        if sources is not None:
+            sources = sources[
+                sky.separations_rad(centre, sources[:, :2]) < _SOURCE_RADII * radius_rad
+            ]
+            sources = sources[image.holds(sources[:, :2])] if image and len(sources) else sources
+            if not len(sources):
+                raise InputError(
+                    "the sky model has no source in the calibrators' field; give this field's"
+                )
+            # Facets lie on sources, so that each holds one.
+            brightest = sources[np.argsort(-sources[:, 2], kind="stable")[:count], :2]
+            eligible = np.arange(len(places) + len(brightest)) >= len(places)
+            places = np.vstack([places, brightest])
+            flux = np.bincount(sky.closest(sources[:, :2], places)[0], sources[:, 2], len(places))
+            weights = flux / flux.sum() + _UNMODELLED_SHARE * np.pad(weights, (0, len(brightest)))
+        if image is None and len(calibrators) >= LEAST_FACETS:
+            eligible &= _within_bounds(places, calibrators.radec_rad, centre)
+        apart = sky.closest(places, calibrators.radec_rad)[1] > 2 * sky.SAME_PLACE_RAD
+        return cls(places, weights, eligible & apart)
+
+
+def _within_bounds(places_rad: Floats, calibrators_rad: Floats, centre_rad: Floats) -> Mask:
+    """Return which places lie in every image that holds all the calibrators."""
+    own, bounds = sky.to_lm(places_rad, centre_rad), sky.to_lm(calibrators_rad, centre_rad)
+    return np.all((own >= bounds.min(axis=0)) & (own <= bounds.max(axis=0)), axis=1)

@@ -1,0 +1,90 @@
+"""The gains that are written for some minutes: the model's, as far as the judge lets them stand.
+
+Arrays are (time, freq, pol, station, direction).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ionocal.judging.rivals import nearest_value
+from ionocal.physics import jones
+from ionocal.physics.sky import separations_rad
+from ionocal.refining.correction import Correction, Predictor
+from ionocal.solutions import Complexes, Floats, Indices
+from ionocal.timeline import nearest
+
+# Below this coherence a facet is mostly noise, and so is the X-Y phase in its gauge.
+_TRUSTED_COHERENCE = 0.5
+
+
+@dataclass(frozen=True)
+class OutputGains:
+    correction: Correction
+    input_share: Floats  # (time, station): how far to fall back on the nearest calibrator
+    places_rad: Floats
+    own: Indices  # each place's calibrator, or -1
+    tec_mtecu: Floats  # (time, station, place)
+
+    def modelled(self, slots: Indices) -> Complexes:
+        """Return the model's gains, without a gauge."""
+        return self._predictor(slots, self.tec_mtecu[slots])
+
+    def blended(self, slots: Indices, gains: Complexes) -> Complexes:
+        """Move the model's gains towards the input's by its share, in place."""
+        rows, stations = np.nonzero(self.input_share[slots])
+        if len(rows):
+            given = self.correction.given(slots)[rows, :, :, stations]
+            theirs = nearest_value(given, self._separation_rad)[..., None, :]
+            ours = gains[rows, :, :, stations][..., None, :]
+            share = self.input_share[slots][rows, stations].astype(np.float32)
+            if np.any(partly := share < 1):
+                step = jones.log_ratio(ours[partly], theirs[partly])
+                step *= share[partly, None, None, None, None]
+                theirs[partly] = jones.product(ours[partly], jones.exp(step))
+            gains[rows, :, :, stations] = np.where(np.isnan(theirs), ours, theirs)[..., 0, :]
+        return gains
+
+    def gauged(self, slots: Indices, own_gauges: bool) -> Complexes:
+        """Return the gains to write, each in the gauge of the nearest calibrator that has a good one.
+
+        With `own_gauges`, or where all is the input, a calibrator's is good however noisy it is.
+        """
+        coherence = self.correction.stations.gauge_coherence
+        doubtful = np.broadcast_to(coherence < _TRUSTED_COHERENCE, self._separation_rad.shape)
+        if np.median(self.input_share) == 1:
+            doubtful = np.zeros_like(doubtful)
+        elif own_gauges:
+            doubtful = doubtful & np.not_equal.outer(self.own, np.arange(len(coherence)))
+        gauge = nearest_value(self._gauge[slots], self._separation_rad + np.pi * doubtful)
+        return jones.product(self.blended(slots, self.modelled(slots)), gauge)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return self.correction.towards(self.places_rad, self.own)
+
+    @cached_property
+    def _separation_rad(self) -> Floats:
+        return separations_rad(self.places_rad, self.correction.span.calibrators_rad)
+
+    @cached_property
+    def _gauge(self) -> Complexes:
+        return across_gaps(self.correction.stations.gauge, over=(2, 3, 4))
+
+
+def across_gaps(gains: Complexes, over: tuple[int, ...]) -> Complexes:
+    """Fill what has no value along the axes `over` from the nearest channel, or else slot."""
+    gains = gains.copy()
+    for axis in (1, 0):
+        lines = np.moveaxis(gains, axis, 0)
+        known = np.isfinite(lines).any(axis=over, keepdims=True)
+        partial = known.any(axis=0) & ~known.all(axis=0)
+        for index in zip(*np.nonzero(partial), strict=True):
+            line = tuple(slice(None) if n + 1 in over else at for n, at in enumerate(index))
+            have = np.flatnonzero(known[(slice(None), *index)])
+            own = lines[(slice(None), *line)]
+            own[...] = own[have[nearest(have, np.arange(len(own)))]]
+    return gains
