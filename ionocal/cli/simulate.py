@@ -86,6 +86,32 @@ _COUNT, _SHARE = click.IntRange(0), options.Number(0, 1)
     "--delay", "delay_ns", type=options.NOT_NEGATIVE, default=0.0, help="Station clocks, ns."
 )
 @click.option("--flagged-channels", type=_SHARE, default=0.0, help="Share, drawn for each slot.")
+@click.option("--dropouts", type=_COUNT, default=0, help="Times that a station loses a slot.")
+@click.option(
+    "--channel-noise",
+    "channel_noise_rad",
+    type=options.NOT_NEGATIVE,
+    default=0.0,
+    help="In each channel, rad.",
+)
+@click.option(
+    "--beam-error", type=options.NOT_NEGATIVE, default=0.0, help="Gain error at the field's edge."
+)
+@click.option(
+    "--faraday",
+    "faraday_rad",
+    type=options.NOT_NEGATIVE,
+    default=0.0,
+    help="Rotation in full-Jones gains, rad.",
+)
+@click.option("--amplitude-slots", type=_COUNT, default=0, help="Amplitudes on a grid of N slots.")
+@click.option("--tec-blocks", type=_COUNT, default=0, help="TEC and phase in N blocks of channels.")
+@click.option(
+    "--also",
+    type=(str, click.IntRange(1, 2000), str),
+    metavar="ARRAY CALIBRATORS FREQS",
+    help="Write NAME.also.h5: another band's phases through the same sky.",
+)
 @click.option("--elongation", type=options.Number(1, 1000), help="Along the geomagnetic field.")
 @click.option(
     "--wave-stretch",
@@ -114,6 +140,7 @@ def command(
     wind: tuple[float, float] | None,
     timescale: float | None,
     freqs: str | None,
+    also: tuple[str, int, str] | None,
     elongation: float | None,
     wave_stretch: tuple[float, float] | None,
     seed: int,
@@ -132,7 +159,9 @@ def command(
 
     if preset and model_path:
         raise InputError("--preset and --model both name the ionosphere; give one of them")
-    paths = [output, *simulate.companion_paths(output)][: 3 if held_out else 1]
+    paths = [output, *simulate.companion_paths(output)] if held_out else [output]
+    if also:
+        paths.append(simulate.second_band_path(output))
     check_outputs(paths, overwrite, [model_path, array])
     model = read_model(model_path) if model_path else preset_model(preset or "dawn")
     if noise is not None:
@@ -153,20 +182,33 @@ def command(
         raise InputError(f"--start: {error}; give an ISO time, such as 2024-03-01T22:00") from error
     stations = read_stations(array)
     setup = simulate.Setup(
-        model,
-        simulate.thinned(stations, thin) if thin else stations,
-        calibrators,
-        held_out,
-        slots,
-        interval,
-        start_mjd_s,
-        field,
-        radius,
-        Effects(**effects),
-        seed,
-        frequency_grid_hz(freqs) if freqs else None,
+        model=model,
+        stations=simulate.thinned(stations, thin) if thin else stations,
+        calibrators=calibrators,
+        held_out=held_out,
+        slots=slots,
+        interval_s=interval,
+        start_mjd_s=start_mjd_s,
+        field_deg=field,
+        radius_deg=radius,
+        effects=Effects(**effects),
+        seed=seed,
+        frequencies_hz=frequency_grid_hz(freqs) if freqs else None,
     )
-    simulate.simulate_to_files(setup, output, {"ionocal_command": step.command_line}, step.runner())
+    second = None
+    if also:
+        other_stations, solved = read_stations(also[0]), setup.effects
+        second = replace(
+            setup,
+            stations=simulate.thinned(other_stations, thin) if thin else other_stations,
+            calibrators=also[1],
+            held_out=0,
+            effects=Effects(solved.noise_spread, solved.remove_station_mean),
+            seed=seed + 1,
+            frequencies_hz=frequency_grid_hz(also[2]),
+        )
+    attributes = {"ionocal_command": step.command_line}
+    simulate.simulate_to_files(setup, output, attributes, step.runner(), second)
     step.show(f"Wrote {', '.join(map(str, paths))}", essential=False)
     return {
         "outputs": paths,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from itertools import islice
 from pathlib import Path
 
@@ -10,10 +10,10 @@ import numpy as np
 
 from ionocal.errors import InputError
 from ionocal.formats.lists import format_directions
-from ionocal.formats.output import replacing
+from ionocal.formats.output import together, write_text
 from ionocal.formats.prediction_file import MEAN, tec_table
 from ionocal.formats.soltab import AXIS_LIMITS
-from ionocal.formats.writer import TableSpec, h5parm_writer
+from ionocal.formats.writer import h5parm_writer
 from ionocal.jobs.execution import Runner
 from ionocal.model import Model
 from ionocal.physics import sky
@@ -23,7 +23,8 @@ from ionocal.physics.scene import Scene
 from ionocal.prediction import Axes
 from ionocal.simulation.random_ionosphere import RandomIonosphere
 from ionocal.simulation.solver_effects import Effects, Solver
-from ionocal.solutions import Band, Directions, Floats, Solutions, Stations
+from ionocal.simulation.solver_files import SolverWriter, solver_writer
+from ionocal.solutions import Directions, Floats, Solutions, Stations
 from ionocal.timeline import DEFAULT_MJD_S
 
 _FREQUENCY_HZ = 144e6
@@ -70,10 +71,12 @@ class Setup:
         ):
             if not least <= value <= most:
                 raise InputError(f"{name} must be from {least:g} to {most:g}, not {value:g}")
-        if self.frequencies_hz is None and (
-            effects.bandpass_rad or effects.delay_ns or effects.flagged_channels
-        ):
-            raise InputError("a bandpass, delays and flagged channels are for phases; give --freqs")
+        if self.frequencies_hz is None and effects.needs_phases:
+            raise InputError("a bandpass, delays and such effects are for phases; give --freqs")
+        if sum(map(bool, (effects.faraday_rad, effects.amplitude_slots, effects.tec_blocks))) > 1:
+            raise InputError("give only one of --faraday, --amplitude-slots and --tec-blocks")
+        if self.frequencies_hz is not None and effects.tec_blocks > len(self.frequencies_hz):
+            raise InputError("--tec-blocks: there are more blocks than channels; give fewer")
 
     @property
     def frequency_hz(self) -> float:
@@ -132,23 +135,48 @@ def layout(setup: Setup) -> tuple[Axes, Axes]:
     )
 
 
-def simulate_slots(setup: Setup, observed: Axes, held: Axes) -> Iterator[tuple[Floats, Floats]]:
-    """Each slot's solutions and truth, shaped (station, direction)."""
-    solver, truths = setup.solver(), _true_slots(setup, observed, held)
+def second_band_layout(setup: Setup, second: Setup) -> Axes:
+    """Return the axes of another band's solutions, whose calibrators are scattered over the field."""
+    observed, held = layout(setup)
+    centre = sky.field_centre((observed.directions + held.directions).radec_rad)
+    spiral = sky.fibonacci_spiral(2 * second.calibrators + 1, centre, np.radians(setup.radius_deg))
+    chosen = np.random.default_rng([setup.seed, 5]).permutation(len(spiral))[: second.calibrators]
+    names = tuple(f"[Patch_{i}]" for i in range(len(chosen)))
+    calibrators = Directions(names, spiral[np.sort(chosen)])
+    return Axes(observed.times_mjd_s, second.stations, calibrators, second.frequency_hz)
+
+
+def simulate_slots(
+    setup: Setup, observed: Axes, held: Axes, second: tuple[Setup, Axes] | None = None
+) -> Iterator[tuple[Floats, ...]]:
+    """Yield each slot's solutions, its truth, and any second band's solutions of the same sky.
+
+    All are shaped (station, direction).
+    """
+    solver, truths = setup.solver(), _true_slots(setup, observed, held, second and second[1])
+    other_solver = second[0].solver() if second else None
+    stations, directions = len(setup.stations), setup.calibrators + setup.held_out
     for first in range(0, setup.slots, solver.period):
-        tec, sigma, vectors = (
-            np.array(each) for each in zip(*islice(truths, solver.period), strict=True)
-        )
-        yield from zip(*solver.solve(first, tec, sigma[0], vectors), strict=True)
+        period = zip(*islice(truths, solver.period), strict=True)
+        tec, sigma, vectors = (np.array(each) for each in period)
+        found = solver.solve(first, tec[:, :stations, :directions], sigma[0], vectors)
+        if other_solver:
+            theirs = tec[:, stations:, directions:]
+            noise_mtecu = np.full(theirs.shape[1:], np.median(sigma))
+            other = other_solver.solve(first, theirs, noise_mtecu, vectors[:, directions:])[0]
+            yield from zip(*found, other, strict=True)
+        else:
+            yield from zip(*found, strict=True)
 
 
 def _true_slots(
-    setup: Setup, observed: Axes, held: Axes
+    setup: Setup, observed: Axes, held: Axes, second: Axes | None
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """TEC in all directions, the noise of the solutions, and the directions over the array."""
-    scene, times = Scene.of(setup.stations), observed.times_mjd_s
-    directions = observed.directions + held.directions
-    centre = Directions(("",), sky.field_centre(directions.radec_rad)[None])
+    """Yield TEC in all directions, the noise of the solutions, and the directions over the array."""
+    scene = Scene.of(setup.stations, second.stations if second else None)
+    times, directions = observed.times_mjd_s, observed.directions + held.directions
+    centre = Directions.unnamed(sky.field_centre(directions.radec_rad)[None])
+    directions = directions + second.directions if second else directions
     pointings = scene.sky(centre, times)[:, 0]
     if pointings[:, 2].min() < np.sin(np.radians(setup.radius_deg + 2)):
         raise InputError("the field goes below the horizon; shorten the run, or move --field")
@@ -171,7 +199,7 @@ def _true_slots(
                 noise.level_mtecu > 0
             )
         tec = draw.tec_mtecu(scene.grid(vectors[slot % 64], elapsed_s[slot]))
-        yield tec.reshape(len(setup.stations), -1), sigma_mtecu, vectors[slot % 64]
+        yield tec.reshape(len(scene.stations_km), -1), sigma_mtecu, vectors[slot % 64]
 
 
 def simulate_in_memory(setup: Setup) -> Simulation:
@@ -192,38 +220,38 @@ def companion_paths(path: Path) -> tuple[Path, Path]:
     return path.with_name(f"{path.stem}.truth.h5"), path.with_name(f"{path.stem}.targets.csv")
 
 
-def simulate_to_files(setup: Setup, path: Path, attributes: dict[str, str], runner: Runner) -> None:
+def second_band_path(path: Path) -> Path:
+    return path.with_name(f"{path.stem}.also.h5")
+
+
+def simulate_to_files(
+    setup: Setup,
+    path: Path,
+    attributes: dict[str, str],
+    runner: Runner,
+    second: Setup | None = None,
+) -> None:
+    """Write the solutions, their truth and its directions, and any second band's solutions."""
     observed, held = layout(setup)
-    slots = runner.tracked("Simulating", simulate_slots(setup, observed, held), setup.slots)
+    other = (second, second_band_layout(setup, second)) if second else None
+    slots = runner.tracked("Simulating", simulate_slots(setup, observed, held, other), setup.slots)
     truth_path, targets_path = companion_paths(path)
-    with ExitStack() as stack:
-        solver, band_hz, specs = setup.solver(), setup.frequencies_hz, {MEAN: tec_table(observed)}
-        if band_hz is not None:
-            order = ("time", "freq", "ant", "dir", "pol")
-            spec = TableSpec(
-                "phase", observed, band=Band(band_hz, ("XX", "YY")), order=order, compact=True
-            )
-            specs = {"phase000": spec, "amplitude000": replace(spec, kind="amplitude")}
-        tables = stack.enter_context(h5parm_writer(path, specs, attributes))
+
+    def writer(own: Setup, axes: Axes, where: Path) -> SolverWriter:
+        opened = solver_writer(where, axes, own.solver(), own.frequencies_hz, attributes)
+        return stack.enter_context(opened)
+
+    with together(), ExitStack() as stack:
+        write = writer(setup, observed, path)
+        write_other = writer(*other, second_band_path(path)) if other else None
         if setup.held_out:
             truths = stack.enter_context(
                 h5parm_writer(truth_path, {MEAN: tec_table(held)}, attributes)
             )
-            stack.enter_context(replacing(targets_path)).write_text(
-                format_directions(held.directions)
-            )
-        for slot, (values, truth) in enumerate(slots):
-            row = np.array([slot])
-            if band_hz is None:
-                tables[MEAN].write(row, values[None])
-            else:
-                tables["phase000"].write(row, phases := solver.phases_rad(values, band_hz)[None])
-                tables["amplitude000"].write(row, _beam(observed.directions) + 0 * phases)
+            write_text(targets_path, format_directions(held.directions))
+        for slot, (values, truth, *more) in enumerate(slots):
+            write(slot, values)
+            if write_other:
+                write_other(slot, more[0])
             if setup.held_out:
-                truths[MEAN].write(row, truth[None])
-
-
-def _beam(directions: Directions) -> Floats:
-    """Amplitudes that fall smoothly by a tenth towards the edge of the field."""
-    distance = sky.separations_rad(sky.field_centre(directions.radec_rad), directions.radec_rad)
-    return 1 - 0.1 * (distance / (distance.max() + 1e-9)) ** 2
+                truths[MEAN].write(np.array([slot]), truth[None])

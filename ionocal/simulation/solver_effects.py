@@ -10,6 +10,16 @@ from ionocal.solutions import Floats
 
 _LONG_JUMP_S, _JUNK_MTECU, _BURST_RATIO = 3600.0, 200.0, 5.0
 _RIPPLES = 3
+_FOR_PHASES = (
+    "bandpass_rad",
+    "delay_ns",
+    "flagged_channels",
+    "channel_noise_rad",
+    "beam_error",
+    "faraday_rad",
+    "amplitude_slots",
+    "tec_blocks",
+)
 
 
 @dataclass(frozen=True)
@@ -33,10 +43,20 @@ class Effects:
     astrometry_arcsec: float = 0.0  # of each calibrator, on each axis
     bursts: float = 0.0  # the share of slots that are five times noisier
     reset_facets: int = 0
-    # Only in phases: each station's own, in all directions.
+    # Only in phases.
     bandpass_rad: float = 0.0
     delay_ns: float = 0.0
     flagged_channels: float = 0.0  # a share of each slot's
+    dropouts: int = 0  # times that a station is flagged for a slot
+    channel_noise_rad: float = 0.0  # in each channel, as a faint calibrator has it
+    beam_error: float = 0.0  # a station's lasting gain error at the edge of the field
+    faraday_rad: float = 0.0  # rms rotation at the band's centre; it makes four polarisations
+    amplitude_slots: int = 0  # amplitudes on their own grid: so many slots, and the whole band
+    tec_blocks: int = 0  # a joint solve of TEC and phase, in so many blocks of channels
+
+    @property
+    def needs_phases(self) -> bool:
+        return any(getattr(self, name) for name in _FOR_PHASES)
 
 
 class Solver:
@@ -52,6 +72,7 @@ class Solver:
         seed: int,
     ) -> None:
         self.effects, self.scene, self.frequency_hz = effects, scene, frequency_hz
+        self.seed = seed
         self.rng = rng = np.random.default_rng([seed, 2])
         slots, stations, self.facets = shape
         self.noise_factors = effects.noise_spread ** np.add.outer(
@@ -75,6 +96,9 @@ class Solver:
         self.ripples = (
             extra.standard_normal((2, _RIPPLES, 2, stations)) * effects.bandpass_rad / _RIPPLES**0.5
         )
+
+        gaps = np.random.default_rng([seed, 4])
+        self.dropouts = gaps.integers([0, 1], [slots, stations], (effects.dropouts, 2))
 
     @property
     def period(self) -> int:
@@ -106,6 +130,8 @@ class Solver:
             ..., ::3
         ]
         values[self.rng.random(values.shape) < effects.flags] = np.nan
+        for slot, station in self.dropouts - [first_slot, 0]:
+            values[np.arange(len(values)) == slot, station] = np.nan
         values[:, self.dead] = values[..., self.reset] = 0
         return values, (tec_mtecu - tec_mtecu[:, :1])[..., facets:]
 
@@ -117,7 +143,7 @@ class Solver:
         return found - found[..., :1]
 
     def phases_rad(self, tec_mtecu: Floats, frequencies_hz: Floats) -> Floats:
-        """(freq, pol, station, facet) for one slot. The channels' noise leaves the TEC as it is."""
+        """Return one slot's (freq, pol, station, facet) phases. Their ripple leaves TEC as it is."""
         rates = RAD_HZ_PER_MTECU / frequencies_hz
         noise = self.extra.standard_normal((len(rates), 2, *tec_mtecu.shape), np.float32)
         noise -= (
@@ -131,6 +157,8 @@ class Solver:
             + noise
             + self.instrument_rad(frequencies_hz)[..., None]
         )
+        if size_rad := self.effects.channel_noise_rad:
+            found += size_rad * self.noise_factors * self.extra.standard_normal(found[:, :1].shape)
         found[:, :, self.dead] = found[..., self.reset] = 0
         found[self.extra.random(len(rates)) < self.effects.flagged_channels] = np.nan
         return wrap(found)
