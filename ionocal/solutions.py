@@ -67,7 +67,7 @@ class Band:
 
 # The instrument: what is not TEC, and is the same in all directions. Stations are the last axis.
 INSTRUMENT = ("phase_rad", "clock_s", "spectrum_rad")
-BY_FACET = ("tec_mtecu", "sigma_mtecu", "misfit_rad", "bend_rad", "wrap_mtecu", "held")
+BY_FACET = ("tec_mtecu", "sigma_mtecu", "misfit_rad", "bend_rad", "doubt_rad", "wrap_mtecu", "held")
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,10 @@ class Solutions:
     spectrum_rad: Floats | None = None  # (time, channel, polarisation, station), in the band
     band: Band | None = None
     # Of values that were derived from phases: the rms phase that TEC leaves, how that differs
-    # between the halves of the band, and one wrap's TEC.
+    # between the halves of the band, the error of TEC's phase that the coherence implies, and one wrap's TEC.
     misfit_rad: Floats | None = None
     bend_rad: Floats | None = None
+    doubt_rad: Floats | None = None
     wrap_mtecu: Floats | None = None
     held: Mask | None = None  # where the file only repeats the previous slot's value
 

@@ -49,11 +49,19 @@ def without_outliers(
     return Cleaned(measured.without(design.windows(rejected)[:, 0] == 1), posterior, conditioned)
 
 
+def smeared_rows(cleaned: Cleaned) -> Mask:
+    """Return the rows whose residuals say more of a slow solve's smear than of its noise."""
+    design = cleaned.posterior.design
+    sigma_mtecu = design.windows(design.noise_mtecu[None])[0, 0]
+    return design.rows(cleaned.measured.smeared(sigma_mtecu)[None])[0] == 1
+
+
 def loudness(cleaned: Cleaned) -> Floats:
     """Each slot's noise over that of the design: exactly 1 unless it clearly differs."""
     posterior, design = cleaned.posterior, cleaned.posterior.design
     share = posterior.precision_diagonal * design.noise_mtecu**2
     telling = share >= max(np.median(share), _LEAST_NOISE_SHARE)
+    telling &= ~smeared_rows(cleaned)
     if not telling.any():
         return np.ones(len(cleaned.measured.times_mjd_s))
     scores = cleaned.conditioned.pulls / np.sqrt(posterior.precision_diagonal)

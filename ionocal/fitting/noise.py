@@ -13,6 +13,7 @@ from ionocal.cleaning.slots import (
     Cleaned,
     loudness,
     slot_design,
+    smeared_rows,
     without_outliers,
 )
 from ionocal.cleaning.wraps import mend
@@ -122,7 +123,7 @@ def _statistics(cleaned: Cleaned, levels: Floats, share: float) -> tuple[Floats,
     """
     design = cleaned.posterior.design
     usual = np.abs(np.log(levels / np.median(levels))) <= _TYPICAL_LOG_NOISE
-    known = np.isfinite(design.rows(cleaned.measured.tec_mtecu))
+    known = np.isfinite(design.rows(cleaned.measured.tec_mtecu)) & ~smeared_rows(cleaned)
     flags = np.where(known & (usual | ~usual.any())[:, None], 1, np.nan)
     pulls = cleaned.conditioned.pulls * design.noise_mtecu * cleaned.measured.loudness[0] / share
     freedom = cleaned.posterior.precision_diagonal * design.noise_mtecu**2

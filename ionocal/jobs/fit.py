@@ -76,7 +76,9 @@ def fit_model(
 
     def load(picks: Sequence[Indices]) -> list[Measurements]:
         return [
-            joined(found.measure(source, slots), [each.measure(times[slots]) for each in others])
+            joined(
+                found.measure(source, slots), [each.measure(times[slots]) for each in others]
+            ).for_fitting()
             for slots in picks
         ]
 

@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ionocal.measurements import robust
-from ionocal.measurements.screening import Screening, repeats, reset_facets
+from ionocal.measurements.screening import Screening, junk_facets, repeats, reset_facets
 from ionocal.model import NOISE_FLOOR_MTECU, Noise
 from ionocal.physics.geometry import Rays
 from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.physics.units import wrap_mtecu
 from ionocal.solutions import Directions, Floats, Indices, Mask, Solutions, Stations
 
+_LEAST_FAST_FACETS = 6
+_SMEARED_SHARE = 0.7  # of sigma, which is half the variance
 _NOTABLE_RAD = 0.25
 _USELESS_SIGMA_RATIO = 10.0  # a value this much noisier than is usual for it, in its slot
 
@@ -42,6 +44,7 @@ class Measurements:
         owner = screening.owner
         tec_mtecu = np.where(reset_facets(solutions.tec_mtecu), np.nan, solutions.tec_mtecu)
         tec_mtecu[screening.dead(tec_mtecu)] = np.nan
+        tec_mtecu[..., junk_facets(solutions)] = np.nan
         sigma_mtecu = solutions.sigma_mtecu
         if sigma_mtecu is not None:
             sigma_mtecu = np.maximum(sigma_mtecu, NOISE_FLOOR_MTECU).astype(float)
@@ -147,6 +150,27 @@ class Measurements:
             loudness=joint.loudness,
         )
 
+    @property
+    def slow_facets(self) -> Mask:
+        """Those that are solved over several slots, at most of their stations."""
+        smear_mtecu = self.screening.smear_mtecu
+        smeared = 0 if smear_mtecu is None else np.sum(smear_mtecu > 0, axis=0)
+        return smeared > self.usable.sum(axis=0) / 2
+
+    def smeared(self, sigma_mtecu: Floats) -> Mask:
+        """Return the (station, facet) cells whose smear is a good part of this sigma."""
+        smear_mtecu = self.screening.smear_mtecu
+        return (0 if smear_mtecu is None else smear_mtecu) > _SMEARED_SHARE * sigma_mtecu
+
+    def for_fitting(self) -> Measurements:
+        """Return these without their smear if too few facets are fast to fit the ionosphere alone.
+
+        The fit then takes each value for its own slot, and learns the smear as noise.
+        """
+        if np.sum(self.usable.any(axis=0) & ~self.slow_facets) >= _LEAST_FAST_FACETS:
+            return self
+        return replace(self, screening=replace(self.screening, smear_mtecu=None))
+
     def without(self, flags: Mask) -> Measurements:
         return replace(self, tec_mtecu=np.where(flags, np.nan, self.tec_mtecu))
 
@@ -157,8 +181,10 @@ class Measurements:
         )
 
     def sigma_mtecu(self, noise: Noise) -> Floats:
-        """Of each value: the model's noise in its slot, or the input's own where that is larger."""
+        """Of each value: the model's noise in its slot, or the input's own or its smear if larger."""
         sigma_mtecu = noise.sigma_mtecu(self.stations, self.facets) * self.loudness[:, None, None]
+        if self.screening.smear_mtecu is not None:
+            sigma_mtecu = np.fmax(sigma_mtecu, self.screening.smear_mtecu)
         if self.given_sigma_mtecu is None:
             return sigma_mtecu
         return np.fmax(sigma_mtecu, self.given_sigma_mtecu)

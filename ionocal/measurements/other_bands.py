@@ -109,6 +109,7 @@ def joined(main: Measurements, others: Sequence[Measurements]) -> Measurements:
         np.concatenate([each.screening.doubtful for each in parts]),
         main.screening.levelled,
         main.screening.partly_tied,
+        _block_diagonal([_smear_mtecu(each)[None] for each in parts], 0.0)[0],
     )
     sigmas = [each.given_sigma_mtecu for each in parts]
     filled = [
@@ -128,6 +129,11 @@ def joined(main: Measurements, others: Sequence[Measurements]) -> Measurements:
         solve=_block_diagonal([each.solve for each in parts], 0),
         carried_mtecu=np.hstack([each.carried_mtecu for each in parts]),
     )
+
+
+def _smear_mtecu(measured: Measurements) -> Floats:
+    smear_mtecu = measured.screening.smear_mtecu
+    return np.zeros(measured.usable.shape) if smear_mtecu is None else smear_mtecu
 
 
 def _block_diagonal(blocks: Sequence[np.ndarray], filler: float | None) -> np.ndarray:

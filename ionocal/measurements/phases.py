@@ -26,6 +26,8 @@ from ionocal.solutions import Complexes, Floats, Indices, Mask
 LEAST_WRAP_CONTRAST_RAD = 0.08
 ZERO_RAD = 1e-7  # a phase that the solver never moved
 _ROUNDS = 3
+# Solvers smooth a spectrum over a few MHz, which leaves at least so many independent channels.
+_LEAST_INDEPENDENT = 8
 _REFERENCE_CANDIDATES = 4
 # No value counts as better than this, so that one facet never is the common phase all alone.
 _BEST_SCATTER_RAD = 0.01
@@ -171,8 +173,7 @@ def _independent_share(residuals: Floats, polarisations: int) -> Floats:
     by_channel = np.clip(by_channel, 0, 1)
     summed = spectra.sum(axis=2)
     copies = np.clip(np.einsum("sfc,sfc->f", summed, summed) / power, 1, polarisations)
-    # However smooth a spectrum is, it still has a level, a slope and a bend.
-    fewest = min(1, 4 / spectra.shape[3])
+    fewest = min(1, _LEAST_INDEPENDENT / spectra.shape[3])
     return np.maximum((1 - by_channel) / (1 + by_channel), fewest) / copies
 
 
@@ -192,8 +193,19 @@ def _polished(slot: _Slot, tec_mtecu: Floats, residual_rad: Floats) -> dict[str,
         "sigma_mtecu": np.sqrt(variance / second).astype(np.float32),
         "misfit_rad": np.sqrt(variance).astype(np.float32),
         "bend_rad": residual_rad @ np.sign(rates - rates.mean()) / np.float32(len(rates)),
+        "doubt_rad": _doubt_rad(slot, residual_rad, count),
         "wrap_mtecu": (TURN_RAD * np.abs(first / second)).astype(np.float32),
     }
+
+
+def _doubt_rad(slot: _Slot, residual_rad: Floats, counts: Floats) -> Floats:
+    """Return the error of each value's mean phase, which has no limit as its coherence fades."""
+    residuals = phasor(residual_rad) * slot.known
+    independent = np.maximum(counts * _independent_share(residuals.imag, slot.polarisations), 2)
+    observed = np.abs(residuals.sum(axis=2)) ** 2 / np.where(counts > 0, counts, np.nan) ** 2
+    # Pure noise adds up to 1 / n by itself.
+    coherence2 = np.clip((independent * observed - 1) / (independent - 1), 1e-3, 1)
+    return np.sqrt((1 - coherence2) / (2 * independent * coherence2)).astype(np.float32)
 
 
 def _reference(phases_rad: Floats, preferred: Indices) -> Floats:

@@ -10,12 +10,14 @@ from scipy.sparse.csgraph import connected_components
 from ionocal.measurements import robust
 from ionocal.measurements.ties import find_ties
 from ionocal.physics.geometry import distances, spread_out
-from ionocal.solutions import Floats, Indices, Mask
+from ionocal.solutions import Floats, Indices, Mask, Solutions
 
 SAME_MTECU = 1e-7
 REPEATED_MTECU = 1e-3  # looser, as TEC that is derived from repeated phases is rounded anew
 _DEAD_MISFIT, _FEW_VALUES = 4.0, 40.0
 _MOST_PEERS, _CLOSE_PEERS, _LEAST_SHARED_NOISE = 64, 16, 0.5
+# Beyond this error in the phase of TEC, a facet's values are in the wrong wrap too often to use.
+_JUNK_DOUBT_RAD, _LEAST_SOUND_FACETS = 0.45, 3
 _LEVELLED_RATIO = 0.5
 
 
@@ -31,6 +33,8 @@ class Screening:
     # Whether the solutions fix each tied station's mean over the facets, or only the group's.
     levelled: bool
     partly_tied: bool  # whether the tie holds in only one of several summed solves
+    # (station, facet): how far the truth strays from a value that stands for several slots.
+    smear_mtecu: Floats | None = None
 
     @classmethod
     def of(
@@ -82,6 +86,19 @@ class Screening:
                     spared = group[[np.argmax(misfits <= 1.3 * misfits.min())]]
                 flags[group] = ~np.isin(group, spared)
         return dead
+
+
+def junk_facets(solutions: Solutions) -> Mask:
+    """Return the facets whose phases are too noisy to give TEC, if enough others are not.
+
+    Weights cannot make them harmless: what a solver finds in noise leans the same way at all stations.
+    """
+    junk = np.zeros(len(solutions.directions), bool)
+    if solutions.doubt_rad is not None:
+        doubt_rad = robust.median(solutions.doubt_rad, axis=(0, 1)).ravel()
+        if np.sum(doubt_rad <= _JUNK_DOUBT_RAD) >= _LEAST_SOUND_FACETS:
+            junk = doubt_rad > _JUNK_DOUBT_RAD
+    return junk
 
 
 def is_zero(tec_mtecu: Floats) -> Mask:

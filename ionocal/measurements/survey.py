@@ -1,6 +1,6 @@
 """One pass over the solutions: what is in them, what is odd, and whether they can be used."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ionocal.errors import InputError, listing
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
-from ionocal.measurements.screening import Screening, is_zero, reset_facets
+from ionocal.measurements.screening import Screening, is_zero, junk_facets, reset_facets
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.physics.sky import field_radius_rad
@@ -19,6 +19,9 @@ LEAST_STATIONS = 3
 LEAST_FACETS = 3  # to tell anything about other directions
 _SLOTS_PER_READ = 64
 _SCREENING_RUNS, _RUN_SLOTS = 8, 4
+_SLOW_SHARE = 0.3  # of its slots that a value must repeat, to count as slow
+# A random walk strays from its mean over a run by half the step between the means of two runs.
+_SMEAR_PER_STEP = 0.5
 _LEAST_RADIUS_RAD = np.radians(1 / 60)
 
 
@@ -35,6 +38,7 @@ class Survey:
     dead_slots: Indices  # by station
     reference_slots: Indices  # in how many slots the input is referenced to each station
     reset_slots: Indices  # by facet
+    junk_slots: Indices  # by facet
     repeated_share: Floats  # by facet
     elevations_deg: tuple[float, float]  # the lowest and highest of the calibrators
     instrument: tuple[str, ...]  # the fields of the solutions, other than TEC, to pass on
@@ -109,8 +113,9 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
     screening = Screening.of(np.split(sampled.tec_mtecu, breaks), scene.stations_km, held)
     slots = np.arange(len(times)) if whole else sample
     by_station = np.zeros((3, len(source.stations)), np.intp)
-    by_facet = np.zeros((3, len(source.directions)), np.intp)
+    by_facet = np.zeros((4, len(source.directions)), np.intp)
     usable, instrument, flagged = np.ones(len(times), bool), set(), 0
+    steps = []
     alive = np.ones((len(times), len(source.stations)), bool)
     for part in np.array_split(slots, -(-len(slots) // _SLOTS_PER_READ)):
         solutions = source.read(part)
@@ -123,7 +128,9 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         by_station += np.sum([live & ~dead, dead, is_zero(values) & ~dead], axis=1)
         reset = reset[:, 0] & (np.isfinite(solutions.tec_mtecu).sum(axis=1) > 1)
         repeated = (np.diff(measured.solve, axis=0, prepend=0) == 0).any(axis=1)
-        by_facet += np.sum([known.any(axis=1), reset, repeated], axis=1)
+        junk = np.broadcast_to(junk_facets(solutions), repeated.shape)
+        by_facet += np.sum([known.any(axis=1), reset, repeated, junk], axis=1)
+        steps.append(_steps_between_solves(measured))
         alive[part] = live & ~dead
         usable[part] = known.any(axis=(1, 2))
         flagged += int(np.isnan(solutions.tec_mtecu).sum())
@@ -133,7 +140,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
     elevations = np.degrees(np.arcsin(scene.sky(source.directions, times[probe])[..., 2]))
     misfit_rad = 0.0 if sampled.misfit_rad is None else robust.median(sampled.misfit_rad).item()
     found = Survey(
-        screening,
+        replace(screening, smear_mtecu=_smear_mtecu(np.array(steps))),
         usable,
         alive,
         flagged / (len(slots) * len(source.stations) * len(source.directions)),
@@ -142,6 +149,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         by_station[1],
         by_station[2],
         by_facet[1],
+        by_facet[3],
         by_facet[2] / np.maximum(by_facet[0], 1),
         (float(elevations.min()), float(elevations.max())),
         tuple(name for name in INSTRUMENT if name in instrument),
@@ -151,6 +159,24 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
     )
     found.notes.extend(_notes(found, source, scene))
     return found
+
+
+def _steps_between_solves(measured: Measurements) -> Floats:
+    """Return the (station, facet) size of a slow value's step from one solve to the next."""
+    new, steps = np.diff(measured.solve, axis=0) > 0, np.diff(measured.tec_mtecu, axis=0)
+    slow = np.sum(~new, axis=0) > _SLOW_SHARE * np.isfinite(steps).sum(axis=0)
+    return robust.scatter(np.where(new & slow, steps, np.nan), axis=0)[0]
+
+
+def _smear_mtecu(steps_mtecu: Floats) -> Floats | None:
+    """Return how far the truth strays from slow values, from (part, station, facet) step sizes."""
+    steps_mtecu = robust.median(steps_mtecu, axis=0)[0]
+    if not np.any(steps_mtecu > 0):
+        return None
+    # One value has few steps, so its station and its facet speak for it.
+    by_station = np.sqrt(robust.mean(steps_mtecu**2, axis=1)) + 1e-9
+    by_facet = np.sqrt(robust.mean((steps_mtecu / by_station) ** 2, axis=0))
+    return np.where(np.isfinite(steps_mtecu), _SMEAR_PER_STEP * by_station * by_facet, 0)
 
 
 def _misfit_lasts(sampled: Solutions) -> bool:
@@ -169,7 +195,12 @@ def _notes(found: Survey, source: SlotSource, scene: Scene) -> list[str]:
     named = {
         "dead stations, unflagged but without a solution of their own, are flagged": stations[dead],
         "stations flagged throughout": stations[(found.station_slots == 0) & ~dead],
-        "facets flagged throughout": facets[(found.facet_slots == 0) & (found.reset_slots == 0)],
+        "facets flagged throughout": facets[
+            found.facet_slots + found.reset_slots + found.junk_slots == 0
+        ],
+        "facets that are too noisy to give TEC take it from the others": facets[
+            found.junk_slots > 0
+        ],
         "facets that were reset to zero are flagged in those slots": facets[found.reset_slots > 0],
         "stations tied by the solver count as one measurement of their mean": stations[found.tied],
         "facets that repeat values over slots": facets[found.repeated_share > 0.05],

@@ -208,7 +208,7 @@ def _attempt(
         if parts
         else None
     )
-    values = unaveraged(measured, windows, values, posteriors, closest)
+    values = unaveraged(measured, windows, values, posteriors, closest, segment.noise)
     knots = concurrently(
         lambda index: knot(knot_times[index], posteriors[index]), range(len(knot_times))
     )

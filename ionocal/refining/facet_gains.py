@@ -22,6 +22,9 @@ from ionocal.solutions import Complexes, Floats, Indices, Mask
 _LENGTHS_RADII = (1.0, 4.0)  # of the smooth field's Matérn 3/2 kernel, in radii of the field
 _ITERATIONS = 6
 _LEAST_GAIN = 8.0  # in log likelihood, for a band to have a smooth field
+# Sources that the sky model lacks leave errors that last, but are no gains. Like noise, they are
+# larger at a faint calibrator: up to this share of its noise's variance, in any one band.
+_CONFUSION_SHARE = 0.1
 _NEGLIGIBLE_POWER = 1e-10  # the rounding of single precision
 _LEAST_SLOTS, _LEAST_CHANNELS = 4, 8  # for the roughest band to be noise
 
@@ -159,10 +162,15 @@ class _GroupFitter:
             fields[when, colour] = _fit_field(observed, samples[when, colour], separation_rad)
         last_time, last_colour = len(time_bands) - 1, len(frequency_bands) - 1
         factors = np.array([holding[band].mean(axis=0) for band in time_bands])
+        widths = [band.stop - band.start for band in frequency_bands]
+        by_colour = [fields[last_time, colour].independent for colour in range(len(widths))]
+        scatter = np.average(by_colour, axis=0, weights=widths)
+        cells = coefficients[:, :, 0, :, 0].size
         for (when, colour), field in fields.items():
             noise = np.zeros(len(self.facets))
             if len(coefficients) >= _LEAST_SLOTS:
                 noise = fields[last_time, colour].independent * _ratio(factors[when], factors[-1])
+                noise += _CONFUSION_SHARE * scatter * cells / samples[when, colour]
             if coefficients.shape[1] >= _LEAST_CHANNELS:
                 noise = np.maximum(noise, fields[when, last_colour].independent)
             share = real_share(field.independent, noise, samples[when, colour])
