@@ -1,0 +1,209 @@
+"""The way back into ddf-pipeline's and Rapthor's own imaging, run with their own code.
+
+Usage: python -m benchmarks.pipelines [ddf] [rapthor]. The first run installs each set of tools in
+an environment of its own. DDFacet's gridder needs a compiler and Debian's casacore-dev and
+libfftw3-dev, and the Rapthor part needs `wsclean` on the path.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import ionocal
+from benchmarks.common import WORK, run
+from benchmarks.observation import Observation, peaks
+from ionocal.jobs.simulate import Setup
+from ionocal.model import PRESETS
+from ionocal.simulation.solver_effects import Effects
+from tests.helpers import HBA, model_of
+from tests.measurement_set import dp3
+
+SKY = replace(PRESETS["turbulent"], elongation=2).drifting((80, 103), 3000)
+STATIONS = HBA.take(np.r_[0:48:5, 48:58])
+CALIBRATORS_JY, FAINT_JY, NOISE_JY = np.full(10, 5.0), 1.0, 0.5
+BANDS_HZ = np.linspace(122e6, 164e6, 8).reshape(2, 4)
+PIXELS, PIXEL_ARCSEC = 1000, 8
+WITHOUT_GRIDDER = "--no-deps --config-settings=wheel.cmake=false"
+INSTALLS = {
+    "ddf": [
+        "numpy<=2.3.2 scipy<=1.17.0 astropy<=7.2.0 python-casacore<=3.7.1 tables<=3.10.2 "
+        "pandas<=2.3.3 dask[array]<2024.11 numexpr matplotlib psutil py-cpuinfo six prettytable "
+        "pyfftw sharedarray Polygon3 ephem pylru ruamel.yaml scikit-build-core tqdm regions pyproj "
+        "deap pywavelets pybind11",
+        "--no-deps killms==3.3.0",
+        "--no-deps --no-build-isolation ddfacet==1.0.0.0",
+        # SmoothSols.py imports only with this older DDFacet.
+        f"--no-build-isolation {WITHOUT_GRIDDER} --target {{home}}/older ddfacet==0.9.1.0",
+    ],
+    "rapthor": [
+        "astropy jinja2 matplotlib mocpy numpy python-casacore pyyaml requests Rtree scipy shapely "
+        "tables h5py python-dateutil losoto pyvo psutil",
+        f"{WITHOUT_GRIDDER} rapthor==2.1.post1 lsmtool==1.9.0 everybeam",
+    ],
+}
+
+
+def installed(name):
+    """Return the folder of an environment with these tools."""
+    home = (WORK / f"{name}-tools").absolute()
+    if not (home / "complete").exists():
+        subprocess.run([sys.executable, "-m", "venv", home], check=True)
+        for words in INSTALLS[name]:
+            pip = [home / "bin/python", "-m", "pip", "install", "-q"]
+            subprocess.run([*pip, *words.format(home=home).split()], check=True)
+        (home / "complete").touch()
+    return home
+
+
+def observed(name):
+    folder = (WORK / name).absolute()
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    effects = Effects(remove_station_mean=True)
+    setup = Setup(
+        model_of(SKY, 0), STATIONS, len(CALIBRATORS_JY), 12, radius_deg=1.0, effects=effects
+    )
+    return Observation.draw(folder, setup, CALIBRATORS_JY, FAINT_JY)
+
+
+def report(label, observation, image, facets):
+    values, bright, faint = observation.read_image(image)
+    kept = peaks(values, faint).mean() / FAINT_JY, np.mean(peaks(values, bright) / CALIBRATORS_JY)
+    print(
+        f"{label}: {facets} facets; peaks of {kept[0]:.3f} at faint sources, {kept[1]:.3f} at calibrators"
+    )
+
+
+def ddf():
+    """killMS solves, merges and smooths, and solves slowly; DDFacet images with both pairs."""
+    home, observation = installed("ddf"), observed("ddf")
+    folder, bands = observation.folder, [f"band{n}.ms" for n in range(len(BANDS_HZ))]
+
+    def tool(name, words, **environment):
+        observation.run(home / "bin/python", home / "bin" / name, *words.split(), **environment)
+
+    def solve(name, options):
+        for band in bands:
+            tool(
+                "kMS.py",
+                f"--MSName {band} --SkyModel model.skymodel.npy --InCol DATA --OutSolsName {name} "
+                "--SolverType CohJones --PolMode Scalar --Weighting Natural --UpdateWeights 0 "
+                f"--NCPU 2 --DoBar 0 {options}",
+            )
+        merge(name, [f"{band}/killMS.{name}.sols.npz" for band in bands])
+
+    def merge(name, files):
+        (folder / "solutions.txt").write_text("\n".join(files) + "\n")
+        tool("MergeSols.py", f"--SolsFilesIn=solutions.txt --SolFileOut={name}_merged.npz")
+
+    def image(name, solutions):
+        tool(
+            "DDF.py",
+            f"--Data-MS bands.txt --Data-ColName DATA --Output-Mode Dirty --Output-Name {name} "
+            f"--Image-NPix {PIXELS} --Image-Cell {PIXEL_ARCSEC} --Weight-ColName None "
+            "--Weight-Mode Natural --Selection-UVRangeKm [1,15] --Facets-DiamMax 1.5 "
+            "--Facets-DiamMin 0.01 --CF-Nw 20 --Parallel-NCPU 2 --Parallel-Affinity disable "
+            f"--Cache-Reset 1 --Log-Boring 1 --Debug-Pdb never --DDESolutions-DDSols {solutions}",
+        )
+        first = folder / solutions.strip("[]").split(",")[0].split(":")[0]
+        report(
+            f"DDFacet, {name}",
+            observation,
+            f"{name}.dirty.fits",
+            len(ionocal.read_directions(first)),
+        )
+
+    for band, band_hz in zip(bands, BANDS_HZ, strict=True):
+        observation.observe(band, band_hz, NOISE_JY)
+    (folder / "bands.txt").write_text("\n".join(bands) + "\n")
+    tool("MakeModel.py", "--SkyModel model.skymodel --NCluster 0 --DoPlot 0")
+    solve("fast", "--dt 0.5 --NChanSols 4")
+    smooth = "--SolsFileIn=fast_merged.npz --SolsFileOut=fast_smoothed.npz --InterpMode=TEC,PolyAmp --NCPU 2"
+    tool("SmoothSols.py", smooth, PYTHONPATH=str(home / "older"))
+    solve("slow", "--dt 2 --NChanSols 2 --PreApplySols [fast_smoothed.npz] --PreApplyMode [AP]")
+
+    fast, model = (
+        folder / "fast_smoothed.npz",
+        ("--model", folder / "new/model.json", "--facets", 40),
+    )
+    run(
+        "refine",
+        fast,
+        "--carry",
+        folder / "slow_merged.npz",
+        "--facets",
+        40,
+        "-o",
+        f"{folder}/new/",
+    )
+    image("old", "[fast_smoothed.npz,slow_merged.npz]")
+    image("refined", "[new/fast_smoothed.npz,new/slow_merged.npz]")
+    run("refine", fast, *model, "-o", folder / "refined.h5")
+    image("h5parm", "refined.h5:sol000/amplitude000+phase000")
+    run(
+        "refine",
+        *(folder / band / "killMS.fast.sols.npz" for band in bands),
+        *model,
+        "-o",
+        f"{folder}/bands/",
+    )
+    merge("again", [f"bands/{band}/killMS.fast.sols.npz" for band in bands])
+    image("remerged", "again_merged.npz")
+
+
+def rapthor():
+    """Rapthor sets up its image-only run from our folder, and DP3 and WSClean take what it makes."""
+    home, observation = installed("rapthor"), observed("rapthor")
+    folder = observation.folder
+    observation.observe("sky.ms", BANDS_HZ.ravel(), NOISE_JY)
+    parset = (
+        "msin=sky.ms msout= steps=[s] s.type=ddecal s.mode=scalarphase s.sourcedb=model.skymodel "
+        "s.solveralgorithm=directioniterative s.maxiter=150 s.stepsize=0.2 s.h5parm=field-solutions.h5"
+    )
+    dp3(folder, *parset.split())
+    shutil.copy(folder / "all.skymodel", folder / "true_sky.txt")
+    run(
+        "refine",
+        folder / "field-solutions.h5",
+        "--carry",
+        folder / "true_sky.txt",
+        "-o",
+        f"{folder}/new/",
+    )
+    setup = Path(__file__).with_name("rapthor_setup.py").absolute()
+    observation.run(
+        home / "bin/python", setup, "sky.ms", "new/field-solutions.h5", "new/true_sky.txt"
+    )
+    inputs = json.loads((folder / "inputs.json").read_text())
+    predict = (
+        f"msin=sky.ms msout=model.ms steps=[p] p.type=h5parmpredict p.sourcedb={inputs['skymodel']}"
+    )
+    dp3(
+        folder,
+        *predict.split(),
+        f"p.applycal.parmdb={inputs['h5parm']}",
+        "p.applycal.correction=phase000",
+    )
+    run("export", folder / "field-solutions.h5", "--regions", folder / "old.reg")
+    for name, regions, solutions in (
+        ("old", "old.reg", "field-solutions.h5"),
+        ("refined", inputs["regions"], inputs["h5parm"]),
+    ):
+        command = (
+            f"wsclean -name {name} -size {PIXELS} {PIXELS} -scale {PIXEL_ARCSEC}asec -pol i "
+            "-weight natural -use-wgridder -minuvw-m 1000 -maxuvw-m 15000 -data-column DATA "
+            f"-facet-regions {regions} -apply-facet-solutions {solutions} phase000 sky.ms"
+        )
+        observation.run(*command.split())
+        facets = len(ionocal.read_directions(folder / solutions))
+        report(f"WSClean, {name}", observation, f"{name}-image.fits", facets)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or INSTALLS:
+        {"ddf": ddf, "rapthor": rapthor}[part]()
