@@ -2,12 +2,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint sample-data clean
+.PHONY: demo check test lint sample-data clean
 
 demo: $(VENV)/.installed
-	mkdir -p demo
-	$(BIN)/ionocal refine sample_data/phases.h5 -o demo/refined.h5 --regions demo/refined.reg \
-		--plot demo --overwrite
+	$(BIN)/ionocal refine sample_data/phases.h5 -o demo/ --overwrite
+
+check: lint
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
 
 test: lint
 	$(BIN)/pytest -n 2 --dist worksteal

@@ -49,7 +49,8 @@ def image(observation, name):
         f"wsclean -name {name} -size {PIXELS} {PIXELS} -scale {PIXEL_ARCSEC}asec -pol i "
         f"-weight natural -use-wgridder -minuvw-m {SHORTEST_M} -maxuvw-m 35000 -beam-size 20 "
         "-niter 20000 -mgain 0.85 -threshold 0.012 -nmiter 5 -no-update-model-required "
-        f"-data-column DATA -facet-regions {name}.reg -apply-facet-solutions {name}.h5 phase000 sky.ms"
+        f"-data-column DATA -facet-regions {name}.reg "
+        f"-apply-facet-solutions {name}.h5 phase000 sky.ms"
     )
     return observation.run(*command.split())
 

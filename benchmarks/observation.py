@@ -99,7 +99,8 @@ class Observation:
 
 def write_sky(path, directions, fluxes_jy):
     lines = [
-        "FORMAT = Name, Type, Patch, Ra, Dec, I, Q, U, V, ReferenceFrequency='144e6', SpectralIndex='[0.0]', MajorAxis, MinorAxis, Orientation",
+        "FORMAT = Name, Type, Patch, Ra, Dec, I, Q, U, V, ReferenceFrequency='144e6', "
+        "SpectralIndex='[0.0]', MajorAxis, MinorAxis, Orientation",
         "",
     ]
     places = [", ".join(format_position(*radec_rad)) for radec_rad in directions.radec_rad]

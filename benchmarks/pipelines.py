@@ -56,6 +56,8 @@ def installed(name):
         for words in INSTALLS[name]:
             pip = [home / "bin/python", "-m", "pip", "install", "-q"]
             subprocess.run([*pip, *words.format(home=home).split()], check=True)
+        for gridder in home.glob("lib/*/site-packages/DDFacet/cbuild"):
+            (home / "older/DDFacet/cbuild").symlink_to(gridder)  # Imported there, but not used.
         (home / "complete").touch()
     return home
 
@@ -74,9 +76,7 @@ def observed(name):
 def report(label, observation, image, facets):
     values, bright, faint = observation.read_image(image)
     kept = peaks(values, faint).mean() / FAINT_JY, np.mean(peaks(values, bright) / CALIBRATORS_JY)
-    print(
-        f"{label}: {facets} facets; peaks of {kept[0]:.3f} at faint sources, {kept[1]:.3f} at calibrators"
-    )
+    print(f"{label}: {facets} facets; peaks of {kept[0]:.3f} (faint), {kept[1]:.3f} (calibrators)")
 
 
 def ddf():
@@ -123,8 +123,8 @@ def ddf():
     (folder / "bands.txt").write_text("\n".join(bands) + "\n")
     tool("MakeModel.py", "--SkyModel model.skymodel --NCluster 0 --DoPlot 0")
     solve("fast", "--dt 0.5 --NChanSols 4")
-    smooth = "--SolsFileIn=fast_merged.npz --SolsFileOut=fast_smoothed.npz --InterpMode=TEC,PolyAmp --NCPU 2"
-    tool("SmoothSols.py", smooth, PYTHONPATH=str(home / "older"))
+    smooth = "--SolsFileIn=fast_merged.npz --SolsFileOut=fast_smoothed.npz --InterpMode=TEC,PolyAmp"
+    tool("SmoothSols.py", f"{smooth} --NCPU 2", PYTHONPATH=str(home / "older"))
     solve("slow", "--dt 2 --NChanSols 2 --PreApplySols [fast_smoothed.npz] --PreApplyMode [AP]")
 
     fast, model = (
@@ -157,13 +157,14 @@ def ddf():
 
 
 def rapthor():
-    """Rapthor sets up its image-only run from our folder, and DP3 and WSClean take what it makes."""
+    """Rapthor sets up its image-only run from our folder; DP3 and WSClean take its inputs."""
     home, observation = installed("rapthor"), observed("rapthor")
     folder = observation.folder
     observation.observe("sky.ms", BANDS_HZ.ravel(), NOISE_JY)
     parset = (
         "msin=sky.ms msout= steps=[s] s.type=ddecal s.mode=scalarphase s.sourcedb=model.skymodel "
-        "s.solveralgorithm=directioniterative s.maxiter=150 s.stepsize=0.2 s.h5parm=field-solutions.h5"
+        "s.solveralgorithm=directioniterative s.maxiter=150 s.stepsize=0.2 "
+        "s.h5parm=field-solutions.h5"
     )
     dp3(folder, *parset.split())
     shutil.copy(folder / "all.skymodel", folder / "true_sky.txt")

@@ -85,7 +85,8 @@ class Solutions:
     spectrum_rad: Floats | None = None  # (time, channel, polarisation, station), in the band
     band: Band | None = None
     # Of values that were derived from phases: the rms phase that TEC leaves, how that differs
-    # between the halves of the band, the error of TEC's phase that the coherence implies, and one wrap's TEC.
+    # between the halves of the band, the error of TEC's phase that the coherence implies,
+    # and one wrap's TEC.
     misfit_rad: Floats | None = None
     bend_rad: Floats | None = None
     doubt_rad: Floats | None = None

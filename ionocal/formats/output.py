@@ -53,8 +53,8 @@ def require_space(path: Path, size_bytes: int, total_bytes: int = 0, why: str = 
     limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
     if limit != resource.RLIM_INFINITY and size_bytes > limit:
         raise WriteError(
-            f"{path}: cannot be written: it needs {size_bytes / 1e6:.1f} MB{why}, past the file-size "
-            f"limit of {limit / 1e6:.1f} MB; raise `ulimit -f`"
+            f"{path}: cannot be written: it needs {size_bytes / 1e6:.1f} MB{why}, past the "
+            f"file-size limit of {limit / 1e6:.1f} MB; raise `ulimit -f`"
         )
     free = shutil.disk_usage(path.resolve().parent).free
     if (size_bytes := max(size_bytes, total_bytes)) > free:

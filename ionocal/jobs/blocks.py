@@ -26,7 +26,7 @@ from ionocal.timeline import evenly
 NUMERICAL_FAILURES = (np.linalg.LinAlgError, FloatingPointError)
 # How many windows each knot checks: as many as cost these flops, within limits.
 _CHECK_FLOPS, _LEAST_CHECKED, _MOST_CHECKED, _MOST_CHECKED_VALUES = 1.5e10, 2, 16, 12_000
-# Gains fall back on the input by the evidence of their own minutes, so they need a check this often.
+# Gains fall back on the input by the evidence of their own minutes, which need a check this often.
 _GAINS_CHECK_S = 150.0
 
 

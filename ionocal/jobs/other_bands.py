@@ -54,8 +54,8 @@ def open_other_bands(paths: Sequence[Path], main: SlotSource) -> list[OtherBand]
         gap_rad = sky.closest(source.directions.radec_rad, main.directions.radec_rad)[1].min()
         if gap_rad > _WIDEST_GAP_RAD:
             raise InputError(
-                f"--also {path}: is from another part of the sky, {np.degrees(gap_rad):.0f} degrees "
-                "from the nearest calibrator; give a file of this field or one beside it"
+                f"--also {path}: is from another part of the sky, {np.degrees(gap_rad):.0f} "
+                "degrees from the nearest calibrator; give a file of this field or one beside it"
             )
         if (
             gap_km := distances(source.stations.itrf_km, main.stations.itrf_km).min()
@@ -122,7 +122,7 @@ def _spliced(joint: Model, alone: Model, source: SlotSource, covered: Mask) -> M
 
 
 def _trial_request(source: SlotSource, found: Survey, covered: Mask) -> Request:
-    """Return a request for one calibrator in a few runs of slots, which is all that a check needs."""
+    """Return a request for one calibrator in a few runs of slots, which is all a check needs."""
     slots = np.flatnonzero(covered & found.usable_slots)
     runs = np.array_split(slots, max(1, -(-len(slots) // _TRIAL_SLOTS)))
     slots = np.concatenate([runs[index] for index in evenly(len(runs), _TRIAL_RUNS)])

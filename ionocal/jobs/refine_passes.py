@@ -93,7 +93,7 @@ def correct_night(
     keeping: Keeping,
     attributes: Mapping[str, str],
 ) -> Tally:
-    """Correct and judge every span, add the judge's findings to the report, and write the pieces."""
+    """Correct and judge every span, add the findings to the report, and write the pieces."""
     source, grid, layout = night.source, night.gains.grid, night.layout
     tally = Tally(np.full(report.input_axes.shape[:2], np.nan, np.float32))
     spans = spans_of(source.times_mjd_s)

@@ -136,7 +136,7 @@ def layout(setup: Setup) -> tuple[Axes, Axes]:
 
 
 def second_band_layout(setup: Setup, second: Setup) -> Axes:
-    """Return the axes of another band's solutions, whose calibrators are scattered over the field."""
+    """Return the axes of another band's solutions, with calibrators scattered over the field."""
     observed, held = layout(setup)
     centre = sky.field_centre((observed.directions + held.directions).radec_rad)
     spiral = sky.fibonacci_spiral(2 * second.calibrators + 1, centre, np.radians(setup.radius_deg))
@@ -172,7 +172,7 @@ def simulate_slots(
 def _true_slots(
     setup: Setup, observed: Axes, held: Axes, second: Axes | None
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """Yield TEC in all directions, the noise of the solutions, and the directions over the array."""
+    """Yield TEC in all directions, the noise of the solutions, and the local directions."""
     scene = Scene.of(setup.stations, second.stations if second else None)
     times, directions = observed.times_mjd_s, observed.directions + held.directions
     centre = Directions.unnamed(sky.field_centre(directions.radec_rad)[None])

@@ -106,7 +106,7 @@ class Expected:
 
 
 def between_facets_rad2(phases_rad: Floats) -> Floats:
-    """Return the sums of squared differences between the facets of (slot, station, facet) phases."""
+    """Return the summed squared differences between facets of (slot, station, facet) phases."""
     if phases_rad.shape[2] > _MOST_PAIRED_FACETS:
         return np.zeros((0, 0))
     facets = np.moveaxis(phases_rad, 2, 0)

@@ -39,7 +39,7 @@ def split_common(
 
 
 def _fit_pair(phases_rad: Floats, per_mtecu: Floats, per_other: Floats) -> Floats:
-    """Fit TEC with a constant phase or a clock. They differ mostly in slope, so that comes first."""
+    """Fit TEC with a constant phase or a clock. They differ most in slope, so that is first."""
     known, basis = np.isfinite(phases_rad), np.array([per_mtecu, per_other])
     phases_rad, is_clock = np.nan_to_num(phases_rad), bool(np.ptp(per_other))
     if is_clock:

@@ -181,7 +181,7 @@ class Measurements:
         )
 
     def sigma_mtecu(self, noise: Noise) -> Floats:
-        """Of each value: the model's noise in its slot, or the input's own or its smear if larger."""
+        """Return each value's noise: the largest of the model's, the input's own and its smear."""
         sigma_mtecu = noise.sigma_mtecu(self.stations, self.facets) * self.loudness[:, None, None]
         if self.screening.smear_mtecu is not None:
             sigma_mtecu = np.fmax(sigma_mtecu, self.screening.smear_mtecu)

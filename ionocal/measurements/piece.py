@@ -130,7 +130,7 @@ class Piece:
 
 
 def in_channels(values: Floats, known_hz: Floats, wanted_hz: Floats) -> Floats:
-    """Return the nearest channels of (time, freq, ...) values. A single one is left to broadcast."""
+    """Return the nearest channels of (time, freq, ...) values. A single one broadcasts."""
     if len(known_hz) < 2 or np.array_equal(known_hz, wanted_hz):
         return values if len(known_hz) > 1 else values[:, :1]
     return values[:, nearest(known_hz, wanted_hz)]

@@ -91,7 +91,8 @@ class Screening:
 def junk_facets(solutions: Solutions) -> Mask:
     """Return the facets whose phases are too noisy to give TEC, if enough others are not.
 
-    Weights cannot make them harmless: what a solver finds in noise leans the same way at all stations.
+    Weights cannot make them harmless: what a solver finds in noise leans the same way at all
+    stations.
     """
     junk = np.zeros(len(solutions.directions), bool)
     if solutions.doubt_rad is not None:

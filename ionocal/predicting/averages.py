@@ -2,8 +2,9 @@
 
 Each slot is given the value, plus how far the posterior there lies from its own average over
 those slots. A slot's noise holds the value's smear, which cancels in that average, so that share
-of the average's misfit is added too. Repeating that ends where the posterior's average meets the value as well as the
-noise allows, and where the value says nothing about the differences between its slots.
+of the average's misfit is added too. Repeating that ends where the posterior's average meets the
+value as well as the noise allows, and where the value says nothing about the differences between
+its slots.
 """
 
 from collections.abc import Sequence

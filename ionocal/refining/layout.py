@@ -1,4 +1,4 @@
-"""How the facets that are written relate to the input's directions and to the prediction's targets."""
+"""How the written facets relate to the input's directions and to the prediction's targets."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class Layout:
 
 
 def _extended(targets: Directions, more: Directions) -> tuple[Directions, Indices]:
-    """Return the targets with those further directions that they lack, and where each of those is."""
+    """Return the targets with the further directions that they lack, and where each one is."""
     if not len(more):
         return targets, np.empty(0, np.intp)
     index = sky.matches(more.radec_rad, targets.radec_rad)

@@ -49,7 +49,7 @@ class OutputGains:
         return gains
 
     def gauged(self, slots: Indices, own_gauges: bool) -> Complexes:
-        """Return the gains to write, each in the gauge of the nearest calibrator that has a good one.
+        """Return the gains to write, each in the gauge of the nearest calibrator with a good one.
 
         With `own_gauges`, or where all is the input, a calibrator's is good however noisy it is.
         """

@@ -64,7 +64,7 @@ class Night:
     held_out: HeldOutTec | None
 
     def judged(self, slots: Indices) -> Judged:
-        """Correct and judge one span. One without any solution borrows the nearest slot that has."""
+        """Correct and judge one span. An empty one borrows the nearest slot with solutions."""
         raw, usable = self.gains.read(slots), self.survey.usable_slots
         fitted = slots
         if not usable[slots].any():
@@ -164,7 +164,7 @@ class Night:
         held: HeldOutTec,
         judgement: Judgement,
     ) -> Expected:
-        """Return the errors to expect at the probes: of the input, the output and the finest one."""
+        """Return the errors to expect at the probes: of the input, the output and the model."""
         probes, stand_ins = (
             towards(self.layout.probe_targets),
             towards(self.layout.stand_in_targets),

@@ -142,7 +142,7 @@ def _tec_across_gaps(tec_mtecu: Floats, solved: Mask, course: Course) -> Floats:
 
 
 def _across_channels(bandpass: Complexes, known: Mask, frequencies_hz: Floats) -> Complexes:
-    """Fill each gap from the nearest channel, along the station's delay. `known` is (freq, station).
+    """Fill each gap from the nearest channel, along the delay. `known` is (freq, station).
 
     A station without any channel gets the others' usual amplitude, and no phase.
     """

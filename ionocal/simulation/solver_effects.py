@@ -143,7 +143,7 @@ class Solver:
         return found - found[..., :1]
 
     def phases_rad(self, tec_mtecu: Floats, frequencies_hz: Floats) -> Floats:
-        """Return one slot's (freq, pol, station, facet) phases. Their ripple leaves TEC as it is."""
+        """Return one slot's (freq, pol, station, facet) phases. Their ripple has no TEC."""
         rates = RAD_HZ_PER_MTECU / frequencies_hz
         noise = self.extra.standard_normal((len(rates), 2, *tec_mtecu.shape), np.float32)
         noise -= (
