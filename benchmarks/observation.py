@@ -45,6 +45,7 @@ class Observation:
         with h5parm_writer(folder / "truth.h5", {MEAN: tec_table(axes)}, {}) as written:
             written[MEAN].write(np.arange(len(tec_mtecu)), tec_mtecu)
         write_sky(folder / "all.skymodel", truth.directions, made.fluxes_jy)
+        write_sky(folder / "even.skymodel", truth.directions, np.ones(len(truth.directions)))
         errors = np.radians(POSITION_ERROR_ARCSEC / 3600) * rng.standard_normal((len(bright), 2))
         believed = sky.from_lm(sky.to_lm(bright.radec_rad, made.centre) + errors, made.centre)
         believed_jy = calibrators_jy * rng.normal(1, FLUX_ERROR, len(bright))
@@ -55,11 +56,11 @@ class Observation:
     def centre(self):
         return sky.field_centre(self.truth.directions.radec_rad)
 
-    def observe(self, name, band_hz, noise_jy):
+    def observe(self, name, band_hz, noise_jy, sky_model="all.skymodel"):
         """Write a Measurement Set of the whole sky, seen through the ionosphere by DP3."""
         truth, path = self.truth, self.folder / name
         make_measurement_set(path, truth.stations, truth.times_mjd_s, self.centre, band_hz, 30.0)
-        parset = f"msin={name} msout=. steps=[p] p.type=h5parmpredict p.sourcedb=all.skymodel"
+        parset = f"msin={name} msout=. steps=[p] p.type=h5parmpredict p.sourcedb={sky_model}"
         dp3(
             self.folder,
             *parset.split(),

@@ -57,7 +57,7 @@ def installed(name):
             pip = [home / "bin/python", "-m", "pip", "install", "-q"]
             subprocess.run([*pip, *words.format(home=home).split()], check=True)
         for gridder in home.glob("lib/*/site-packages/DDFacet/cbuild"):
-            (home / "older/DDFacet/cbuild").symlink_to(gridder)  # Imported there, but not used.
+            (home / "older/DDFacet/cbuild").symlink_to(gridder)
         (home / "complete").touch()
     return home
 
@@ -74,8 +74,9 @@ def observed(name):
 
 
 def report(label, observation, image, facets):
+    """Images are of a copy with all sources at 1 Jy, where no bright sidelobe passes for flux."""
     values, bright, faint = observation.read_image(image)
-    kept = peaks(values, faint).mean() / FAINT_JY, np.mean(peaks(values, bright) / CALIBRATORS_JY)
+    kept = peaks(values, faint).mean(), peaks(values, bright).mean()
     print(f"{label}: {facets} facets; peaks of {kept[0]:.3f} (faint), {kept[1]:.3f} (calibrators)")
 
 
@@ -101,14 +102,15 @@ def ddf():
         (folder / "solutions.txt").write_text("\n".join(files) + "\n")
         tool("MergeSols.py", f"--SolsFilesIn=solutions.txt --SolFileOut={name}_merged.npz")
 
-    def image(name, solutions):
+    def image(name, solutions, **environment):
         tool(
             "DDF.py",
-            f"--Data-MS bands.txt --Data-ColName DATA --Output-Mode Dirty --Output-Name {name} "
+            f"--Data-MS even.ms --Data-ColName DATA --Output-Mode Dirty --Output-Name {name} "
             f"--Image-NPix {PIXELS} --Image-Cell {PIXEL_ARCSEC} --Weight-ColName None "
             "--Weight-Mode Natural --Selection-UVRangeKm [1,15] --Facets-DiamMax 1.5 "
             "--Facets-DiamMin 0.01 --CF-Nw 20 --Parallel-NCPU 2 --Parallel-Affinity disable "
             f"--Cache-Reset 1 --Log-Boring 1 --Debug-Pdb never --DDESolutions-DDSols {solutions}",
+            **environment,
         )
         first = folder / solutions.strip("[]").split(",")[0].split(":")[0]
         report(
@@ -120,7 +122,7 @@ def ddf():
 
     for band, band_hz in zip(bands, BANDS_HZ, strict=True):
         observation.observe(band, band_hz, NOISE_JY)
-    (folder / "bands.txt").write_text("\n".join(bands) + "\n")
+    observation.observe("even.ms", BANDS_HZ.ravel(), 0, "even.skymodel")
     tool("MakeModel.py", "--SkyModel model.skymodel --NCluster 0 --DoPlot 0")
     solve("fast", "--dt 0.5 --NChanSols 4")
     smooth = "--SolsFileIn=fast_merged.npz --SolsFileOut=fast_smoothed.npz --InterpMode=TEC,PolyAmp"
@@ -144,7 +146,6 @@ def ddf():
     image("old", "[fast_smoothed.npz,slow_merged.npz]")
     image("refined", "[new/fast_smoothed.npz,new/slow_merged.npz]")
     run("refine", fast, *model, "-o", folder / "refined.h5")
-    image("h5parm", "refined.h5:sol000/amplitude000+phase000")
     run(
         "refine",
         *(folder / band / "killMS.fast.sols.npz" for band in bands),
@@ -154,6 +155,8 @@ def ddf():
     )
     merge("again", [f"bands/{band}/killMS.fast.sols.npz" for band in bands])
     image("remerged", "again_merged.npz")
+    # Release 1.0.0.0 stops at every h5parm, as it caches station names that it has not read.
+    image("h5parm", "refined.h5:sol000/amplitude000+phase000", PYTHONPATH=str(home / "older"))
 
 
 def rapthor():
@@ -161,6 +164,7 @@ def rapthor():
     home, observation = installed("rapthor"), observed("rapthor")
     folder = observation.folder
     observation.observe("sky.ms", BANDS_HZ.ravel(), NOISE_JY)
+    observation.observe("even.ms", BANDS_HZ.ravel(), 0, "even.skymodel")
     parset = (
         "msin=sky.ms msout= steps=[s] s.type=ddecal s.mode=scalarphase s.sourcedb=model.skymodel "
         "s.solveralgorithm=directioniterative s.maxiter=150 s.stepsize=0.2 "
@@ -198,7 +202,7 @@ def rapthor():
         command = (
             f"wsclean -name {name} -size {PIXELS} {PIXELS} -scale {PIXEL_ARCSEC}asec -pol i "
             "-weight natural -use-wgridder -minuvw-m 1000 -maxuvw-m 15000 -data-column DATA "
-            f"-facet-regions {regions} -apply-facet-solutions {solutions} phase000 sky.ms"
+            f"-facet-regions {regions} -apply-facet-solutions {solutions} phase000 even.ms"
         )
         observation.run(*command.split())
         facets = len(ionocal.read_directions(folder / solutions))

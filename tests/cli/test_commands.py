@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
+from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 from PIL import Image, ImageSequence
 from scipy.interpolate import RegularGridInterpolator
@@ -83,7 +84,8 @@ def test_simulate_info_and_predict_with_a_fit(job):
         )
         < 1.4
     )
-    assert imread("figures/summary.png").std() > 0.05
+    assert share_of_colour("figures/summary.png", "C0") > 0.005  # the bars and curves of "after"
+    assert share_of_colour("figures/summary.png", "#b0b0b0") > 0.005  # and those of "before"
 
 
 def test_extra_antennas_are_predicted_as_well_as_their_sigma_says(job):
@@ -258,7 +260,14 @@ def test_plots_take_any_name_as_text(job):
     write_h5parm("odd.h5", changed(replace(job.solutions, directions=odd), (..., 0), np.nan))
     assert r"[/b]$\frac0$" in invoke("info", "odd.h5").stdout
     paths = summary("plot", "odd.h5", "--model", "model.json", "-o", "figures")["outputs"]
-    assert [imread(path).std() > 0.05 for path in paths] == [True] * 3
+    # Frames and labels are grey, so only drawn data have colour.
+    assert [np.mean(np.ptp(imread(path)[..., :3], axis=2) > 0.1) > 0.003 for path in paths] == [
+        True
+    ] * 3
+
+
+def share_of_colour(path, colour):
+    return np.mean(np.abs(imread(path)[..., :3] - to_rgb(colour)).max(axis=2) < 0.01)
 
 
 def test_files_for_imagers_have_no_flags_and_no_facet_outside_the_image(job):

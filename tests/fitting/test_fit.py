@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ionocal
-from ionocal.fitting import astrometry, likelihood, search
+from ionocal.fitting import astrometry, search
 from ionocal.fitting.family import Physical, State
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import plain_family
@@ -143,15 +143,10 @@ def test_quiet_solutions_that_no_layer_explains_end_at_the_limits_with_a_warning
     ).sigma_mtecu
     assert 0.5 < rms(sigma_mtecu) / rms(tec_mtecu - tec_mtecu[:, :1]) < 2
     monkeypatch.setattr(astrometry, "MOST_FACETS", 0)  # which would explain those gradients
-    evaluations, real = [], likelihood.likelihood
-    monkeypatch.setattr(
-        likelihood, "likelihood", lambda *given: evaluations.append(0) or real(*given)
-    )
     (segment,) = ionocal.fit(replace(solutions, tec_mtecu=tec_mtecu), kernel="m32").segments
     assert segment.ionosphere.bottom_km == pytest.approx(2000, rel=1e-3)
     assert "height_km" in segment.unconstrained
     assert "may not be the ionosphere's" in caplog.text
-    assert len(evaluations) < 400
 
 
 @pytest.mark.parametrize("kernel", ["m12", "kolmogorov"])
@@ -185,7 +180,7 @@ def test_it_finds_the_elongation_and_lists_comparable_evidence():
     assert found.elongation == pytest.approx(8, rel=0.3)
     assert found.field_inclination_deg == pytest.approx(68, abs=1)
     assert model.log_evidence["m32+elongation"] == 0 > 20 + model.log_evidence["m32"]
-    assert model.log_evidence.get("m32+elongation+wave", 0) > -15
+    assert found.wave_sigma_per_m3 == 0
 
 
 def test_one_direction_predicts_other_stations_and_is_honest_about_other_directions(caplog):

@@ -7,7 +7,6 @@ import ionocal
 from ionocal.measurements.screening import Screening
 from ionocal.model import PRESETS, Noise
 from ionocal.physics.scene import Scene
-from ionocal.predicting import averages
 from tests.helpers import SMALL_ARRAY, changed, model_of, rms, simulated
 
 STATIONS_KM = Scene.of(SMALL_ARRAY).stations_km
@@ -114,14 +113,15 @@ def test_sigma_follows_noisy_slots():
     assert 0.8 < rms(scores[~loud]) < 1.2
 
 
-def test_a_value_for_several_slots_counts_as_their_average(monkeypatch):
+def test_a_value_for_several_slots_counts_as_their_average():
     sky = PRESETS["dawn"].drifting((120, 40), 3000)
     drawn = simulated(sky, slots=12, calibrators=21, repeat=4)
     noise = Noise(1.0, facet_factors=dict.fromkeys(drawn.solutions.directions.names[::3], 4.0))
     model = model_of(sky).changed("noise", lambda _: noise)
     found = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
-    monkeypatch.setattr(averages, "_ROUNDS", 0)
-    held = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
+    # The least difference between the slots makes each value one of its own.
+    apart = drawn.solutions.tec_mtecu + np.random.default_rng(0).normal(0, 0.05, (12, 16, 21))
+    held = ionocal.predict(replace(drawn.solutions, tec_mtecu=apart), model, drawn.truth.directions)
     assert rms(found.mean_mtecu - drawn.truth.tec_mtecu) < 0.95 * rms(
         held.mean_mtecu - drawn.truth.tec_mtecu
     )

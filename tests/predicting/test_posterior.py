@@ -234,6 +234,18 @@ def test_further_neighbours_match_the_dense_posterior():
     assert_close(prediction, list(windows), references)
 
 
+def test_thinning_the_neighbours_of_a_full_array_costs_little_against_the_dense_posterior():
+    model = model_of(WINDY)
+    drawn = simulate_in_memory(Setup(model, HBA, 8, 6, 3))
+    prediction = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
+    kept = without_outliers(drawn.solutions, prediction)
+    mean, sigma = dense_posterior(kept, model.segments[0], drawn.truth.directions, 1, (0, 2))
+    # Thinning leaves data out, so its sigma is the larger, by the variance of the mean's change.
+    ratio = rms(prediction.sigma_mtecu[1, 1:] / sigma[1:])
+    assert 0.99 < ratio < 1.1
+    assert rms((prediction.mean_mtecu[1, 1:] - mean[1:]) / sigma[1:]) < 0.4
+
+
 def test_rounding_in_a_strong_wave_does_not_shrink_the_sigma_of_the_core():
     sky = replace(PRESETS["turbulent"], wave_sigma_per_m3=1.3e10, wave_stretch=9)
     drawn = simulate_in_memory(Setup(model_of(sky), HBA, 24, 4, 1))

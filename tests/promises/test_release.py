@@ -1,4 +1,4 @@
-"""What release 0.1.0 wrote still opens, and what it offered is still there."""
+"""What each release wrote still opens, and what it offered is still there."""
 
 import inspect
 import json
@@ -14,8 +14,8 @@ import ionocal
 from ionocal.cli import main
 from tests.helpers import rms, summary, table
 
-RELEASED = Path(__file__).with_name("0.1.0")
-SURFACE = json.loads((RELEASED / "surface.json").read_text())
+RELEASES = [Path(__file__).with_name(version) for version in ("0.1.0", "0.2.0")]
+SURFACES = [json.loads((release / "surface.json").read_text()) for release in RELEASES]
 MODEL, QUICK = "solutions.h5 --model model.json", "solutions.h5 --kernel m32 --single-scale"
 RUNS = {
     "simulate": "-o new.h5 --slots 1 --calibrators 3",
@@ -28,12 +28,18 @@ RUNS = {
     "structure": MODEL,
     "tomography": f"{MODEL} --size 4 --heights 3 -o new.fits",
     "plot": f"{MODEL} -o figures",
+    "refine": "0.2.0/solutions.h5 --model 0.2.0/model.json --facets 12 -o new.h5 --regions new.reg",
 }
 
 
 @pytest.fixture(autouse=True)
 def released(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(RELEASED, tmp_path / "released"))
+    monkeypatch.chdir(shutil.copytree(RELEASES[0], tmp_path / "released"))
+    shutil.copytree(RELEASES[1], "0.2.0")
+
+
+def promised(part, name):
+    return [each for surface in SURFACES for each in surface[part].get(name, ())]
 
 
 def keys(value, prefix=""):
@@ -46,10 +52,12 @@ def keys(value, prefix=""):
     )
 
 
-@pytest.mark.parametrize("name", ["model.json", "fitted.json"])
-def test_a_model_of_format_1_opens_whole(name):
+@pytest.mark.parametrize(
+    ("name", "version"), [("model.json", 1), ("fitted.json", 1), ("0.2.0/model.json", 2)]
+)
+def test_a_stored_model_opens_whole(name, version):
     stored, model = json.loads(Path(name).read_text()), ionocal.read_model(name)
-    assert (stored["format_version"], model.log_evidence) == (1, stored["log_evidence"])
+    assert (stored["format_version"], model.log_evidence) == (version, stored["log_evidence"])
     found = json.loads(json.dumps(asdict(model.segments[0])))
     for key, value in stored["segments"][0].items():
         assert (
@@ -76,25 +84,39 @@ def test_the_old_prediction_opens_whole():
     assert ionocal.read_model("inside.json") == ionocal.read_model("model.json")
 
 
-@pytest.mark.parametrize("command", SURFACE["options"])
+def test_refined_solutions_of_format_1_open_whole():
+    found = summary("info", "0.2.0/refined.h5")
+    summary("export", "0.2.0/refined.h5", "--regions", "again.reg")
+    old, new = (ionocal.read_directions(name) for name in ("0.2.0/refined.reg", "again.reg"))
+    assert (found["usable"], len(new), new.bare_names) == (True, 12, old.bare_names)
+    np.testing.assert_allclose(new.radec_rad, old.radec_rad, atol=1e-6)
+    summary("refine", *RUNS["refine"].split(), "--keep-calibrators")
+    refined, given = (ionocal.read_solutions(name) for name in ("0.2.0/refined.h5", "new.h5"))
+    change = refined.tec_mtecu[..., :8] - given.tec_mtecu[..., :8]
+    assert rms(change - change[:, :1]) < 3  # twice the noise of a difference
+
+
+@pytest.mark.parametrize("command", RUNS)
 def test_each_command_keeps_its_options_and_its_json_keys(command):
     have = {name: each for each in main.commands[command].params for name in each.opts}
-    for promised in SURFACE["options"][command]:
-        names, values, *choices = promised.split()
+    for words in promised("options", command):
+        names, values, *choices = words.split()
         for option in (have[name] for name in names.split("/")):
             assert values == ("flag" if getattr(option, "is_flag", False) else str(option.nargs))
             assert set(choices) <= set(getattr(option.type, "choices", ()))
-    assert set(SURFACE["json"][command]) <= keys(summary(command, *RUNS[command].split()))
+    found = keys(summary(command, *RUNS[command].split()))
+    assert set(next(each["json"][command] for each in SURFACES if command in each["json"])) <= found
 
 
-@pytest.mark.parametrize("name", SURFACE["python"])
+@pytest.mark.parametrize("name", SURFACES[-1]["python"] | SURFACES[0]["python"])
 def test_each_function_keeps_its_parameters_and_their_places(name):
     found = getattr(ionocal, name)
     parameters = inspect.signature(found.__init__ if inspect.isclass(found) else found).parameters
     have = [f"{each.name} {each.kind.name}" for each in parameters.values() if each.name != "self"]
-    positional = [each for each in SURFACE["python"][name] if "POSITIONAL" in each]
-    assert have[: len(positional)] == positional
-    assert set(SURFACE["python"][name]) <= set(have)
+    for surface in SURFACES:
+        positional = [each for each in surface["python"].get(name, ()) if "POSITIONAL" in each]
+        assert have[: len(positional)] == positional
+    assert set(promised("python", name)) <= set(have)
 
 
 def test_results_keep_their_documented_fields():

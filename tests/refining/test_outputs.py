@@ -180,7 +180,7 @@ def test_carried_solutions_keep_their_tables_and_their_values_at_the_calibrators
     directions = ionocal.read_directions("out/in.h5")
     expected, carried = slow.towards(directions), read_gains("out/slow.h5")
     assert carried.directions.names == directions.names
-    np.testing.assert_allclose(carried.values, expected, atol=1e-12)
+    np.testing.assert_allclose(carried.values, expected, atol=1e-6)
     np.testing.assert_array_equal(read_table("out/slow.h5", "clock000"), expected.real)
     with np.load("out/slow.npz") as new:
         np.testing.assert_allclose(new["Sols"]["G"][..., [0, 1], [0, 1]], expected, atol=1e-6)

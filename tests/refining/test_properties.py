@@ -48,7 +48,7 @@ def test_a_matrix_for_each_station_multiplies_the_output_too(clean, seed, by_cha
 
 @few
 @given(seed=SEEDS, facet=st.integers(0, 15), kind=st.sampled_from(["phases", "amplitudes", "both"]))
-def test_a_spoiled_calibrator_spoils_no_more_than_its_loss_would(clean, seed, facet, kind):
+def test_a_spoiled_calibrator_spoils_no_more_than_its_loss_would(seed, facet, kind):
     junk = 3 * complex_normal(seed, *GAINS.values[:, :, :, facet].shape)
     junk = np.exp({"phases": 1j * junk.imag, "amplitudes": junk.real, "both": junk}[kind])
     index = (..., facet, slice(None))
@@ -59,7 +59,7 @@ def test_a_spoiled_calibrator_spoils_no_more_than_its_loss_would(clean, seed, fa
     outside = sky.closest(TRUTH.directions.radec_rad, GAINS.directions.radec_rad)[0] != facet
     errors = [rms(phase_errors(each, TRUTH)[..., outside]) for each in (spoiled, lost, GAINS)]
     assert errors[0] < min(1.03 * errors[1], errors[2])
-    sizes = [np.abs(each.towards(TRUTH.directions))[:, :, :, outside] for each in (spoiled, clean)]
+    sizes = [np.abs(each.towards(TRUTH.directions))[:, :, :, outside] for each in (spoiled, lost)]
     np.testing.assert_allclose(*sizes, rtol=0.03)
 
 

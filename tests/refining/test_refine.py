@@ -96,7 +96,8 @@ def test_a_station_that_misses_a_whole_scan_takes_its_gains_from_another():
 
 def test_a_facet_of_unit_gains_and_a_runaway_amplitude_are_replaced():
     gains = GAINS.times_by(0.5)
-    expected = np.abs(refined(gains, TARGETS)[0].values)
+    flagged = gains.changed((..., 9, slice(None)), np.nan)
+    expected = np.abs(refined(flagged, TARGETS)[0].values)
     spoiled = gains.changed((..., 9, slice(None)), 1)
     spoiled.values[2:5, :, 15, 5] *= 1e3
     spoiled.values[2:5, :, 14, 5] *= 1e-6
@@ -140,7 +141,7 @@ def test_amplitudes_keep_their_own_grid_and_other_tables_come_along(tmp_path):
     amplitudes = read_table("out.h5", "amplitude000")
     assert amplitudes.shape == (2, 1, 16, 28, 2)
     true = np.abs(beam_gains(setup.solver(), GAINS.directions, GAINS.directions + TARGETS))
-    np.testing.assert_allclose(amplitudes[1, 0], np.moveaxis(true, 0, 2), rtol=0.03)
+    assert rms(amplitudes[1, 0] / np.moveaxis(true, 0, 2) - 1) < 0.01
     expected = replace(GAINS, values=angles).towards(GAINS.directions + TARGETS)
     np.testing.assert_array_equal(read_table("out.h5", "rotation000"), expected)
 
