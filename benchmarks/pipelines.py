@@ -102,15 +102,14 @@ def ddf():
         (folder / "solutions.txt").write_text("\n".join(files) + "\n")
         tool("MergeSols.py", f"--SolsFilesIn=solutions.txt --SolFileOut={name}_merged.npz")
 
-    def image(name, solutions, **environment):
+    def image(name, solutions, program="DDF.py"):
         tool(
-            "DDF.py",
+            program,
             f"--Data-MS even.ms --Data-ColName DATA --Output-Mode Dirty --Output-Name {name} "
             f"--Image-NPix {PIXELS} --Image-Cell {PIXEL_ARCSEC} --Weight-ColName None "
             "--Weight-Mode Natural --Selection-UVRangeKm [1,15] --Facets-DiamMax 1.5 "
             "--Facets-DiamMin 0.01 --CF-Nw 20 --Parallel-NCPU 2 --Parallel-Affinity disable "
             f"--Cache-Reset 1 --Log-Boring 1 --Debug-Pdb never --DDESolutions-DDSols {solutions}",
-            **environment,
         )
         first = folder / solutions.strip("[]").split(",")[0].split(":")[0]
         report(
@@ -155,8 +154,8 @@ def ddf():
     )
     merge("again", [f"bands/{band}/killMS.fast.sols.npz" for band in bands])
     image("remerged", "again_merged.npz")
-    # Release 1.0.0.0 stops at every h5parm, as it caches station names that it has not read.
-    image("h5parm", "refined.h5:sol000/amplitude000+phase000", PYTHONPATH=str(home / "older"))
+    mended = Path(__file__).with_name("ddfacet_h5parm.py").absolute()
+    image("h5parm", "refined.h5:sol000/amplitude000+phase000", mended)
 
 
 def rapthor():

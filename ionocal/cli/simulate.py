@@ -1,12 +1,15 @@
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ionocal.cli import options
 from ionocal.cli.step import Step, step
 from ionocal.errors import InputError
+
+if TYPE_CHECKING:
+    from ionocal.model import Model
 
 _COUNT, _SHARE = click.IntRange(0), options.Number(0, 1)
 
@@ -168,14 +171,7 @@ def command(
         model = model.with_noise(noise)
     if wind or timescale:
         model = model.changed("ionosphere", lambda each: each.ionosphere.drifting(wind, timescale))
-    shape: dict[str, Any] = {"elongation": elongation} if elongation else {}
-    if wave_stretch:
-        if not all(each.ionosphere.wave_sigma_per_m3 for each in model.segments):
-            raise InputError(
-                "--wave-stretch needs a wave; use --preset turbulent, or a model with one"
-            )
-        shape |= {"wave_stretch": wave_stretch[0], "wave_azimuth_deg": wave_stretch[1]}
-    model = model.changed("ionosphere", lambda each: replace(each.ionosphere, **shape))
+    model = _stretched(model, elongation, wave_stretch)
     try:
         start_mjd_s = parse_time(start) if start else simulate.start_of(model)
     except ValueError as error:
@@ -197,16 +193,10 @@ def command(
     )
     second = None
     if also:
-        other_stations, solved = read_stations(also[0]), setup.effects
-        second = replace(
-            setup,
-            stations=simulate.thinned(other_stations, thin) if thin else other_stations,
-            calibrators=also[1],
-            held_out=0,
-            effects=Effects(solved.noise_spread, solved.remove_station_mean),
-            seed=seed + 1,
-            frequencies_hz=frequency_grid_hz(also[2]),
-        )
+        other_array, other_calibrators, other_freqs = also
+        others = read_stations(other_array)
+        others = simulate.thinned(others, thin) if thin else others
+        second = setup.in_another_band(others, other_calibrators, frequency_grid_hz(other_freqs))
     attributes = {"ionocal_command": step.command_line}
     simulate.simulate_to_files(setup, output, attributes, step.runner(), second)
     step.show(f"Wrote {', '.join(map(str, paths))}", essential=False)
@@ -218,3 +208,17 @@ def command(
         "held_out": held_out,
         "ionosphere": asdict(model.at(start_mjd_s).ionosphere),
     }
+
+
+def _stretched(
+    model: "Model", elongation: float | None, wave_stretch: tuple[float, float] | None
+) -> "Model":
+    """Return the model with the shapes that the options ask for."""
+    shape: dict[str, Any] = {"elongation": elongation} if elongation else {}
+    if wave_stretch:
+        if not all(each.ionosphere.wave_sigma_per_m3 for each in model.segments):
+            raise InputError(
+                "--wave-stretch needs a wave; use --preset turbulent, or a model with one"
+            )
+        shape |= {"wave_stretch": wave_stretch[0], "wave_azimuth_deg": wave_stretch[1]}
+    return model.changed("ionosphere", lambda each: replace(each.ionosphere, **shape))

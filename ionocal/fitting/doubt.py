@@ -67,17 +67,24 @@ def alternatives(
         best = predicted(estimate.values)
     except np.linalg.LinAlgError:  # the fit is good without alternatives
         return ()
-    names = list(estimate.values)
-    sigmas = np.sqrt(np.diag(estimate.covariance)) + 1e-30
-    correlation = np.abs(estimate.covariance / np.outer(sigmas, sigmas))
-    chosen: list[str] = []
-    for gain, name in sorted(zip(concurrently(widening, loose), loose, strict=True), reverse=True):
-        alike = any(
-            correlation[names.index(name), names.index(other)] > _ALIKE_CORRELATION
-            for other in chosen
-        )
-        chosen += [name] * (gain > _LEAST_WIDENING and not alike)
+    chosen = _distinct(dict(zip(loose, concurrently(widening, loose), strict=True)), estimate)
     return tuple(
         tuple(family.ionosphere(values | zeros, rounded) for values in estimate.doubts[name])
         for name in chosen[:_MOST_ALTERNATIVES]
     )
+
+
+def _distinct(widenings: dict[str, float], estimate: Estimate) -> list[str]:
+    """Return the parameters that widen the errors, worst first, and one of any correlated pair."""
+    names = list(estimate.values)
+    sigmas = np.sqrt(np.diag(estimate.covariance)) + 1e-30
+    correlation = np.abs(estimate.covariance / np.outer(sigmas, sigmas))
+    chosen: list[str] = []
+    for name in sorted(widenings, key=lambda each: (widenings[each], each), reverse=True):
+        alike = any(
+            correlation[names.index(name), names.index(other)] > _ALIKE_CORRELATION
+            for other in chosen
+        )
+        if widenings[name] > _LEAST_WIDENING and not alike:
+            chosen.append(name)
+    return chosen

@@ -157,17 +157,7 @@ def write_phases(
     spec = TableSpec("phase", axes, band=Band(frequencies_hz, polarisations), order=order)
     count = min(spec.shape[0], -(-int(np.prod(spec.shape)) // _VALUES_PER_WRITE))
     flagged = filled = 0
-    probe = evenly(spec.shape[0], 4)
-    tec_mtecu, clock_s = (
-        source.mean.read(probe)[:, 0, 0] * MTECU_PER_TECU,
-        source.instrument(probe).get("clock_s"),
-    )
-    warn_if_coarse(
-        tec_mtecu[..., evenly(tec_mtecu.shape[2], 16)],
-        clock_s,
-        frequencies_hz,
-        float(frequencies_hz.mean()),
-    )
+    _check_sampling(source, frequencies_hz)
     with h5parm_writer(path, {"phase000": spec}, {"ionocal_command": command}) as tables:
         for slots in np.array_split(np.arange(spec.shape[0]), count):
             tec_mtecu = source.mean.read(slots)[:, 0, 0][..., columns] * MTECU_PER_TECU
@@ -192,6 +182,15 @@ def write_phases(
             100 * filled / np.prod(axes.shape),
         )
     return flagged / float(np.prod(axes.shape))
+
+
+def _check_sampling(source: PredictionFile, frequencies_hz: Floats) -> None:
+    """Warn if the frequencies are too few for a sample of the prediction."""
+    slots = evenly(source.axes.shape[0], 4)
+    tec_mtecu = source.mean.read(slots)[:, 0, 0] * MTECU_PER_TECU
+    sample_mtecu = tec_mtecu[..., evenly(tec_mtecu.shape[2], 16)]
+    clock_s = source.instrument(slots).get("clock_s")
+    warn_if_coarse(sample_mtecu, clock_s, frequencies_hz, float(frequencies_hz.mean()))
 
 
 def wsclean_options(solutions: Sequence[Path], regions: Path | None, tables: Sequence[str]) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from itertools import islice
 from pathlib import Path
 
@@ -81,6 +81,20 @@ class Setup:
     @property
     def frequency_hz(self) -> float:
         return _FREQUENCY_HZ if self.frequencies_hz is None else float(self.frequencies_hz.mean())
+
+    def in_another_band(
+        self, stations: Stations, calibrators: int, frequencies_hz: Floats
+    ) -> "Setup":
+        """Return a second solve under the same sky, with its own noise and none of the faults."""
+        return replace(
+            self,
+            stations=stations,
+            calibrators=calibrators,
+            held_out=0,
+            effects=Effects(self.effects.noise_spread, self.effects.remove_station_mean),
+            seed=self.seed + 1,
+            frequencies_hz=frequencies_hz,
+        )
 
     def solver(self) -> Solver:
         shape = self.slots, len(self.stations), self.calibrators

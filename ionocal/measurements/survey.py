@@ -136,29 +136,37 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         flagged += int(np.isnan(solutions.tec_mtecu).sum())
         terms = solutions.arrays(INSTRUMENT)
         instrument |= {name for name in terms if name != "spectrum_rad" or measured.has_instrument}
-    probe = np.unique(np.linspace(0, len(times) - 1, 50).astype(int))
-    elevations = np.degrees(np.arcsin(scene.sky(source.directions, times[probe])[..., 2]))
     misfit_rad = 0.0 if sampled.misfit_rad is None else robust.median(sampled.misfit_rad).item()
+    station_slots, dead_slots, reference_slots = by_station
+    facet_slots, reset_slots, repeated_slots, junk_slots = by_facet
     found = Survey(
-        replace(screening, smear_mtecu=_smear_mtecu(np.array(steps))),
-        usable,
-        alive,
-        flagged / (len(slots) * len(source.stations) * len(source.directions)),
-        by_station[0],
-        by_facet[0],
-        by_station[1],
-        by_station[2],
-        by_facet[1],
-        by_facet[3],
-        by_facet[2] / np.maximum(by_facet[0], 1),
-        (float(elevations.min()), float(elevations.max())),
-        tuple(name for name in INSTRUMENT if name in instrument),
-        misfit_rad,
-        _misfit_lasts(sampled),
-        [],
+        screening=replace(screening, smear_mtecu=_smear_mtecu(np.array(steps))),
+        usable_slots=usable,
+        live=alive,
+        flagged_share=flagged / (len(slots) * len(source.stations) * len(source.directions)),
+        station_slots=station_slots,
+        facet_slots=facet_slots,
+        dead_slots=dead_slots,
+        reference_slots=reference_slots,
+        reset_slots=reset_slots,
+        junk_slots=junk_slots,
+        repeated_share=repeated_slots / np.maximum(facet_slots, 1),
+        elevations_deg=_elevation_range_deg(source, scene),
+        instrument=tuple(name for name in INSTRUMENT if name in instrument),
+        misfit_rad=misfit_rad,
+        misfit_lasts=_misfit_lasts(sampled),
+        notes=[],
     )
     found.notes.extend(_notes(found, source, scene))
     return found
+
+
+def _elevation_range_deg(source: SlotSource, scene: Scene) -> tuple[float, float]:
+    """Return the lowest and the highest elevation of any calibrator."""
+    times_mjd_s = source.times_mjd_s
+    slots = np.unique(np.linspace(0, len(times_mjd_s) - 1, 50).astype(int))
+    elevations_deg = np.degrees(np.arcsin(scene.sky(source.directions, times_mjd_s[slots])[..., 2]))
+    return float(elevations_deg.min()), float(elevations_deg.max())
 
 
 def _steps_between_solves(measured: Measurements) -> Floats:

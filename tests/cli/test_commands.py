@@ -280,8 +280,13 @@ def test_files_for_imagers_have_no_flags_and_no_facet_outside_the_image(job):
     assert (found["flagged_share"], "too few" in str(found["warnings"])) == (0, False)
     assert "too few" in str(summary(*export, "40e6:80e6:2")["warnings"])
     ra, dec = np.degrees(job.truth.directions.radec_rad[0])
-    summary("export", "out.h5", "--regions", "cut.reg", "--image", ra, dec, 0.2)
-    assert ionocal.read_directions("cut.reg").names == job.truth.directions.names[:1]
+    cut = ("--regions", "cut.reg", "--image", ra, dec, 0.2)
+    summary(*export, "120e6:168e6:25", *cut)
+    for path in ("cut.reg", "p.h5"):
+        assert ionocal.read_directions(path).bare_names == job.truth.directions.names[:1]
+    found = summary("export", "out.h5", "--overwrite", *cut)
+    assert ionocal.read_directions("cut.reg").names == job.truth.directions.names
+    assert "outside the image" in str(found["warnings"])
 
 
 def test_a_screen_is_even_covers_the_padded_image_and_comes_with_its_configuration(job):

@@ -39,7 +39,7 @@ def test_a_lone_zero_among_absolute_tec_is_dead():
         {"tie_core_km": 1.2},
         {"tie_core_km": 10},
         {"tie_core_km": 2.5, "tie_scatter_mtecu": 0.02},
-        {"tie_core_km": 2.5, "tie_slots": 4},
+        {"tie_core_km": 2.5, "tie_slots": 4, "unreferenced": True},
     ],
 )
 def test_a_tied_group_is_one_measurement_of_its_mean(tie):
@@ -52,6 +52,13 @@ def test_a_tied_group_is_one_measurement_of_its_mean(tie):
     assert np.isfinite(prediction.mean_mtecu).all()
     errors = (prediction.mean_mtecu - drawn.truth.tec_mtecu)[:, ~tied]
     assert 0.7 < rms(errors / prediction.sigma_mtecu[:, ~tied]) < 1.25
+
+
+def test_a_partial_tie_that_its_own_reference_hides_counts_as_a_slow_solve():
+    drawn = simulated(slots=8, tie_core_km=2.5, tie_slots=4)
+    prediction = ionocal.predict(drawn.solutions, model_of("dawn"), drawn.truth.directions)
+    errors = (prediction.mean_mtecu - drawn.truth.tec_mtecu)[:, 1:]
+    assert 0.7 < rms(errors / prediction.sigma_mtecu[:, 1:]) < 1.25
 
 
 @pytest.mark.parametrize("seed", range(4))
