@@ -43,7 +43,7 @@ INSTALLS = {
     "rapthor": [
         "astropy jinja2 matplotlib mocpy numpy python-casacore pyyaml requests Rtree scipy shapely "
         "tables h5py python-dateutil losoto pyvo psutil",
-        f"{WITHOUT_GRIDDER} rapthor==2.1.post1 lsmtool==1.9.0 everybeam",
+        f"{WITHOUT_GRIDDER} rapthor==2.1.post1 lsmtool==1.8.0 everybeam",
     ],
 }
 

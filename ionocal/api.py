@@ -124,7 +124,8 @@ def refine(
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Refine from file to file, as the command does, and return what it prints as JSON."""
-    paths, positions = _paths(solutions), _path(station_positions)
+    paths = _paths(solutions)
+    positions = _path(station_positions)
     options = RefineOptions(
         facets=facets,
         sky_model=_path(sky_model),
@@ -154,7 +155,7 @@ def refine(
 def gpflow_model(
     solutions: Solutions, model: Model | None = None, segment: int = 0
 ) -> "SegmentModel":
-    """The fit of one segment as a GPflow model, at its values. Without a model, fit one."""
+    """Return the fit of one segment as a GPflow model, at its values. Without a model, fit one."""
     from ionocal.fitting.reopening import SegmentModel
 
     found = usable_survey(solutions)

@@ -176,7 +176,7 @@ class Model:
     facets_deg: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def segment_indices(self, times_mjd_s: Floats) -> Indices:
-        """The segment that holds each time, or else the nearest one."""
+        """Return the segment that holds each time, or else the nearest one."""
         ends = np.array([segment.end_mjd_s for segment in self.segments[:-1]])
         starts = np.array([segment.start_mjd_s for segment in self.segments[1:]])
         return np.searchsorted((ends + starts) / 2, times_mjd_s)

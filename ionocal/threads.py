@@ -28,7 +28,7 @@ def _affinity() -> int:
 
 
 def thread_count() -> int:
-    """How many threads the caller may use."""
+    """Return how many threads the caller may use."""
     if hasattr(_budget, "threads"):
         return _budget.threads
     caps = (os.environ.get(variable, "") for variable in _POOL_VARIABLES[:2])
@@ -50,7 +50,8 @@ class _BlasCap:
     """BLAS has one limit for the whole process, so the last caller to leave restores it."""
 
     def __init__(self) -> None:
-        self._lock, self._callers = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._callers = 0
         self._libraries: Any = None
         self._limit: Any = None
 
@@ -82,7 +83,8 @@ def concurrently(
 
     Whole tasks side by side beat threads inside BLAS, which wait for each other at every step.
     """
-    items, budget = list(items), thread_count()
+    items = list(items)
+    budget = thread_count()
     workers = min(len(items), budget, most or budget)
     if workers <= 1:
         return [work(item) for item in items]

@@ -161,7 +161,7 @@ def _with_noise(
 
 
 def _with_held_noise(state: State, relearned: Noise, sample: Measurements, held: Mask) -> State:
-    """The fitted noise, with a factor for each held-out facet."""
+    """Return the fitted noise, with a factor for each held-out facet."""
     ratio = relearned.sigma_mtecu(sample.stations, sample.facets)
     ratio = robust.median(
         ratio / state.noise.sigma_mtecu(sample.stations, sample.facets), 0

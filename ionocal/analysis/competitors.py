@@ -72,7 +72,8 @@ class _ProductTerm:
 
     def gradients(self, a: Rays, b: Rays, wanted: Collection[str]) -> tuple[Floats, Gradients]:
         (place, angle), sigma = self._factors(a, b), self.values["sigma_mtecu"]
-        by_place, by_angle = place.expand(place.value * sigma**2), angle.expand(angle.value)
+        by_place = place.expand(place.value * sigma**2)
+        by_angle = angle.expand(angle.value)
         matrix = by_place * by_angle
         return matrix, {
             "sigma_mtecu": matrix * (2 / sigma),

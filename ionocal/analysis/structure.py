@@ -73,7 +73,8 @@ def of_model(
 
 def diffractive_scales_km(ionosphere: Ionosphere, frequency_hz: float) -> list[float]:
     """At the zenith: across the structures, and along them."""
-    long_deg, baselines_km = structure.long_axis_deg(ionosphere), _BASELINES_KM[::2]
+    long_deg = structure.long_axis_deg(ionosphere)
+    baselines_km = _BASELINES_KM[::2]
     curves = (
         structure.structure_mtecu2(ionosphere, baselines_km, 0, np.array([x]))[0]
         for x in (long_deg + 90, long_deg)
@@ -114,7 +115,8 @@ def _shape(baselines_km: Floats, structure_rad2: Floats) -> dict[str, float]:
 def _pair_statistics(sample: Measurements, model: Model) -> tuple[Floats, list[Floats]]:
     """For each pair of stations, a weight and the four curves' values in mTECU²."""
     time_mjd_s = float(sample.times_mjd_s.mean())
-    segment, rays = model.at(time_mjd_s), sample.scene.rays(sample.facets, time_mjd_s)
+    segment = model.at(time_mjd_s)
+    rays = sample.scene.rays(sample.facets, time_mjd_s)
     ionosphere = oriented(segment.ionosphere, sample.scene.site, time_mjd_s)
     _, (sample,) = noise_model.learn(
         partial(covariance_for, ionosphere), [sample], segment.noise, rounds=1, fixed=True
@@ -128,11 +130,10 @@ def _pair_statistics(sample: Measurements, model: Model) -> tuple[Floats, list[F
         known = np.isfinite(difference) & (
             np.isfinite(difference).sum(axis=2, keepdims=True) >= least
         )
-        difference, count = np.where(known, difference, 0), np.maximum(known.sum(axis=2), 2)
-        squares, floor = (
-            np.sum(difference**2, axis=2),
-            np.sum(known * (noise + noise[station]), axis=2),
-        )
+        difference = np.where(known, difference, 0)
+        count = np.maximum(known.sum(axis=2), 2)
+        squares = np.sum(difference**2, axis=2)
+        floor = np.sum(known * (noise + noise[station]), axis=2)
         across = (squares - difference.sum(axis=2) ** 2 / count) * count / (count - 1)
         data[:, station] = np.sum([known.sum(axis=2), squares - floor, across - floor], axis=1)
 
@@ -145,7 +146,8 @@ def _pair_statistics(sample: Measurements, model: Model) -> tuple[Floats, list[F
     rows = (
         fed.matrix(each, rays).reshape(stations, stations, facets).mean(axis=2) for each in towards
     )
-    total, common = between_stations(parallel), between_stations(sum(rows, np.zeros(1)) / facets)
+    total = between_stations(parallel)
+    common = between_stations(sum(rows, np.zeros(1)) / facets)
     measured = data[1:] / np.maximum(data[0], 1)
     return data[0], [
         measured[0],

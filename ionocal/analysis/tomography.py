@@ -20,11 +20,9 @@ _POINTS_PER_PASS = 3000
 def condition_slot(
     source: SlotSource, found: Survey, model: Model, time_mjd_s: float
 ) -> Conditional:
-    segment, cadence, wanted = (
-        model.at(time_mjd_s),
-        cadence_s(source.times_mjd_s),
-        np.array([time_mjd_s]),
-    )
+    segment = model.at(time_mjd_s)
+    cadence = cadence_s(source.times_mjd_s)
+    wanted = np.array([time_mjd_s])
     near = np.abs(source.times_mjd_s - time_mjd_s) <= reach_s(cadence, strides_of(segment))
     measured = found.measure(source, np.flatnonzero(near))
     segment = replace(

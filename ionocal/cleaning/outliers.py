@@ -12,7 +12,8 @@ from ionocal.solutions import Floats, Indices, Mask
 
 THRESHOLD_SIGMA = 4.5
 LENIENCY = 2.5
-_ROUNDS, _LATEST_REVIEW = 28, 24
+_ROUNDS = 28
+_LATEST_REVIEW = 24
 _LEAST_COUPLING, _REVIEWED_NEIGHBOURS = 0.15, 12  # a partial correlation, and a count
 # A station or facet that has lost this share of a slot is not trusted for the rest of it.
 _HOPELESS_SHARE = 0.5
@@ -34,7 +35,8 @@ def reject(
     design = posterior.design
     rejected = np.zeros(values_mtecu.shape, bool)
     scores = np.full(values_mtecu.shape, np.nan)
-    changed, reviewed = np.arange(len(values_mtecu)), False
+    changed = np.arange(len(values_mtecu))
+    reviewed = False
     whole: Conditioned | None = None
     for round_ in range(_ROUNDS):
         kept = np.where(rejected, np.nan, values_mtecu)[changed]
@@ -53,14 +55,17 @@ def reject(
         verdict = rejected | (design.rows(worst) == 1)
         if not reviewed and (not worst.any() or round_ == _LATEST_REVIEW):
             scales = design.rows(np.broadcast_to(excess, grid.shape)) * np.maximum(noise_ratios, 1)
-            verdict, reviewed = _review(posterior, values_mtecu, verdict, scales), True
-        changed, rejected = np.flatnonzero((verdict != rejected).any(axis=1)), verdict
+            verdict = _review(posterior, values_mtecu, verdict, scales)
+            reviewed = True
+        changed = np.flatnonzero((verdict != rejected).any(axis=1))
+        rejected = verdict
         if not len(changed):
             break
     outlier = size > THRESHOLD_SIGMA
     known = np.isfinite(size)
     for axis in (2, 3):
-        lost, had = outlier.sum(axis, keepdims=True), known.sum(axis, keepdims=True)
+        lost = outlier.sum(axis, keepdims=True)
+        had = known.sum(axis, keepdims=True)
         outlier = outlier | (known & (lost >= _HOPELESS_SHARE * had) & (lost >= 3))
     final = design.rows(outlier) == 1
     assert whole
@@ -84,7 +89,8 @@ def _review(posterior: Posterior, values_mtecu: Floats, rejected: Mask, scales: 
     }
     if not groups:
         return rejected
-    verdict, kept = rejected.copy(), np.where(rejected, np.nan, values_mtecu)
+    verdict = rejected.copy()
+    kept = np.where(rejected, np.nan, values_mtecu)
     for slot, found in groups.items():
         kept[slot, np.concatenate(found)] = np.nan
     without = posterior.condition(kept[list(groups)])
@@ -99,11 +105,13 @@ def _review(posterior: Posterior, values_mtecu: Floats, rejected: Mask, scales: 
 
 
 def _doubtful_groups(posterior: Posterior, known: Mask, rejected: Mask) -> Iterator[Indices]:
-    """Each station's rejected rows with those that lean on them most, if any lean much."""
-    station, root = posterior.design.station, np.sqrt(posterior.precision_diagonal)
+    """Yield each station's rejected rows with those that lean on them most, if any lean much."""
+    station = posterior.design.station
+    root = np.sqrt(posterior.precision_diagonal)
     for doubtful in np.flatnonzero(np.bincount(station[rejected]) > 1):
         rows = np.flatnonzero((station == doubtful) & known)
-        lost, others = rows[rejected[rows]], rows[~rejected[rows]]
+        lost = rows[rejected[rows]]
+        others = rows[~rejected[rows]]
         coupling = np.abs(posterior.precision(lost, others)) / np.outer(root[lost], root[others])
         if coupling.max(initial=0) > _LEAST_COUPLING:
             yield np.r_[lost, others[np.argsort(-coupling.max(axis=0))[:_REVIEWED_NEIGHBOURS]]]
@@ -130,7 +138,7 @@ def _cost(residual: Floats, covariance: Floats, out: Mask) -> float:
 
 
 def _scores(posterior: Posterior, slots: Conditioned, values_mtecu: Floats) -> Floats:
-    """Each value's residual from the prediction by the other kept values, in sigmas."""
+    """Return each value's residual from the prediction by the other kept values, in sigmas."""
     # Flags lower the true diagonal a little, so these scores err on the side of keeping a value.
     scores = slots.pulls / np.sqrt(posterior.precision_diagonal)
     for slot, gap in enumerate(slots.gaps):

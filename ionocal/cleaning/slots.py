@@ -57,7 +57,7 @@ def smeared_rows(cleaned: Cleaned) -> Mask:
 
 
 def loudness(cleaned: Cleaned) -> Floats:
-    """Each slot's noise over that of the design: exactly 1 unless it clearly differs."""
+    """Return each slot's noise over that of the design: exactly 1 unless it clearly differs."""
     posterior, design = cleaned.posterior, cleaned.posterior.design
     share = posterior.precision_diagonal * design.noise_mtecu**2
     telling = share >= max(np.median(share), _LEAST_NOISE_SHARE)
@@ -108,8 +108,10 @@ def prepare(measured: Measurements, segment: Segment) -> Prepared:
     risen = measured.scene.sky(measured.facets, measured.times_mjd_s)[:, None, :, 2] > HORIZON_SINE
     measured = without_offsets(measured.without(~risen), noise)
     usable = measured.without(measured.known_bad(noise))
-    given, kept = measured.tec_mtecu.copy(), np.full(measured.tec_mtecu.shape, np.nan)
-    carried, levels = measured.carried_mtecu.copy(), measured.loudness.copy()
+    given = measured.tec_mtecu.copy()
+    kept = np.full(measured.tec_mtecu.shape, np.nan)
+    carried = measured.carried_mtecu.copy()
+    levels = measured.loudness.copy()
     mended = np.zeros(given.shape, bool)
 
     def examine(slots: Indices) -> None:

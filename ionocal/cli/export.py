@@ -55,10 +55,8 @@ def command(
             "give --phase with --freqs (and perhaps --max-sigma), or --regions, or both"
         )
     check_outputs([phase, regions], overwrite, [prediction, freqs])
-    source, frame = (
-        export.PredictionFile.open(prediction, soltab) if phase else None,
-        Image.of(image),
-    )
+    source = export.PredictionFile.open(prediction, soltab) if phase else None
+    frame = Image.of(image)
     facets = source.axes.directions if source else export.directions_of(prediction, soltab)
     if frame and phase:
         facets = frame.cropped(facets)

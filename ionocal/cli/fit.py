@@ -32,7 +32,8 @@ def command(
 
     check_outputs([output], overwrite, [*reading.inputs, *also])
     source = reading.open(fitting.noise_table).without_repeats()
-    found, runner = usable_survey(source, source.name), step.runner(scheduler)
+    found = usable_survey(source, source.name)
+    runner = step.runner(scheduler)
     bands = open_other_bands(also, source)
     choice = choose_bands(source, found, bands, fitting.fitter(source, runner), runner)
     write_model(choice.model, output)

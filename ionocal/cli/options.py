@@ -36,7 +36,8 @@ class Number(click.FloatRange):
 
 
 FILE = click.Path(path_type=Path, readable=False)
-POSITIVE, NOT_NEGATIVE = Number(0, min_open=True), Number(0)
+POSITIVE = Number(0, min_open=True)
+NOT_NEGATIVE = Number(0)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace output that exists.")
 model = click.option("--model", "model_path", type=FILE, help="From fit. Without it, fit first.")
 reference = click.option("--ref-ant", help="Reference station.  [default: the first least flagged]")
@@ -201,12 +202,16 @@ class Fitting:
         )
 
     def stored(self, path: Path | None) -> Model | None:
-        """The model in a file, if one is named. Options that only a fit would use are refused."""
+        """Return the model in a file, if one is named.
+
+        Options that only a fit would use are refused.
+        """
         from ionocal.formats.model_file import read_model
 
         if path is None:
             return None
-        found, context = read_model(path), click.get_current_context()
+        found = read_model(path)
+        context = click.get_current_context()
         for name in ("kernel", "layer", "single_scale", "segment_minutes", "trapezoid"):
             if context.get_parameter_source(name) is ParameterSource.COMMANDLINE:
                 flag = name.replace("_", "-")

@@ -92,7 +92,8 @@ def command(
     with checkpointing(output, identity, resume) as checkpoint:
         fit = runs.fitted_once(checkpoint, fitting.fitter(source, runner), stored)
         choice = other_bands.choose_bands(source, found, bands, fit, runner)
-        model, request = choice.model, replace(request, other_bands=choice.bands)
+        model = choice.model
+        request = replace(request, other_bands=choice.bands)
         if not stored:
             step.show(tables.model_table(model), essential=False)
         report = predict_to_file(request, model, runner, output, step.command_line, checkpoint)

@@ -28,7 +28,8 @@ def load_tensorflow() -> None:
     if "tensorflow" in sys.modules:
         return
     sys.stderr.flush()
-    saved, sink = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+    saved = os.dup(2)
+    sink = os.open(os.devnull, os.O_WRONLY)
     os.dup2(sink, 2)
     try:
         import_module("ionocal.fitting.tensorflow").tf.constant(0.0)  # this looks for GPUs

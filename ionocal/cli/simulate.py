@@ -11,7 +11,8 @@ from ionocal.errors import InputError
 if TYPE_CHECKING:
     from ionocal.model import Model
 
-_COUNT, _SHARE = click.IntRange(0), options.Number(0, 1)
+_COUNT = click.IntRange(0)
+_SHARE = options.Number(0, 1)
 
 
 @click.command("simulate")

@@ -45,7 +45,8 @@ class Step(logging.Handler):
         return shlex.join(["ionocal", *sys.argv[1:]])
 
     def emit(self, record: logging.LogRecord) -> None:
-        text, serious = record.getMessage(), record.levelno >= logging.WARNING
+        text = record.getMessage()
+        serious = record.levelno >= logging.WARNING
         if text in self._shown:
             return
         self._shown.add(text)

@@ -72,7 +72,8 @@ def _estimate(segment: Segment, name: str) -> str:
 def model_table(model: Model) -> Table:
     from ionocal.timeline import iso
 
-    segments, first = model.segments, model.segments[0].ionosphere
+    segments = model.segments
+    first = model.segments[0].ionosphere
     kernels = dict.fromkeys(each.ionosphere.kernel for each in segments)
     title = f"Kernel {' or '.join(kernels)}, {first.layer} layer"
     names = [name for name in _PARAMETERS if any(name in each.uncertainties for each in segments)]
@@ -100,7 +101,8 @@ def model_table(model: Model) -> Table:
         notes.append(f"Calibrators are misplaced by {rms:.2f} arcsec rms; most of all {worst}")
     if any("*" in cell for row in rows for cell in row):
         notes.insert(0, "* not constrained by the data")
-    made.caption, made.caption_justify = "\n".join(notes), "left"
+    made.caption = "\n".join(notes)
+    made.caption_justify = "left"
     return made
 
 
@@ -120,7 +122,8 @@ def check_text(summary: dict[str, Any]) -> str:
         f"whole wraps, which are mended, and {rejected} are rejected."
     ]
     if check := summary["leave_one_facet_out"] or summary["leave_one_station_out"]:
-        noun, held = summary["verdict"]["held_out"][:-1], summary["verdict"]["held_out_rad"]
+        noun = summary["verdict"]["held_out"][:-1]
+        held = summary["verdict"]["held_out_rad"]
         lines.append(
             f"A held-out {noun} is predicted to {number(held['model'])} rad, against "
             f"{number(held['nearest'])} by the nearest {noun} and {number(held['mean'])} by the "
@@ -128,7 +131,8 @@ def check_text(summary: dict[str, Any]) -> str:
             f"{check['within_2_sigma']:.0%} within 2."
         )
     for group, figures in summary.get("expected_by_stations", {}).items():
-        rms, lost = figures["expected_phase_rms_rad"], figures["expected_flux_lost"]
+        rms = figures["expected_phase_rms_rad"]
+        lost = figures["expected_flux_lost"]
         if not math.isnan(rms["after"]):
             lines.append(
                 f"At {group} stations, expect {rms['before']:.2g} rad before and "

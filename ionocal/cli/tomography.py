@@ -45,7 +45,8 @@ def command(
     figures = options.figure_paths(plot_folder, ["tomography.png"], overwrite)
     model = fitting.stored(model_path)
     source, found = reading.surveyed(fitting)
-    chosen, runner = [found.usable_slot(slot) for slot in slots or [None]], step.runner()
+    chosen = [found.usable_slot(slot) for slot in slots or [None]]
+    runner = step.runner()
     cube = tomogram(
         source, found, model or fitting.fit(source, found, runner), chosen, (size, heights), runner
     )

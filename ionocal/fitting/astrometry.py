@@ -19,9 +19,11 @@ from ionocal.model import Ionosphere, Noise, rounded
 from ionocal.solutions import Directions, Floats
 from ionocal.threads import concurrently
 
-MOST_FACETS, LEAST_SLOTS = 200, 4
+MOST_FACETS = 200
+LEAST_SLOTS = 4
 _FLEETING_RATIO = 1.5
-_STATIONS, _MOST_ROWS = 22, 1200
+_STATIONS = 22
+_MOST_ROWS = 1200
 _TRIAL_RMS_ARCSEC = np.geomspace(0.01, 30, 60)
 
 
@@ -57,14 +59,17 @@ class Evidence:
         return sum(others, first)
 
     def applied_to(self, noise: Noise, facets: Directions) -> Noise:
-        """The offsets, under the prior that the evidence favours, and the doubt that is left."""
+        """Return the offsets, under the prior that the evidence favours, and the doubt that is
+        left.
+        """
         eigenvalues, vectors = np.linalg.eigh(self.information)
         along = self.pull @ vectors
         variances = 1 / (np.maximum(eigenvalues, 0) + _TRIAL_RMS_ARCSEC[:, None] ** -2)
         gains = variances @ along**2 + np.log(variances / _TRIAL_RMS_ARCSEC[:, None] ** 2).sum(
             axis=1
         )
-        variance, lasting_arcsec = variances[np.argmax(gains)], _TRIAL_RMS_ARCSEC[np.argmax(gains)]
+        variance = variances[np.argmax(gains)]
+        lasting_arcsec = _TRIAL_RMS_ARCSEC[np.argmax(gains)]
         # Planes that single slots show, but that do not last, stay in the doubt.
         fleeting = max(noise.astrometry_arcsec**2 - (_FLEETING_RATIO * lasting_arcsec) ** 2, 0)
         offsets = np.round(vectors @ (variance * along), 3).reshape(-1, 2).tolist()
@@ -81,7 +86,8 @@ class Evidence:
 def _equations(ionosphere: Ionosphere, design: Design, counts: Floats) -> Evidence:
     """With each window counted so many times."""
     posterior = posterior_for_residuals(covariance_for(ionosphere, design), design, RANK_TOLERANCE)
-    windows, columns = posterior.condition(design.values_mtecu), design.shift_columns
+    windows = posterior.condition(design.values_mtecu)
+    columns = design.shift_columns
     solved = posterior.condition(np.ascontiguousarray(columns.T)).pulls
     information = counts.sum() * solved @ columns
     for count, gap in zip(counts, windows.gaps, strict=True):

@@ -16,9 +16,12 @@ from ionocal.physics import sky
 from ionocal.solutions import Directions
 from ionocal.threads import concurrently
 
-_ENTRIES, _PROBES, _LEAST_RADIUS_RAD = 90_000, 6, np.radians(1.5)
+_ENTRIES = 90_000
+_PROBES = 6
+_LEAST_RADIUS_RAD = np.radians(1.5)
 _LEAST_WIDENING = 0.12  # of the variance
-_MOST_ALTERNATIVES, _ALIKE_CORRELATION = 2, 0.5
+_MOST_ALTERNATIVES = 2
+_ALIKE_CORRELATION = 0.5
 
 
 def alternatives(
@@ -30,7 +33,8 @@ def alternatives(
 ) -> tuple[tuple[Ionosphere, ...], ...]:
     """For the parameters whose doubt widens the errors most, the ionospheres to either side."""
     sample = samples[len(samples) // 2]
-    designs, places = slot_designs([sample], noise, _ENTRIES), sample.facets.radec_rad
+    designs = slot_designs([sample], noise, _ENTRIES)
+    places = sample.facets.radec_rad
     still = family.lacking("flow")
     loose = [
         name for name in estimate.doubts if name in still.parameters and name not in OPTIONAL_TERMS
@@ -41,10 +45,8 @@ def alternatives(
     probes = Directions(
         ("",) * _PROBES, sky.fibonacci_spiral(_PROBES, sky.field_centre(places), radius_rad)
     )
-    targets, central = (
-        sample.scene.rays(probes, sample.middle_mjd_s),
-        int(np.argmin(sample.scene.distance_km)),
-    )
+    targets = sample.scene.rays(probes, sample.middle_mjd_s)
+    central = int(np.argmin(sample.scene.distance_km))
 
     def predicted(values: Values) -> Moments:
         covariance = covariance_for(still.ionosphere(values | zeros), designs[0])

@@ -61,7 +61,7 @@ class Family(Protocol):
         """What the covariance has gradients for, from the free parameters."""
 
     def covariances(self, values: Values, design: Design) -> Callable[[Values], Covariance]:
-        """A smooth function, accurate near these values and for this design."""
+        """Return a smooth function, accurate near these values and for this design."""
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,8 @@ class DTECKernel(gpflow.kernels.Kernel):
             self.elongation = _positive(elongation)
         if stretch is not None:
             self._start = replace(self._start, fed_sigma_per_m3=0.0, wave_stretch=stretch)
-            self.stretch, self.azimuth_deg = _positive(stretch), gpflow.Parameter(azimuth_deg)
+            self.stretch = _positive(stretch)
+            self.azimuth_deg = gpflow.Parameter(azimuth_deg)
         self.height_km = _positive(height_km)
         self.thickness_km = _positive(thickness_km)
         self.hpd_km = _positive(hpd_km)
@@ -91,7 +92,7 @@ class DTECKernel(gpflow.kernels.Kernel):
         return tf.reshape(diagonal, tf.shape(inputs)[:-1])
 
     def _fields(self) -> dict[str, Any]:
-        """The ionosphere's fields as tensors, so that TensorFlow differentiates the clamps."""
+        """Return the ionosphere's fields as tensors, for TensorFlow to differentiate."""
         height_km, thickness_km, hpd_km, sigma = (
             tf.maximum(tf.cast(each, tf.float64), 1e-3)
             for each in (self.height_km, self.thickness_km, self.hpd_km, self.fed_sigma_1e9_per_m3)
@@ -164,7 +165,7 @@ def _positive(value: float) -> Any:
 
 
 def _with_references(rows: Floats) -> tuple[Rays, Indices]:
-    """The rows' rays and then the reference station's, and each row's partner among those."""
+    """Return the rows' rays, then the reference station's, and each row's partner among them."""
     if not np.isfinite(rows).all():
         raise InputError("a position or a direction is not finite; leave its row out")
     if not np.allclose(np.linalg.norm(rows[:, 3:], axis=1), 1, atol=1e-4) or rows[:, 5].min() <= 0:

@@ -66,7 +66,8 @@ class LogLikelihood:
     def _evaluate(self, values: Values, wanted: Collection[str]) -> list[Likelihood]:
         shaping = {name: np.log(values[name]) for name in _RULE_PARAMETERS if name in values}
         if any(abs(x - self._anchor.get(n, np.inf)) > _RULE_REACH for n, x in shaping.items()):
-            self._anchor, self._builders = shaping, {}
+            self._anchor = shaping
+            self._builders = {}
 
         def of(index: int) -> Likelihood:
             design = self.designs[index]
@@ -91,11 +92,12 @@ def station_noise(station: int) -> str:
 
 
 def dense_factor(matrix: Floats, design: Design) -> Floats:
-    """The Cholesky factor of a covariance with the offsets added.
+    """Return the Cholesky factor of a covariance with the offsets added.
 
     Cubature errors can outweigh a very small noise; the least jitter that helps then makes up.
     """
-    offset, size = design.offset, np.diag(matrix).mean()
+    offset = design.offset
+    size = np.diag(matrix).mean()
     same = offset[:, None] == offset
     for jitter in (0, *_JITTERS):
         whole = np.add(matrix, OFFSET_VARIANCE_MTECU2, out=matrix.copy(), where=same)
@@ -153,13 +155,14 @@ def likelihood(
 
 
 def _solve(factor: Floats, design: Design) -> tuple[float, Floats, Floats, list[Floats]]:
-    """The log likelihood, B⁻¹, the pulls a, and for each window the C of its precision B⁻¹ - CᵀC,
-    which takes its flags out.
+    """Return the log likelihood, B⁻¹, the pulls a, and for each window the C of its precision B⁻¹ -
+    CᵀC, which takes its flags out.
     """
     values = np.nan_to_num(design.values_mtecu)
     determinant = 2 * len(values) * np.log(np.diag(factor)).sum()
     precision = linear.inverse_from_cholesky(factor)
-    pulls, corrections = linear.product(values, precision), []
+    pulls = linear.product(values, precision)
+    corrections = []
     for window, flagged in enumerate(np.isnan(design.values_mtecu)):
         correction = precision[flagged]
         if flagged.any():

@@ -15,8 +15,10 @@ from ionocal.fitting.parameters import within
 from ionocal.fitting.tensorflow import tfp
 from ionocal.solutions import Floats, Mask
 
-_MOST_STEPS, _PATIENCE = 40, 4
-_FIRST_RADIUS, _LARGEST_RADIUS = 1.5, 3.0
+_MOST_STEPS = 40
+_PATIENCE = 4
+_FIRST_RADIUS = 1.5
+_LARGEST_RADIUS = 3.0
 _UNITS_PER_WIDTH = 7.0  # a step of 1 in a signed parameter is this small a part of its prior
 _HOPE = 40.0  # the log posterior that a start may gain beyond what its curvature promises
 _LOOSE = 0.2
@@ -92,7 +94,8 @@ class _Landscape:
         return np.where(self.logarithmic, self.values(place), self.unit)
 
     def at(self, place: Floats) -> _Point:
-        found, rates = self.model.log_likelihood(self.values(place)), self.rates(place)
+        found = self.model.log_likelihood(self.values(place))
+        rates = self.rates(place)
         parts = [(p.gradient * rates, p.information * np.outer(rates, rates)) for p in found]
         slope, information = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
         # As a term fades, the likelihood goes as -exp(2x), whose bend the information misses.
@@ -107,9 +110,12 @@ class _Landscape:
         )
 
     def step(self, point: _Point, radius: float) -> tuple[Floats, Mask]:
-        """The best step within a radius, and which coordinates it moves: none through a limit."""
+        """Return the best step within a radius, and which coordinates it moves: none through a
+        limit.
+        """
         free = self.trainable.copy()
-        at_lowest, at_highest = point.place < self.lowest + 1e-6, point.place > self.highest - 1e-6
+        at_lowest = point.place < self.lowest + 1e-6
+        at_highest = point.place > self.highest - 1e-6
         while True:
             step = np.zeros(len(free))
             step[free] = _damped(point.slope[free], point.curvature[np.ix_(free, free)], radius)
@@ -130,7 +136,9 @@ def maximise(model: IonosphereModel, precision: float = 0.2, to_beat: float = -n
     """Climb until `precision` is left to gain, or until `to_beat` is clearly out of reach."""
     landscape = _Landscape(model)
     point = landscape.at(landscape.place(np.array(list(model.values.values()))))
-    radius, heights, reached = _FIRST_RADIUS, [point.height], False
+    radius = _FIRST_RADIUS
+    heights = [point.height]
+    reached = False
     for _ in range(_MOST_STEPS):
         free = landscape.step(point, np.inf)[1]
         slope = point.slope[free]
@@ -163,17 +171,22 @@ def maximise(model: IonosphereModel, precision: float = 0.2, to_beat: float = -n
 
 
 def _estimate(landscape: _Landscape, point: _Point, gain: float, reached: bool) -> Estimate:
-    moving, widths = np.ix_(landscape.trainable, landscape.trainable), landscape.widths
+    moving = np.ix_(landscape.trainable, landscape.trainable)
+    widths = landscape.widths
     occam = np.linalg.slogdet((point.curvature * np.outer(widths, widths))[moving])[1] / 2
-    covariance, rates = np.zeros_like(point.curvature), landscape.rates(point.place)
+    covariance = np.zeros_like(point.curvature)
+    rates = landscape.rates(point.place)
     covariance[moving] = np.linalg.inv(point.curvature[moving])
     # What the earlier and the later designs would gain from parameters of their own.
-    disagreement, middle = 0.0, len(point.parts) // 2
+    disagreement = 0.0
+    middle = len(point.parts) // 2
     for half in filter(None, (point.parts[:middle], point.parts[middle:])):
         slope, information = (np.sum(each, axis=0) for each in zip(*half, strict=True))
-        slope, information = slope[landscape.trainable], (information + np.diag(widths**-2))[moving]
+        slope = slope[landscape.trainable]
+        information = (information + np.diag(widths**-2))[moving]
         disagreement += slope @ np.linalg.solve(information, slope) / 2
-    values, sigmas = landscape.named(point.place), np.sqrt(np.diag(covariance))
+    values = landscape.named(point.place)
+    sigmas = np.sqrt(np.diag(covariance))
     doubts = {
         name: tuple(landscape.named(point.place + side * column / sigma) for side in (-1, 1))
         for name, column, sigma in zip(values, covariance, sigmas, strict=True)

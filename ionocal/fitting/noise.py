@@ -32,10 +32,13 @@ from ionocal.threads import concurrently
 
 _PRIOR_COUNT = 5.0  # each factor is drawn towards 1 as if by this many values
 _LEAST_COUNT = 8.0  # with fewer, a facet's values would only be excused by their own scatter
-_BAD_RATIO, _DEAD_RATIO = 12.0, 4.0
+_BAD_RATIO = 12.0
+_DEAD_RATIO = 4.0
 _RANDOM_WRAPS = 0.2  # a scatter that is close to that of random phases
-_TYPICAL_LOG_NOISE, _LEAST_LOG_CHANGE = 0.3, 0.12
-_LEAST_PERSISTENCE, _MOST_PERSISTENCE = 0.1, 0.95
+_TYPICAL_LOG_NOISE = 0.3
+_LEAST_LOG_CHANGE = 0.12
+_LEAST_PERSISTENCE = 0.1
+_MOST_PERSISTENCE = 0.95
 
 
 def first_guess(samples: Sequence[Measurements]) -> Noise:
@@ -62,7 +65,7 @@ def learn(
     rounds: int,
     fixed: bool = False,
 ) -> tuple[Noise, list[Measurements]]:
-    """The noise that a prior implies, and the samples mended and without their outliers."""
+    """Return the noise that a prior implies, and the samples mended and without their outliers."""
 
     def prepared(sample: Measurements) -> tuple[Measurements, LowRankPosterior]:
         design = slot_design(sample, noise)
@@ -137,7 +140,8 @@ def _updated(noise: Noise, sample: Measurements, misfit: Floats, freedom: Floats
     by_station = np.array([noise.station_factors.get(name, 1.0) for name in stations.names]) ** 2
 
     def estimate(axis: int, others: Floats) -> tuple[float, Floats]:
-        total, count = np.sum(squares / np.expand_dims(others, 1 - axis), axis), freedom.sum(axis)
+        total = np.sum(squares / np.expand_dims(others, 1 - axis), axis)
+        count = freedom.sum(axis)
         typical = robust.median(np.where(count > 0, total / (count + 1e-12), np.nan))[0]
         typical = float(np.fmax(typical, NOISE_FLOOR_MTECU**2))
         factors = (total / typical + _PRIOR_COUNT) / (count + _PRIOR_COUNT)
@@ -158,7 +162,7 @@ def _updated(noise: Noise, sample: Measurements, misfit: Floats, freedom: Floats
 
 
 def _persistence(statistics: Sequence[tuple[Floats, Floats]]) -> Floats:
-    """Each facet's correlation between consecutive residuals, where noise dominates them."""
+    """Return each facet's correlation between consecutive residuals, where noise dominates them."""
     together, apart = 0.0, 1e-12
     for pulls, freedom in statistics:
         weight = freedom[1:] ** 2 * np.isfinite(pulls[:-1])

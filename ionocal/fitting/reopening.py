@@ -16,7 +16,8 @@ from ionocal.model import Ionosphere, Model, rounded
 from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
 
-_ENTRIES, _WINDOW_ROWS = 1_500_000, 1000
+_ENTRIES = 1_500_000
+_WINDOW_ROWS = 1000
 
 
 class SegmentModel(IonosphereModel):

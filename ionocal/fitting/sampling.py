@@ -22,7 +22,8 @@ DIVISIBLE_S = 1500.0  # a longer segment is halved if the ionosphere changes wit
 _NARROW_FACETS = 2
 # Slots that share one geometry: how many, and how far from their middle. That adds under 1% to
 # the error. With so few facets that only time tells the layer, the rays cannot cross each other.
-_USUAL_SHARING, _NARROW_SHARING = (8, 125.0), (32, 480.0)
+_USUAL_SHARING = (8, 125.0)
+_NARROW_SHARING = (32, 480.0)
 _TYPICAL_LOG_NOISE = 0.3
 
 
@@ -34,9 +35,11 @@ def plan_samples(
     source: SlotSource, found: Survey, segment_minutes: float
 ) -> list[tuple[Indices, list[Indices]]]:
     """For each segment, its slots, and a few well-spread samples of them to fit."""
-    times, scene = source.times_mjd_s, Scene.of(source.stations)
+    times = source.times_mjd_s
+    scene = Scene.of(source.stations)
     sharing = _NARROW_SHARING if is_narrow(np.count_nonzero(found.facet_slots)) else _USUAL_SHARING
-    usable, plans = np.flatnonzero(found.usable_slots), []
+    usable = np.flatnonzero(found.usable_slots)
+    plans = []
     for run in (usable[part] for part in split(times[usable], 60 * segment_minutes)):
         span_s = np.ptp(times[run])
         count = 1 if len(run) < 2 * sharing[0] - 4 and span_s <= 2 * sharing[1] else 2

@@ -38,7 +38,9 @@ def optimise(
 
 
 def first_guess(family: Physical, samples: Sequence[Measurements], fixed: Noise | None) -> State:
-    """A layer whose scatter across facets, or else between stations, matches that of the data."""
+    """Return a layer whose scatter across facets, or else between stations, matches that of the
+    data.
+    """
     values = IonosphereModel(family, [], {}).values
     del values["noise_scale"]
     noise = fixed or noise_model.first_guess(samples)
@@ -97,7 +99,8 @@ def best_of_starts(
 
 def needless_terms(family: Family, designs: Sequence[Design], estimate: Estimate) -> Values:
     """Zeros for the terms that the data are as well off without; they would only widen errors."""
-    values, log_likelihood = estimate.values, LogLikelihood(family, designs)
+    values = estimate.values
+    log_likelihood = LogLikelihood(family, designs)
     doubtful = [
         name for name in OPTIONAL_TERMS if estimate.sigmas.get(name, 0) > 0.25 * values.get(name, 1)
     ]
@@ -115,7 +118,8 @@ def settle(
     """Alternate between the noise and the covariance until the two agree."""
     state, cleaned = clean(family, samples, state)
     for _ in range(3):
-        before, designs = state, slot_designs(cleaned, state.noise, entries)
+        before = state
+        designs = slot_designs(cleaned, state.noise, entries)
         estimate = _optimise_station_split(family, cleaned, designs, state)
         state = absorb(state, estimate)
         # Noise and fine structure can stand in for each other, so a long step may gain little.
@@ -131,7 +135,7 @@ def settle(
 
 
 def _noise_change(before: Noise, after: Noise, sample: Measurements) -> float:
-    """The rms change in the logarithm of each value's sigma."""
+    """Return the rms change in the logarithm of each value's sigma."""
     old, new = (each.sigma_mtecu(sample.stations, sample.facets) for each in (before, after))
     return float(np.sqrt(np.mean(np.log(new / old) ** 2)))
 

@@ -20,7 +20,8 @@ from ionocal.solutions import Floats
 
 # Neighbouring slots are not independent, so a change must be large as well as significant: for
 # each value, as much as a fifth more noise in one half than in the other.
-_CHANGE_GAIN, _CHANGE_GAIN_PER_VALUE = 30.0, 0.008
+_CHANGE_GAIN = 30.0
+_CHANGE_GAIN_PER_VALUE = 0.008
 _BEFORE_FLOW_ENTRIES = 600_000
 _WINDS = ("wind_east_m_per_s", "wind_north_m_per_s")
 _STRIDES, _LEAST_STATIONS = (1, 3, 2, 5, 8, 12), 16  # in the order in which they gain most
@@ -45,11 +46,10 @@ def fit_segment(
     if "stretch" in family.terms:  # waves come and go through the night
         contest = Contest(designs, family.lacking("stretch"), state, by_station=False)
         contest.try_stretch(menu)
-        family, state = contest.leader, replace(state, values=absorb(state, contest.best).values)
-    noise_sigma, changing = (
-        estimate.sigmas["noise_scale"] * state.noise.level_mtecu,
-        _is_changing(estimate),
-    )
+        family = contest.leader
+        state = replace(state, values=absorb(state, contest.best).values)
+    noise_sigma = estimate.sigmas["noise_scale"] * state.noise.level_mtecu
+    changing = _is_changing(estimate)
     if is_narrow(facets := int(cleaned[0].usable.any(axis=0).sum())):
         state = replace(state, noise=replace(state.noise, facet_persistence={}))
     if flow and (flowing := find_flow(family, cleaned, state, menu)):
@@ -94,7 +94,9 @@ def _neighbour_strides(ionosphere: Ionosphere, facets: int, stations: int) -> tu
 def uncertainties(
     family: Physical, estimate: Estimate, zeros: Values
 ) -> tuple[Values, tuple[str, ...]]:
-    """The sigma of each of the ionosphere's fields, and those that mostly follow their prior."""
+    """Return the sigma of each of the ionosphere's fields, and those that mostly follow their
+    prior.
+    """
     ionosphere = family.ionosphere(estimate.values)
     names = [name for name in family.fields(estimate.values) if name not in zeros]
     jacobian = field_jacobian(family, estimate.values, names)

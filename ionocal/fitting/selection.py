@@ -21,7 +21,9 @@ _STARTS_BOTTOM_KM = (110.0, 400.0)
 # Neighbouring slots are not independent, so a term must earn this much beyond its Occam factor.
 _TERM_EVIDENCE = 5.0
 _FAR_BEHIND = 40.0  # past a kernel that trails by so much, the next one is not tried
-_WAVE_START_KM, _STRETCH_START, _AZIMUTHS_DEG = 20.0, 2.5, (0.0, 45.0, 90.0, 135.0)
+_WAVE_START_KM = 20.0
+_STRETCH_START = 2.5
+_AZIMUTHS_DEG = (0.0, 45.0, 90.0, 135.0)
 
 
 class Contest:
@@ -91,7 +93,8 @@ class Contest:
     def try_stretch(self, menu: Menu) -> None:
         """Its azimuth has more than one optimum, so the start is the best of four."""
         if "stretch" in menu.terms and "wave" in self.leader.terms:
-            family, values = self.leader.having("stretch"), self.best.values
+            family = self.leader.having("stretch")
+            values = self.best.values
             hpd_km = values["wave_hpd_km"] * (values.get("wave_stretch", 1) / _STRETCH_START) ** 0.3
             stretched = values | {"wave_stretch": _STRETCH_START, "wave_hpd_km": hpd_km}
             starts = [stretched | {"wave_azimuth_deg": azimuth} for azimuth in _AZIMUTHS_DEG]
@@ -122,7 +125,8 @@ class Contest:
 
     def _try_kernels(self, menu: Menu) -> None:
         """Outwards in smoothness, each kernel starting from its neighbour."""
-        leader, middle = self.leader, menu.kernels.index(self.leader.kernel)
+        leader = self.leader
+        middle = menu.kernels.index(self.leader.kernel)
         for side in (menu.kernels[middle + 1 :], menu.kernels[:middle][::-1]):
             previous = leader
             for family in (replace(leader, kernel=kernel) for kernel in side):
@@ -138,10 +142,8 @@ class Contest:
             family = replace(plain, kernel=kernel).having("wave")
             values = self.estimates.get(family.lacking("wave"), self.estimates[plain]).values
             # The wave takes over the large scales, and the small ones stay the same.
-            hpd_km, exponent = (
-                min(values["hpd_km"], _WAVE_START_KM),
-                min(SMOOTHNESS.get(kernel, 1), 1),
-            )
+            hpd_km = min(values["hpd_km"], _WAVE_START_KM)
+            exponent = min(SMOOTHNESS.get(kernel, 1), 1)
             start = {
                 "hpd_km": hpd_km,
                 "column_mtecu": values["column_mtecu"] * (hpd_km / values["hpd_km"]) ** exponent,
@@ -160,7 +162,7 @@ class Contest:
 def choose_family(
     samples: Sequence[Measurements], plain: Physical, menu: Menu, fixed: Noise | None
 ) -> tuple[Contest, State]:
-    """The contest between families on single slots, and its leader's fit."""
+    """Return the contest between families on single slots, and its leader's fit."""
     rough = replace(plain, kernel="kolmogorov")
     state, cleaned = clean(rough, samples, first_guess(rough, samples, fixed))
     opener = replace(plain, kernel="m32" if "m32" in menu.kernels else menu.kernels[0])

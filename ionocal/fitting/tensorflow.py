@@ -20,7 +20,7 @@ for _name in set(os.environ) - _environment:
 
 
 def differentiable(evaluate: Callable[..., Any], parameters: Any, *inputs: Any) -> Any:
-    """A NumPy function as a TensorFlow one, with first derivatives for the parameters.
+    """Return a NumPy function as a TensorFlow one, with first derivatives for the parameters.
 
     `evaluate(slopes, parameters, *inputs)` returns a stack: the value and, if `slopes` is true,
     its derivative for each parameter. Any other derivative would come out partial, so it raises.

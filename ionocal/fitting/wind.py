@@ -21,38 +21,43 @@ from ionocal.solutions import Floats
 from ionocal.threads import concurrently
 from ionocal.timeline import evenly
 
-_SEARCH_ROWS, _FINAL_ENTRIES = 400, 2_400_000
-_FASTEST_M_PER_S, _FINEST_M_PER_S, _RELATIVE_STEP = 450.0, 15.0, 0.28
+_SEARCH_ROWS = 400
+_FINAL_ENTRIES = 2_400_000
+_FASTEST_M_PER_S = 450.0
+_FINEST_M_PER_S = 15.0
+_RELATIVE_STEP = 0.28
 _TRIAL_CORRELATIONS = (0.4, 0.9)
 # The rise in log likelihood, over slots that share only their station terms, that counts as flow.
 _LEAST_GAIN = 15.0
 # With one or two facets, rows are few and long windows affordable.
-_NARROW_SEARCH_STRIDE, _NARROW_STRIDES, _NARROW_ROWS = 2, (1, 2, 4, 7, 11), 170
+_NARROW_SEARCH_STRIDE = 2
+_NARROW_STRIDES = (1, 2, 4, 7, 11)
+_NARROW_ROWS = 170
 
 
 def find_flow(
     family: Physical, cleaned: Sequence[Measurements], state: State, menu: Menu
 ) -> tuple[Physical, Estimate, list[Design]] | None:
-    """The family with flow, its fit and the designs of that. None if the data show no flow."""
-    narrow, longest = (
-        is_narrow(cleaned[0].usable.any(axis=0).sum()),
-        max(len(each.times_mjd_s) for each in cleaned),
-    )
+    """Return the family with flow, its fit and the designs of that.
+
+    None if the data show no flow.
+    """
+    narrow = is_narrow(cleaned[0].usable.any(axis=0).sum())
+    longest = max(len(each.times_mjd_s) for each in cleaned)
     first = (_NARROW_SEARCH_STRIDE if narrow and longest > 8 else 1,)
     small = window_designs(cleaned, state.noise, first, _SEARCH_ROWS)
     if not small:
         return None
-    winds, tried = _trial_winds(), [small[i] for i in evenly(len(small), 4 if narrow else 2)]
+    winds = _trial_winds()
+    tried = [small[i] for i in evenly(len(small), 4 if narrow else 2)]
     gains = np.sum(
         concurrently(lambda design: _gains(family, state.values, design, winds), tried), 0
     )
     if gains.max() <= 0:
         return None
     # In one direction, only time tells noise from a station's own term.
-    flowing, start = (
-        family.having("flow"),
-        replace(state, fixed_noise=state.fixed_noise or not narrow),
-    )
+    flowing = family.having("flow")
+    start = replace(state, fixed_noise=state.fixed_noise or not narrow)
     peaks = _peaks(winds, gains, float(small[0].rays.time_s.max()))
     start = replace(start, values=best_of_starts(flowing, small, start, peaks).values)
     if narrow:
@@ -69,10 +74,8 @@ def find_flow(
         )
         flowing = contest.leader
         estimate = optimise(flowing, designs, replace(start, values=contest.best.values))
-    unshared, log_likelihood = (
-        {"timescale_s": 0.0, "wave_timescale_s": 0.0},
-        LogLikelihood(flowing, designs),
-    )
+    unshared = {"timescale_s": 0.0, "wave_timescale_s": 0.0}
+    log_likelihood = LogLikelihood(flowing, designs)
     rivals = (estimate.values | unshared, estimate.values | state.values | unshared)
     gain = log_likelihood.value(estimate.values) - max(map(log_likelihood.value, rivals))
     return (flowing, estimate, designs) if gain > _LEAST_GAIN else None
@@ -80,7 +83,8 @@ def find_flow(
 
 def _trial_winds() -> Floats:
     """Rings whose spacing grows with speed, as the peak's width does not shrink with it."""
-    winds, speed = [np.zeros((1, 2))], _FINEST_M_PER_S
+    winds = [np.zeros((1, 2))]
+    speed = _FINEST_M_PER_S
     while speed < _FASTEST_M_PER_S:
         step = max(_FINEST_M_PER_S, _RELATIVE_STEP * speed)
         heading = np.linspace(0, 2 * np.pi, round(2 * np.pi * speed / step), endpoint=False)
@@ -110,7 +114,8 @@ def _gains(family: Physical, values: Values, design: Design, winds: Floats) -> F
         frozen = Covariance([replace(term, scale=scale) for term, scale in terms])
         lagged = frozen.matrix(second.rays, first.rays)
         lagged = linear.times_lower_transposed(linear.lower_times(whiten_b, lagged), whiten_a)
-        explained, predicted = linear.gram(lagged), linear.product(lagged, white_a)
+        explained = linear.gram(lagged)
+        predicted = linear.product(lagged, white_a)
         for i, correlation in enumerate(_TRIAL_CORRELATIONS):
             try:
                 factor = linear.cholesky(np.eye(len(lagged)) - correlation**2 * explained)
@@ -123,7 +128,9 @@ def _gains(family: Physical, values: Values, design: Design, winds: Floats) -> F
 
 
 def _whitened(covariance: Covariance, design: Design) -> tuple[Floats, Floats]:
-    """The whitening matrix of one lag, and its whitened values (row, window) with flags filled."""
+    """Return the whitening matrix of one lag, and its whitened values (row, window) with flags
+    filled.
+    """
     shifts = design.astrometry_arcsec * design.shift_columns
     matrix = (
         covariance.matrix(design.rays, design.rays)

@@ -28,7 +28,8 @@ def parse_position(
     ra: str, dec: str, units: tuple[str, str] = ("deg", "deg")
 ) -> tuple[float, float]:
     """In radians. `units` are those of bare numbers. Raises ValueError with the cause."""
-    ra_deg, dec_deg = _degrees(ra, units[0], hours=True), _degrees(dec, units[1], hours=False)
+    ra_deg = _degrees(ra, units[0], hours=True)
+    dec_deg = _degrees(dec, units[1], hours=False)
     if abs(ra_deg) > 360 + 1e-6:
         raise ValueError(f"RA {ra!r} is beyond 360 degrees or 24 hours")
     if abs(dec_deg) > 90 + 1e-6:
@@ -43,7 +44,8 @@ def format_position(ra_rad: float, dec_rad: float) -> tuple[str, str]:
         minutes, microseconds = divmod(round(abs(value) * 3600e6), 60_000_000)
         return f"{minutes // 60:02d}{mark}{minutes % 60:02d}{mark}{microseconds / 1e6:09.6f}"
 
-    hours, sign = math.degrees(ra_rad) % 360 / 15, "-" if dec_rad < 0 else "+"
+    hours = math.degrees(ra_rad) % 360 / 15
+    sign = "-" if dec_rad < 0 else "+"
     return sexagesimal(hours, ":"), sign + sexagesimal(math.degrees(dec_rad), ".")
 
 
@@ -51,7 +53,9 @@ def _degrees(text: str, unit: str, hours: bool) -> float:
     plain = plain_signs(text).lower()
     if parts := _SEXAGESIMAL.fullmatch(plain) or _DOTTED.fullmatch(plain):
         sign, whole, mark, minutes, seconds = parts.groups()
-        mark, minute, second = mark.strip(), parse_number(minutes), parse_number(seconds or "0")
+        mark = mark.strip()
+        minute = parse_number(minutes)
+        second = parse_number(seconds or "0")
         if minute >= 60 or second > 60 or (seconds and not minutes.isdigit()):
             raise ValueError(f"{text[:60]!r} has impossible minutes or seconds")
         if mark == "h" and not hours:
@@ -60,7 +64,8 @@ def _degrees(text: str, unit: str, hours: bool) -> float:
         return -size if sign == "-" else size
     for suffix, named in _SUFFIXES.items():
         if plain.endswith(suffix) and (hours or named != "hour"):
-            plain, unit = plain.removesuffix(suffix), named
+            plain = plain.removesuffix(suffix)
+            unit = named
             break
     try:
         return parse_number(plain) * DEGREES_PER_UNIT[unit]

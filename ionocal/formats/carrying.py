@@ -68,7 +68,8 @@ def carry_tables(path: Path, keys: Sequence[str], solset: h5py.Group, facets: Di
     """Copy tables of an h5parm into a solset. One whose name is taken gets the next number."""
     for key in keys:
         with hdf5.opened(path) as file:
-            table, old = SolTab.describe(path, file, key), file[key]
+            table = SolTab.describe(path, file, key)
+            old = file[key]
             columns = np.zeros(len(facets), np.intp)
             if len(table.direction_names) > 1:
                 own = h5parm.read_sources(path, old.parent, table.direction_names)

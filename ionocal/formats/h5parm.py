@@ -28,7 +28,7 @@ def text_of(value: Any) -> str:
 
 
 def soltab_kind(group: h5py.Group) -> str:
-    """The table's type: its TITLE, or failing that its name without the number."""
+    """Return the table's type: its TITLE, or failing that its name without the number."""
     title = text_of(group.attrs.get("TITLE")).lower()
     if not re.fullmatch(r"[a-z_]+", title):
         title = title.removeprefix("soltab:").strip() or group.name.rsplit("/", 1)[-1].lower()
@@ -47,7 +47,7 @@ def soltabs(file: h5py.File) -> dict[str, h5py.Group]:
 
 
 def find_soltab(path: Path, file: h5py.File, wanted: str | None, kinds: Sequence[str]) -> str:
-    """The named table, or else the only one of the first kind that the file has."""
+    """Return the named table, or else the only one of the first kind that the file has."""
     require_links(path, file)
     for solset in (each for each in file.values() if isinstance(each, h5py.Group)):
         require_links(path, solset)
@@ -160,7 +160,9 @@ def listed_in(
     axis: str,
     read: Callable[[Path, h5py.Group, Sequence[str] | None], _Listed],
 ) -> _Listed:
-    """The stations or directions of a whole file: those of its first table that has the axis."""
+    """Return the stations or directions of a whole file: those of its first table that has the
+    axis.
+    """
     with opened(path) as file:
         groups = sorted(soltabs(file).values(), key=_precedence)
         for group in groups:

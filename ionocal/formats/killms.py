@@ -121,7 +121,8 @@ class KillMSFile:
                 f"{self.path}: StationNames or FreqDomains is missing, is a pickle, or does not "
                 "fit the gains; write the file again with killMS"
             )
-        times, band_hz = self.times_mjd_s, edges_hz.astype(float).mean(axis=1)
+        times = self.times_mjd_s
+        band_hz = edges_hz.astype(float).mean(axis=1)
         check_times(str(self.path), times)
         if np.any(np.diff(times) <= 0):
             raise InputError(f"{self.path}: its slots are not in order of time; merge again")
@@ -206,7 +207,8 @@ def gains_writer(
                 records["t0"], records["t1"] = like.spans_s[rows].T
                 if ("Stats", "<f4", kind["Stats"].shape) in like.records.dtype.descr:
                     records["Stats"] = like.records.read(rows, "Stats")
-                jones, elements = records["G"], np.moveaxis(gains, 2, 4)
+                jones = records["G"]
+                elements = np.moveaxis(gains, 2, 4)
                 if elements.shape[4] == len(FULL_JONES):
                     jones[...] = elements.reshape(jones.shape)
                 else:
@@ -233,7 +235,7 @@ def write_small_arrays(
 
 
 def _catalogue(like: KillMSFile, facets: Directions, nearest: Indices) -> np.ndarray:
-    """Each facet starts from its nearest direction's row, and shares out that one's flux."""
+    """Start each facet from its nearest direction's row, and share out that one's flux."""
     old, places = like.catalogue, facets.radec_rad
     kind = [("Name", "S200"), *((name, "f8") for name in ("ra", "dec", "l", "m", "SumI"))]
     rows = np.zeros(len(facets), [*kind, ("Cluster", "i8")])
@@ -252,7 +254,8 @@ def _phase_centre(like: KillMSFile) -> Floats:
     old, places = like.catalogue, like.directions.radec_rad
     if not {"l", "m"} <= set(old.dtype.names) or not np.any(old["l"]):
         return sky.field_centre(places)
-    centre, wanted = sky.field_centre(places), np.column_stack([old["l"], old["m"]])
+    centre = sky.field_centre(places)
+    wanted = np.column_stack([old["l"], old["m"]])
     for _ in range(30):
         centre = sky.from_lm(np.mean(sky.to_lm(places, centre) - wanted, axis=0), centre)
     return centre

@@ -19,7 +19,8 @@ from ionocal.formats.writer import check_names
 from ionocal.solutions import Directions, Floats, Stations
 
 BUILT_IN_ARRAYS = ("lofar-hba", "lofar-lba")
-MOST_DIRECTIONS, MOST_STATIONS = 200_000, 4096
+MOST_DIRECTIONS = 200_000
+MOST_STATIONS = 4096
 _QUALIFIERS = r"(j?2000|icrs|fk5|deg|degs|degrees?|rad|radians?|h|hr|hours?|hms|dms|hhmmss|ddmmss)*"
 _ROLES = {
     "name": r"(source|patch|target|direction|dir|facet|object|station|antenna|ant)?(name|id)?",

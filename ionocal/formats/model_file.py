@@ -12,7 +12,8 @@ from ionocal.formats.output import write_text
 from ionocal.formats.text import read_text
 from ionocal.model import Ionosphere, Model, Noise, Segment
 
-FORMAT, FORMAT_VERSION = "ionocal-model", 2
+FORMAT = "ionocal-model"
+FORMAT_VERSION = 2
 _ESSENTIAL = ("kernel", "layer", "height_km", "thickness_km", "hpd_km", "fed_sigma_per_m3")
 
 

@@ -90,7 +90,8 @@ def together(folder: Path | None = None) -> Iterator[None]:
 @contextmanager
 def replacing(path: Path, folder: Path | None = None) -> Iterator[Path]:
     """Yield a temporary name, beside `path` or in `folder`, that becomes `path` on success."""
-    path, staging = path.resolve(), _staging.get()
+    path = path.resolve()
+    staging = _staging.get()
     if staging and staging[0] and staging[0].stat().st_dev == path.parent.stat().st_dev:
         folder = staging[0]
     temporary = _temporary_name(folder or path.parent)

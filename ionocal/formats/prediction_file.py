@@ -15,7 +15,9 @@ from ionocal.model import Model
 from ionocal.prediction import Axes, Prediction
 from ionocal.solutions import Band, Floats, Indices, Mask
 
-MEAN, SIGMA, OUTLIERS = "tec000", "tecsigma000", "outliers000"
+MEAN = "tec000"
+SIGMA = "tecsigma000"
+OUTLIERS = "outliers000"
 # The input's terms that are not TEC: the field that holds each, and its table and type.
 INSTRUMENT_TABLES = {
     "phase_rad": ("phase000", "phase"),

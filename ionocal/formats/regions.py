@@ -26,7 +26,7 @@ def looks_like_regions(text: str) -> bool:
 
 
 def parse_regions(path: Path, text: str) -> Directions:
-    """A polygon stands for the last point that follows it, or else for its centroid."""
+    """Return the directions. A polygon stands for the last point after it, or else its centroid."""
     names: list[str] = []
     places: list[Floats] = []
     in_facet = False

@@ -35,7 +35,7 @@ def read_sources(path: Path) -> Floats:
 def _patches(
     path: Path, text: str
 ) -> tuple[dict[str, tuple[float, float]], dict[str, list[tuple[float, float, float]]]]:
-    """The positions that patches state, and their sources."""
+    """Return the positions that patches state, and their sources."""
     rows = _rows(path, text)
     units = _bare_units(path, rows)
     stated: dict[str, tuple[float, float]] = {}
@@ -75,8 +75,11 @@ def regrouped(path: Path, facets: Directions) -> str:
     All else that a source's row holds stays as it was typed.
     """
     text = read_text(path)
-    rows, columns, lines = _rows(path, text), _columns(text), text.split("\n")
-    units, names = _bare_units(path, rows), [_name_of(column) for column in columns]
+    rows = _rows(path, text)
+    columns = _columns(text)
+    lines = text.split("\n")
+    units = _bare_units(path, rows)
+    names = [_name_of(column) for column in columns]
     had_patches = "patch" in names
     if not had_patches:
         # A patch's own row leaves the name and the type empty, and those come first.

@@ -18,9 +18,11 @@ from ionocal.solutions import EARLIEST_MJD_S, LATEST_MJD_S, Band, Floats, Indice
 from ionocal.timeline import iso
 
 AXIS_LIMITS = {"time": 2_000_000, "freq": 65_536, "pol": 4, "ant": 4096, "dir": 200_000}
-MOST_VALUES, MOST_VALUES_PER_SLOT = 10**10, 10**8
+MOST_VALUES = 10**10
+MOST_VALUES_PER_SLOT = 10**8
 MTECU_PER_TECU = 1e3
-DIAGONAL, FULL_JONES = ("XX", "YY"), ("XX", "XY", "YX", "YY")
+DIAGONAL = ("XX", "YY")
+FULL_JONES = ("XX", "XY", "YX", "YY")
 
 
 _SAME_TIME_S = 1e-3
@@ -47,7 +49,8 @@ class SolTab:
 
     @classmethod
     def describe(cls, path: Path, file: h5py.File, key: str) -> SolTab:
-        group, where = file[key], f"{path}: {key}"
+        group = file[key]
+        where = f"{path}: {key}"
         hdf5.require_links(path, group)
         axes = _checked_axes(where, group)
         for dataset in {"val", "weight"} & set(group):
@@ -132,7 +135,7 @@ class SolTab:
     def _merged(
         self, values: Floats, axis: int, place: Indices, name: Callable[[int], str]
     ) -> Floats:
-        """Each entry along an axis moves to its place, where copies fill each other's flags."""
+        """Move each entry along an axis to its place, where copies fill each other's flags."""
         if np.array_equal(place, np.arange(len(place))):
             return values
         copies = np.moveaxis(values, axis, 0)

@@ -76,7 +76,7 @@ class Row:
 def read_table(
     path: Path, text: str, roles: Sequence[str], role_of: RoleOf
 ) -> tuple[dict[str, str], list[Row]]:
-    """The heading and the rows of a delimited table, with only the columns that have a role.
+    """Return the heading and the rows of a delimited table, with only the columns that have a role.
 
     The first role, the name, may be absent. Without a header, the columns are the roles in order.
     """

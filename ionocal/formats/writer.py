@@ -78,7 +78,8 @@ class Table:
         """Values are (slot, [freq, pol,] station, direction), at ascending slots. NaN is a flag."""
         if not len(slots):
             return
-        values, order = values[:, None, None] if values.ndim == 3 else values, self.spec.order
+        values = values[:, None, None] if values.ndim == 3 else values
+        order = self.spec.order
         parts = {
             "time": slice(slots[0], slots[-1] + 1) if np.ptp(slots) == len(slots) - 1 else slots,
             "dir": slice(first_direction, first_direction + values.shape[-1]),

@@ -17,7 +17,8 @@ RANK_TOLERANCE = 0.09
 COARSE_RANK_TOLERANCE = 0.35  # enough for residuals, which it leaves unbiased
 _ROUNDING_SHARE = 0.01
 # The dense posterior wins if this share of the rows would be pivots; small ones are cheap anyway.
-_DENSE_SHARE, _DENSE_ROWS = 0.72, range(2500, 12_000)
+_DENSE_SHARE = 0.72
+_DENSE_ROWS = range(2500, 12_000)
 _PROBE_ROWS = 600
 
 

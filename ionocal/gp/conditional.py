@@ -103,7 +103,8 @@ class Conditional:
 
     def predict(self, cross: Floats, prior_variance: Floats) -> Moments:
         """For targets with this covariance with the pivots, which it overwrites."""
-        mean, uneven = linear.product(self.weights, cross), self.unevenness
+        mean = linear.product(self.weights, cross)
+        uneven = self.unevenness
         variance, influence = self.uncertainty.of(cross, prior_variance, uneven is None)
         if uneven is None or influence is None:
             return Moments(mean, variance, np.ones(1))

@@ -29,7 +29,8 @@ class _Uncertainty:
 class DensePosterior(Posterior):
     def __init__(self, covariance: Covariance, design: Design) -> None:
         super().__init__(covariance, design, design.noise_mtecu**-2.0)
-        self.pivots, noise = design.rays, design.noise_covariance().tocoo()
+        self.pivots = design.rays
+        noise = design.noise_covariance().tocoo()
         matrix = linear.gram(design.nuisance_columns, covariance.matrix(design.rays, design.rays))
         matrix[noise.row, noise.col] += noise.data
         factor = linear.cholesky(matrix)

@@ -86,7 +86,7 @@ class Design:
         return windows.reshape(len(windows), -1)[:, self.cells].astype(float, copy=False)
 
     def windows(self, rows: Floats | Mask) -> Floats:
-        """The reverse of `rows`, with NaN in the cells that are not rows."""
+        """Return the reverse of `rows`, with NaN in the cells that are not rows."""
         windows = np.full((len(rows), int(np.prod(self.shape))), np.nan)
         windows[:, self.cells] = rows
         return windows.reshape(len(rows), *self.shape)
@@ -96,7 +96,9 @@ class Design:
         return sparse.csr_array(sparse.diags_array(self.own_variance) + shared @ shared.T)
 
     def noise_precision(self, extra_variance: Floats) -> sparse.csr_array:
-        """The inverse of the noise covariance plus a diagonal, by Sherman-Morrison in each cell."""
+        """Return the inverse of the noise covariance plus a diagonal, by Sherman-Morrison in each
+        cell.
+        """
         own = sparse.diags_array(1 / (self.own_variance + extra_variance))
         shared = self._shared_noise()
         weighted = own @ shared

@@ -64,10 +64,13 @@ def hold_out(
     for window, gap in enumerate(windows.gaps if len(groups) > 1 else ()):
         coupling = linear.lower_times(gap.whitener, posterior.precision(gap.rows, order))
         couplings = np.split(coupling, np.cumsum([len(rows) for rows in groups])[:-1], axis=1)
-        flagged, own_noise = np.isin(np.arange(len(design)), gap.rows), design.noise_mtecu**2
+        flagged = np.isin(np.arange(len(design)), gap.rows)
+        own_noise = design.noise_mtecu**2
         for rows, block, coupling in zip(groups, blocks, couplings, strict=True):
             known = ~flagged[rows]
-            kept, coupling, main = rows[known], coupling[:, known], design.lag[rows[known]] == 0
+            kept = rows[known]
+            coupling = coupling[:, known]
+            main = design.lag[rows[known]] == 0
             if main.sum() < 2 - by_station:
                 continue
             precision = block[known][:, known] - linear.product(coupling.T, coupling)

@@ -73,7 +73,8 @@ class LowRankPosterior(Posterior):
         noise_ratios: Floats | None = None,
         gaps: list[Gaps] | None = None,
     ) -> Conditioned:
-        flags, size = np.isnan(values_mtecu).sum(axis=1), len(self.design)
+        flags = np.isnan(values_mtecu).sum(axis=1)
+        size = len(self.design)
         if self._whole is None and size <= _MOST_WHOLE_ROWS and 20 * np.sum(flags**2) > size**2:
             self._whole = self._whole_precision()  # once, in place of a block for every window
         return super().condition(values_mtecu, noise_ratios, gaps)
@@ -107,7 +108,8 @@ class LowRankPosterior(Posterior):
         )
 
     def _whole_precision(self) -> Floats:
-        precision, noise = linear.gram(self._gain), self._noise_precision.tocoo()
+        precision = linear.gram(self._gain)
+        noise = self._noise_precision.tocoo()
         mirror(np.negative(precision, out=precision)[None])
         precision[noise.row, noise.col] += noise.data
         return precision

@@ -74,7 +74,8 @@ def _extend(
         row[places] = found
     others = np.setdiff1d(np.arange(len(rays)), np.r_[candidates, pivots])
     if rank and len(others):
-        own_factor, explained = np.ascontiguousarray(added.take(new, axis=1).T), features[:, new].T
+        own_factor = np.ascontiguousarray(added.take(new, axis=1).T)
+        explained = features[:, new].T
         for part in np.array_split(others, -(-len(others) // _CANDIDATES)):
             cross = covariance.matrix(rays[new], rays[part])
             if len(pivots):
@@ -84,7 +85,9 @@ def _extend(
 
 
 def roughness_mtecu2(covariance: Covariance, rays: Rays) -> float:
-    """The variance of a well-surrounded ray that all parallel rays together leave unexplained."""
+    """Return the variance of a well-surrounded ray that all parallel rays together leave
+    unexplained.
+    """
     parallel = rays[
         np.all(rays.direction == rays.direction[0], axis=1) & (rays.time_s == rays.time_s[0])
     ]

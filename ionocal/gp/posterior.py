@@ -37,7 +37,9 @@ class Conditioned:
     gaps: list[Gaps]
 
     def updated(self, windows: Indices, newer: "Conditioned") -> "Conditioned":
-        pulls, filled, gaps = self.pulls.copy(), self.filled_mtecu.copy(), list(self.gaps)
+        pulls = self.pulls.copy()
+        filled = self.filled_mtecu.copy()
+        gaps = list(self.gaps)
         pulls[windows], filled[windows] = newer.pulls, newer.filled_mtecu
         for window, gap in zip(windows, newer.gaps, strict=True):
             gaps[window] = gap
@@ -65,7 +67,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def precision(self, a: Indices, b: Indices) -> Floats:
-        """The block P[a, b]."""
+        """Return the block P[a, b]."""
 
     @abstractmethod
     def pulls(self, values_mtecu: Floats) -> Floats:
@@ -104,7 +106,9 @@ class Posterior(ABC):
         return Conditioned(self.pulls(filled), filled, gaps)
 
     def log_evidence(self, values_mtecu: Floats) -> float:
-        """The log density of the values' differences between stations, for independent noise."""
+        """Return the log density of the values' differences between stations, for independent
+        noise.
+        """
         windows = self.condition(values_mtecu)
         known = np.isfinite(values_mtecu)
         offsets = sum(len(np.unique(self.design.offset[rows])) for rows in known)
@@ -138,7 +142,8 @@ class Posterior(ABC):
             return np.einsum("ij,ij->i", a, b)[:, None] + 1e-30
 
         pulls = self.pulls(filled)
-        residual, size = -excess(pulls), np.ones((len(filled), 1))
+        residual = -excess(pulls)
+        size = np.ones((len(filled), 1))
         direction, unsolved = np.zeros((2, *pulls.shape))  # the latter is P⁻¹ times the former
         for _ in range(_MOST_ITERATIONS):
             solved = self.pulls(self._filled(residual.copy(), gaps))
@@ -147,7 +152,8 @@ class Posterior(ABC):
             unsolved = residual + size / before * unsolved
             image = unsolved + excess(direction)
             step = size / inner(direction, image)
-            pulls, residual = pulls + step * direction, residual - step * image
+            pulls = pulls + step * direction
+            residual = residual - step * image
             if size.max() < _SOLVED * len(self.design):
                 break
         return self._filled(filled - excess(pulls), gaps)

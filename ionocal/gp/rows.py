@@ -14,14 +14,16 @@ from ionocal.physics.covariance import Covariance, choose_rules, physical_covari
 from ionocal.physics.geometry import spread_out
 from ionocal.solutions import Floats, Mask
 
-NEIGHBOUR_STATIONS, _LEAST_NEIGHBOUR_STATIONS = 25, 16
+NEIGHBOUR_STATIONS = 25
+_LEAST_NEIGHBOUR_STATIONS = 16
 NEIGHBOUR_ROWS = 2400  # for all lags together, where there is more than one on each side
 _EVEN_NOISE = 0.02  # smaller relative differences in noise are not worth an iteration
 
 
 def window_values(measured: Measurements, windows: Windows) -> Floats:
     """(window, lag, station, facet). A value that several of its slots hold counts once."""
-    values, solve = measured.tec_mtecu[windows.slots], measured.solve[windows.slots]
+    values = measured.tec_mtecu[windows.slots]
+    solve = measured.solve[windows.slots]
     values[windows.slots < 0] = np.nan
     for lag in range(1, values.shape[1]):
         counted = (solve[:, :lag] == solve[:, lag, None]) & np.isfinite(values[:, :lag])

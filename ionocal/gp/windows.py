@@ -41,7 +41,7 @@ def strides_of(segment: Segment) -> tuple[int, ...]:
 
 
 def stride_s(cadence: float) -> float:
-    """The multiple of the cadence at which neighbours are taken."""
+    """Return the multiple of the cadence at which neighbours are taken."""
     return cadence * np.ceil(STRIDE_S / cadence) if cadence else STRIDE_S
 
 
@@ -89,7 +89,8 @@ def _window(
     covered = abs(offsets[nearest]) <= cadence / 2 + _OFFSET_STEP_S
     if not strides:
         return {0.0: nearest} if covered else {}
-    before, after = offsets[offsets <= 0], offsets[offsets >= 0]
+    before = offsets[offsets <= 0]
+    after = offsets[offsets >= 0]
     if not covered and not (len(before) and len(after) and after[0] - before[-1] <= LONGEST_GAP_S):
         return {}
     stride = stride_s(cadence)

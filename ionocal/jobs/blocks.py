@@ -25,7 +25,10 @@ from ionocal.timeline import evenly
 
 NUMERICAL_FAILURES = (np.linalg.LinAlgError, FloatingPointError)
 # How many windows each knot checks: as many as cost these flops, within limits.
-_CHECK_FLOPS, _LEAST_CHECKED, _MOST_CHECKED, _MOST_CHECKED_VALUES = 1.5e10, 2, 16, 12_000
+_CHECK_FLOPS = 1.5e10
+_LEAST_CHECKED = 2
+_MOST_CHECKED = 16
+_MOST_CHECKED_VALUES = 12_000
 # Gains fall back on the input by the evidence of their own minutes, which need a check this often.
 _GAINS_CHECK_S = 150.0
 
@@ -119,9 +122,11 @@ def predict_block(block: Block) -> BlockResult:
 
 
 def _empty(block: Block) -> BlockResult:
-    times, stations = len(block.slots), len(block.settings.scene.stations_km)
+    times = len(block.slots)
+    stations = len(block.settings.scene.stations_km)
     cells = block.solutions.tec_mtecu.shape[1:] if block.solutions else (0, 0)
-    for_gains, shape = block.settings.for_gains, (times, stations, len(block.targets))
+    for_gains = block.settings.for_gains
+    shape = (times, stations, len(block.targets))
     return BlockResult(
         block.slots,
         block.first_target,
@@ -166,13 +171,15 @@ class _BlockRun:
     def _interpolants(self, segment: Segment, checked: bool = False) -> Iterator[Interpolant]:
         kept, times = self.prepared.kept, self.block.times_mjd_s
         live = self.main.within(kept).live_slots
-        strides, choose = strides_of(segment), self._choice() if checked else None
+        strides = strides_of(segment)
+        choose = self._choice() if checked else None
         for windows in arrange(times, kept.times_mjd_s, live, self.settings.cadence_s, strides):
             yield from interpolants(kept, segment, windows, times, choose)
 
     def _choice(self) -> Choice:
         """Return a choice of well-spread slots; if there are any, of those the fit has not seen."""
-        times, spans = self.block.times_mjd_s, np.reshape(self.block.segment.fitted_mjd_s, (-1, 2))
+        times = self.block.times_mjd_s
+        spans = np.reshape(self.block.segment.fitted_mjd_s, (-1, 2))
         seen = ((times >= spans[:, :1]) & (times <= spans[:, 1:])).any(axis=0)
         most = min(_MOST_CHECKED, _MOST_CHECKED_VALUES / self.main.tec_mtecu[0].size)
 
@@ -199,7 +206,8 @@ class _BlockRun:
             mean, sigma = interpolant.predict(targets, self.reference)
         if not (np.isfinite(mean).all() and np.isfinite(sigma).all()):
             raise FloatingPointError("the posterior is not finite")
-        kept, scene = self.main.cut(interpolant.kept), settings.scene
+        kept = self.main.cut(interpolant.kept)
+        scene = settings.scene
         solved = np.ones((len(members), len(self.written)), bool)
         if not settings.fill_stations:
             solved[:, : kept.shape[1]] = kept.any(axis=2)[:, settings.screening.owner]
@@ -214,9 +222,12 @@ class _BlockRun:
         self.result.truncated |= any(knot.conditional.truncated for knot in interpolant.knots)
 
     def _count_outliers(self, interpolant: Interpolant) -> None:
-        slots, cut, result = interpolant.windows.slots[:, 0], self.main.cut, self.result
+        slots = interpolant.windows.slots[:, 0]
+        cut = self.main.cut
+        result = self.result
         given = cut(np.isfinite(self.prepared.given.tec_mtecu[slots]))
-        kept, mended = cut(interpolant.kept), cut(self.prepared.mended[slots])
+        kept = cut(interpolant.kept)
+        mended = cut(self.prepared.mended[slots])
         result.outliers[interpolant.windows.members] = given & (~kept | mended)
         result.examined += int(given.sum())
         result.mended += int(np.sum(kept & mended))
@@ -226,7 +237,8 @@ class _BlockRun:
             return
         rows, held = interpolant.checked
         main, noise, result = self.main, self.block.segment.noise, self.result
-        interpolant, held = interpolant.at_first_knot(rows), held.cut(main.tec_mtecu.shape[1:])
+        interpolant = interpolant.at_first_knot(rows)
+        held = held.cut(main.tec_mtecu.shape[1:])
         slots = interpolant.windows.slots[:, 0]
         given = main.within(self.prepared.given).take(slots)
         losses, coverage, scale = judge_tec(held, given, main.cut(interpolant.kept), noise)
@@ -238,7 +250,8 @@ class _BlockRun:
             found = HeldOutTec(self.block.slots[interpolant.windows.members], shift_mtecu, variance)
             result.held_out = added(result.held_out, found)
             return
-        solutions, probes = self.solutions.read(slots), self.settings.probes
+        solutions = self.solutions.read(slots)
+        probes = self.settings.probes
         kept = given.without(~main.cut(interpolant.kept))
         expected = expected_of_tec(kept, solutions, noise, probes, (mean, scale * sigma**2))
         result.losses = added(result.losses, losses)

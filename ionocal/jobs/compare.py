@@ -32,7 +32,8 @@ def compare_models(
     reference: int = 0,
     seed: int = 0,
 ) -> dict[str, Any]:
-    rng, scene = np.random.default_rng(seed), Scene.of(source.stations)
+    rng = np.random.default_rng(seed)
+    scene = Scene.of(source.stations)
     if np.count_nonzero(found.facet_slots) < LEAST_FACETS:
         raise InputError(
             f"compare needs {LEAST_FACETS} facets or more; `predict` checks fewer by their stations"
@@ -42,7 +43,8 @@ def compare_models(
         parts = [_joined(source.read(slots), truth, found) for slots in picks]
         held = np.arange(len(parts[0].directions)) >= len(source.directions)
     else:
-        parts, held = [source.read(slots) for slots in picks], _held_out(found, hold_out, rng)
+        parts = [source.read(slots) for slots in picks]
+        held = _held_out(found, hold_out, rng)
     samples = [Measurements.of(part, scene, found.screening) for part in parts]
     samples = [
         each

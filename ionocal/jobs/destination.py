@@ -11,7 +11,9 @@ from pathlib import Path
 from ionocal.errors import InputError
 from ionocal.formats.output import check_outputs
 
-REGIONS, MODEL, SUMMARY = "facets.reg", "model.json", "summary.png"
+REGIONS = "facets.reg"
+MODEL = "model.json"
+SUMMARY = "summary.png"
 
 
 @dataclass(frozen=True)

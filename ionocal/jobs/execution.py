@@ -16,7 +16,8 @@ log = logging.getLogger(__name__)
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 Progress = Callable[[str, int, int], None]  # what is being done, how many are done, and of how many
-_CONNECT_TIMEOUT_S, _PATIENCE_S = 5, 5
+_CONNECT_TIMEOUT_S = 5
+_PATIENCE_S = 5
 
 
 @dataclass(frozen=True)

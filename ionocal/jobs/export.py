@@ -37,7 +37,8 @@ class PredictionFile:
     def open(cls, path: Path, soltab: str | None) -> "PredictionFile":
         with hdf5.opened(path) as file:
             key = h5parm.find_soltab(path, file, soltab, ("tec",))
-            mean, solset = SolTab.describe(path, file, key), file[key].parent
+            mean = SolTab.describe(path, file, key)
+            solset = file[key].parent
             if mean.kind != "tec" or not mean.direction_names:
                 raise InputError(f"{path}: {key} is not TEC by direction; give predict's output")
             others = {
@@ -74,7 +75,8 @@ class PredictionFile:
 
 def _require_prediction(mean: SolTab, solset: h5py.Group, others: dict[str, SolTab]) -> None:
     """Refuse a solver's file whose TEC is not, with the stations' own terms, its whole solution."""
-    where, remedy = f"{mean.path}: is a solver's file", "give it to refine, or to predict first"
+    where = f"{mean.path}: is a solver's file"
+    remedy = "give it to refine, or to predict first"
     if killms.is_converted_tec(mean, solset):
         raise InputError(f"{where} with killMS's sign of TEC; {remedy}")
     probe = evenly(len(mean.times_mjd_s), 8)
@@ -83,7 +85,8 @@ def _require_prediction(mean: SolTab, solset: h5py.Group, others: dict[str, SolT
     for name, group in solset.items():
         if not isinstance(group, h5py.Group) or group.name.strip("/") == mean.key:
             continue
-        kind, table = h5parm.soltab_kind(group), others.get(name)
+        kind = h5parm.soltab_kind(group)
+        table = others.get(name)
         if kind not in ("phase", "clock", "delay"):
             continue
         if table is None or not table.matches(replace(mean, direction_names=table.direction_names)):

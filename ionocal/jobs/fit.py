@@ -72,7 +72,8 @@ def fit_model(
 ) -> Model:
     """Fit the solutions' usable slots, together with any other bands."""
     facets = sum((each.directions for each in others), source.directions)
-    plans, times = plan_samples(source, found, options.segment_minutes), source.times_mjd_s
+    plans = plan_samples(source, found, options.segment_minutes)
+    times = source.times_mjd_s
 
     def load(picks: Sequence[Indices]) -> list[Measurements]:
         return [
@@ -85,7 +86,8 @@ def fit_model(
     pilot = runner.map(_choose, [(load(pooled(plans)), options)])
     ((family, state, evidence, abandoned),) = runner.tracked("Choosing the kernel", pilot, 1)
     tasks = ((family, load(picks), state, times[run], options) for run, picks in plans)
-    segments, offsets = [], None
+    segments = []
+    offsets = None
     for fitted, more, failure in runner.tracked("Fitting", runner.map(_fit, tasks), len(plans)):
         segments += fitted
         for each in more:
@@ -116,7 +118,8 @@ def fit_model(
 
 def plain_family(samples: Sequence[Measurements], layer: str) -> Physical:
     """With the terms that the shape of the data allows, and none of the contested ones."""
-    sample, slots = samples[0], sum(len(each.times_mjd_s) for each in samples)
+    sample = samples[0]
+    slots = sum(len(each.times_mjd_s) for each in samples)
     stations, facets = (
         np.any([each.usable for each in samples], axis=(0, 2 - axis)).sum() for axis in (0, 1)
     )
@@ -166,11 +169,9 @@ def _fit(task: tuple[Physical, list[Measurements], State, Floats, FitOptions]) -
     try:
         fitted = fit_segment(family, samples, state, span, options.menu, options.flow is not False)
     except (np.linalg.LinAlgError, IonocalError) as error:
-        segment, offsets, failure = (
-            Segment(*span, family.ionosphere(state.values), state.noise),
-            None,
-            str(error),
-        )
+        segment = Segment(*span, family.ionosphere(state.values), state.noise)
+        offsets = None
+        failure = str(error)
     else:
         segment, offsets, failure = fitted.segment, fitted.astrometry, ""
         if fitted.changing and len(samples) == 4 and span[1] - span[0] > DIVISIBLE_S:

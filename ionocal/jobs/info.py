@@ -19,7 +19,8 @@ _MOST_VALUES = 5_000_000  # of a larger table only a sample is read
 def describe(source: SolutionSet) -> dict[str, Any]:
     table, times, places = source.table, source.times_mjd_s, source.directions.radec_rad
     whole = len(times) * source.values_per_slot <= _MOST_VALUES
-    found, stations = survey(source, whole), np.array(source.stations.names)
+    found = survey(source, whole)
+    stations = np.array(source.stations.names)
     try:
         check_layout(source, table.key)
         require_memory(source, table.key)

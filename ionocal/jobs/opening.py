@@ -25,7 +25,8 @@ def usable_survey(source: SlotSource, where: str | Path = "the solutions") -> Su
 
 
 def require_memory(source: SlotSource, where: str | Path) -> None:
-    stations, facets = len(source.stations), len(source.directions)
+    stations = len(source.stations)
+    facets = len(source.directions)
     rows = stations * facets
     needed = 0.5e9 + 8 * min(rows, MOST_PIVOTS) * (6 * rows + 4 * min(rows, MOST_PIVOTS))
     if needed > (available := _memory_bytes()):

@@ -32,7 +32,8 @@ log = logging.getLogger(__name__)
 # Beyond this gap between two fields, their rays hardly meet in the layer.
 _WIDEST_GAP_RAD = np.radians(5)
 _LEAST_GAIN = 0.02  # in the squared error of held-out facets
-_TRIAL_RUNS, _TRIAL_SLOTS = 4, 12
+_TRIAL_RUNS = 4
+_TRIAL_SLOTS = 12
 
 # From a survey, whose usable slots are the ones to fit, and some other bands.
 Fit = Callable[[Survey, Sequence[OtherBand]], Model]

@@ -29,7 +29,7 @@ _SCREEN_SIDE = 24
 
 
 def choose_stations(request: Request, names: Sequence[str]) -> Indices:
-    """The named ones, or else four from the core to the furthest."""
+    """Return the named ones, or else four from the core to the furthest."""
     known = request.source.stations.names
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"--station {unknown[0]}: no such station; choose from {listing(known)}")
@@ -57,7 +57,8 @@ def plot_night(
     )
     shown = night.Night(prediction, observed, noise[model.segment_indices(source.times_mjd_s)])
     screens, _ = collect(_on_grid(request, source.times_mjd_s[[slot]]), model, runner)
-    start, moment = iso(source.times_mjd_s[0]), iso(source.times_mjd_s[slot])
+    start = iso(source.times_mjd_s[0])
+    moment = iso(source.times_mjd_s[slot])
     figures = (
         night.screens(shown, screens, slot, stations, moment),
         night.series(shown, stations, start),
@@ -69,10 +70,8 @@ def plot_night(
 
 def _on_grid(request: Request, times_mjd_s: Floats) -> Request:
     calibrators = request.source.directions
-    grid, centre = (
-        grid_directions(calibrators, _SCREEN_SIDE),
-        sky.field_centre(calibrators.radec_rad),
-    )
+    grid = grid_directions(calibrators, _SCREEN_SIDE)
+    centre = sky.field_centre(calibrators.radec_rad)
     grid = Directions(grid.names, sky.from_lm(1.1 * sky.to_lm(grid.radec_rad, centre), centre))
     axes = replace(request.axes, times_mjd_s=times_mjd_s, directions=grid)
     return replace(request, axes=axes, own_facets=np.full(len(grid), -1))
@@ -114,7 +113,8 @@ def plot_summary(
     figures: dict[str, Any],
     new_facets: Directions | None = None,
 ) -> None:
-    axes, scene = report.input_axes, Scene.of(report.input_axes.stations)
+    axes = report.input_axes
+    scene = Scene.of(report.input_axes.stations)
     ionospheres = (
         oriented(each.ionosphere, scene.site, axes.times_mjd_s[0]) for each in model.segments
     )

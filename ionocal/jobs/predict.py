@@ -30,9 +30,11 @@ from ionocal.timeline import cadence_s, evenly, split
 
 log = logging.getLogger(__name__)
 MOST_PROBES = 32
-_BLOCK_S, _BLOCK_SLOTS = 3600.0, 240
+_BLOCK_S = 3600.0
+_BLOCK_SLOTS = 240
 # Each part of the targets repeats the factorisations, so the parts are as large as memory allows.
-_BLOCK_VALUES, _BLOCK_MEANS = 10_000_000, 20_000_000
+_BLOCK_VALUES = 10_000_000
+_BLOCK_MEANS = 20_000_000
 _FAR_FIELD_RADII = 1.5
 _LONE_HALF_WIDTH_RAD = np.radians(1)  # of a grid about a single calibrator
 
@@ -80,7 +82,8 @@ def make_request(
     stations = source.stations + extra if extra else source.stations
     times = source.times_mjd_s if times_mjd_s is None else times_mjd_s
     axes = Axes(times, stations, targets or source.directions, source.frequency_hz)
-    scene, cadence = Scene.of(source.stations, extra), cadence_s(source.times_mjd_s)
+    scene = Scene.of(source.stations, extra)
+    cadence = cadence_s(source.times_mjd_s)
     margin_s = max(cadence, 1.0)
     if times[-1] < source.times_mjd_s[0] - margin_s or times[0] > source.times_mjd_s[-1] + margin_s:
         raise InputError("the requested times all lie outside the solutions; check --times")
@@ -120,7 +123,7 @@ def choose_reference(stations: Stations, found: Survey, name: str | None) -> int
 
 
 def grid_directions(calibrators: Directions, side: int) -> Directions:
-    """A square of side by side directions that just covers the calibrators."""
+    """Return a square of side by side directions that just covers the calibrators."""
     centre = sky.field_centre(calibrators.radec_rad)
     half_width = min(np.abs(sky.to_lm(calibrators.radec_rad, centre)).max(), 0.7)
     half_width = half_width if len(calibrators) > 1 else _LONE_HALF_WIDTH_RAD
@@ -139,7 +142,8 @@ def _new_stations(known: Stations, listed: Stations) -> Stations:
 def _warn_about_targets(
     source: SlotSource, found: Survey, axes: Axes, scene: Scene, solved: Mask
 ) -> None:
-    names, calibrators = np.array(axes.directions.names), source.directions.radec_rad
+    names = np.array(axes.directions.names)
+    calibrators = source.directions.radec_rad
     probe = np.unique(np.linspace(0, len(axes.times_mjd_s) - 1, 12).astype(int))
     low = (scene.sky(axes.directions, axes.times_mjd_s[probe])[..., 2] <= HORIZON_SINE).any(axis=0)
     if low.any():
@@ -220,7 +224,8 @@ def predict_to_file(
 
 
 def collect(request: Request, model: Model, runner: Runner) -> tuple[Prediction, Report]:
-    axes, report = request.axes, request.new_report()
+    axes = request.axes
+    report = request.new_report()
     mean, sigma = np.full(axes.shape, np.nan), np.full(axes.shape, np.nan)
     outliers = np.zeros(request.input_axes.shape, bool)
     instrument: dict[str, Any] = {}
@@ -266,7 +271,8 @@ def _plan(request: Request, model: Model) -> list[tuple[Segment, Indices, Indice
         model = model.with_noise(fixed.level_mtecu)
     plans = []
     for index in np.unique(owners):
-        segment, own = model.segments[index], np.flatnonzero(owners == index)
+        segment = model.segments[index]
+        own = np.flatnonzero(owners == index)
         ionosphere = oriented(segment.ionosphere, request.settings.scene.site, times[own[0]])
         segment = replace(segment, ionosphere=ionosphere)
         for part in split(times[own], _BLOCK_S, _BLOCK_SLOTS):
@@ -281,7 +287,8 @@ def _plan(request: Request, model: Model) -> list[tuple[Segment, Indices, Indice
 
 
 def _block(request: Request, segment: Segment, slots: Indices, targets: Indices) -> Block:
-    available, wanted = request.source.times_mjd_s, request.axes.times_mjd_s[slots]
+    available = request.source.times_mjd_s
+    wanted = request.axes.times_mjd_s[slots]
     margin_s = reach_s(request.settings.cadence_s, strides_of(segment))
     near = (available >= wanted[0] - margin_s) & (available <= wanted[-1] + margin_s)
     inputs = np.flatnonzero(near & request.survey.usable_slots)

@@ -113,7 +113,8 @@ class Refinement:
             faceting.field_points(source, options.facets, sources, self.image)
             for sources in (*self.sky_models, None)
         ]
-        self.field, self.listed = fields[0], None
+        self.field = fields[0]
+        self.listed = None
         if options.directions:
             listed = lists.read_directions(options.directions)
             self.listed = self._named(faceting.listed_facets(source, listed, self.image))

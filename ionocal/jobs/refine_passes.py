@@ -54,7 +54,9 @@ def predict_night(
     )
     settings = replace(request.settings, probes=facets.probes, instrument=(), for_gains=True)
     request = replace(request, settings=settings, other_bands=choice.bands)
-    report, store, held_out = request.new_report(), DiskCache(), None
+    report = request.new_report()
+    store = DiskCache()
+    held_out = None
     blocks = stream(request, choice.model, runner, report, checkpoint)
     for _, parts in groupby(blocks, lambda block: block.slots[0]):
         means = []
@@ -69,7 +71,8 @@ def predict_night(
 
     if refinement.gains.pieces[0].is_tec:
         slot = np.flatnonzero(survey.usable_slots)[:1]
-        tec_mtecu, clock_s = read_tec(slot)[..., : layout.calibrators], source.read(slot).clock_s
+        tec_mtecu = read_tec(slot)[..., : layout.calibrators]
+        clock_s = source.read(slot).clock_s
         warn_if_coarse(
             tec_mtecu, clock_s, refinement.gains.grid.frequencies_hz, source.frequency_hz
         )
@@ -153,7 +156,8 @@ class _OpenFiles:
         self.open: dict[int, tuple[ExitStack, Write]] = {}
 
     def write(self, number: int, rows: Indices, gains: Complexes) -> None:
-        piece, layout = self.pieces[number], self.night.layout
+        piece = self.pieces[number]
+        layout = self.night.layout
         if number not in self.open:
             own = self.stack.enter_context(ExitStack())
             copied = self.keeping.copied(layout)
@@ -171,7 +175,8 @@ class _OpenFiles:
 
     def _write_amplitudes(self, number: int, write: Write) -> None:
         """Correct and write the amplitudes of a piece that has them on a grid of their own."""
-        piece, night = self.pieces[number], self.night
+        piece = self.pieces[number]
+        night = self.night
         table, all_rows = piece.gains.amplitudes, piece.amplitude_rows
         assert table
         columns = night.gains.grid.places[number].column_of_direction

@@ -32,7 +32,8 @@ def refine_summary(
     destination: Destination,
 ) -> dict[str, Any]:
     """Return the JSON summary, and warn where the output fell back on the input."""
-    first, regions = pieces[0], next(iter(destination.regions), None)
+    first = pieces[0]
+    regions = next(iter(destination.regions), None)
     amplitudes = "smooth" if np.any(tally.input_share < 1) else "nearest"
     return report.summary() | {
         "slots": len(first.rows) if len(pieces) == 1 else report.axes.shape[0],
@@ -95,7 +96,8 @@ def _imager_options(
     pieces: Sequence[RefinedPiece], regions: Path | None, carried: Sequence[Path]
 ) -> dict[str, Any]:
     """Return the options that work for these files, or else what to do to get some that do."""
-    first, paths = pieces[0], [each.path for each in pieces]
+    first = pieces[0]
+    paths = [each.path for each in pieces]
     options: dict[str, str | None] = {"wsclean_options": None, "ddfacet_options": None}
     advice = {}
     if is_npz(first.path):

@@ -67,16 +67,19 @@ class Report:
         self.coverage = added(self.coverage, block.coverage)
         self.expected = added(self.expected, block.expected)
         if held := block.held_out:
-            slots, sigma_mtecu = held.slots, np.sqrt(held.probe_variance_mtecu2)
+            slots = held.slots
+            sigma_mtecu = np.sqrt(held.probe_variance_mtecu2)
         else:
-            slots, sigma_mtecu = block.slots, block.sigma_mtecu[..., ::_SIGMA_STRIDE]
+            slots = block.slots
+            sigma_mtecu = block.sigma_mtecu[..., ::_SIGMA_STRIDE]
         self.median_sigma_mtecu[slots] = robust.median(sigma_mtecu, (1, 2)).ravel()
 
     def close(self, model: Model) -> None:
         """Note what the model says, once all the blocks are in."""
         if self.failures and not self.predicted:
             raise IonocalError(f"every block failed ({self.failures[0]['cause']}); fit again")
-        facets, noises = self.input_axes.directions, [each.noise for each in model.segments]
+        facets = self.input_axes.directions
+        noises = [each.noise for each in model.segments]
         self.persistence = float(np.median([noise.persistence(facets) for noise in noises]))
         offsets = max((noise.offsets_arcsec for noise in noises), key=len)
         self.offsets_arcsec = {name: offsets[name] for name in facets.names if name in offsets}
@@ -164,7 +167,9 @@ class Report:
         def counts(names: tuple[str, ...], axis: int) -> dict[str, int]:
             return {n: int(c) for n, c in zip(names, self.outliers.sum(axis), strict=True) if c}
 
-        verdict, expected, left_out = self.verdict, self.expected_summary(), self._left_out()
+        verdict = self.verdict
+        expected = self.expected_summary()
+        left_out = self._left_out()
         return {
             "helped": verdict.helped,
             "verdict": {

@@ -22,7 +22,8 @@ from ionocal.timeline import cadence_s
 log = logging.getLogger(__name__)
 _MOST_FILES = 200
 _IDG_PADDING = 1.2
-_LEAST_EXTENT_RAD, _WIDEST_RAD = np.radians(0.5), 1.4
+_LEAST_EXTENT_RAD = np.radians(0.5)
+_WIDEST_RAD = 1.4
 
 
 def screen_grid(
@@ -73,7 +74,8 @@ def station_order(source: SolutionSet, request: str | None) -> Stations:
 
 def regular_runs(times_mjd_s: Floats) -> list[Indices]:
     """A FITS time axis is linear, so a gap or a change of pace starts a new run."""
-    cadence, starts = cadence_s(times_mjd_s), [0]
+    cadence = cadence_s(times_mjd_s)
+    starts = [0]
     for slot in range(1, len(times_mjd_s)):
         expected = times_mjd_s[starts[-1]] + cadence * (slot - starts[-1])
         if abs(times_mjd_s[slot] - expected) > cadence / 4:
@@ -94,8 +96,10 @@ def screen_paths(path: Path, runs: int) -> list[tuple[Path, Path]]:
 def write_screens(
     request: Request, model: Model, runner: Runner, grid: ScreenGrid, order: Stations, path: Path
 ) -> Report:
-    axes, report = request.axes, request.new_report()
-    runs, step_s = regular_runs(axes.times_mjd_s), cadence_s(axes.times_mjd_s) or 1.0
+    axes = request.axes
+    report = request.new_report()
+    runs = regular_runs(axes.times_mjd_s)
+    step_s = cadence_s(axes.times_mjd_s) or 1.0
     stations = [axes.stations.names.index(name) for name in order.names]
     require_space(path, 8 * len(axes.times_mjd_s) * len(order) * grid.side**2)
     unknown = 0
@@ -120,7 +124,8 @@ def write_screens(
         for block in stream(request, model, runner, report):
             for run, (mean_writer, sigma_writer) in zip(runs, writers, strict=True):
                 inside = (block.slots >= run[0]) & (block.slots <= run[-1])
-                planes, mean = block.slots[inside] - run[0], block.mean_mtecu[inside][:, stations]
+                planes = block.slots[inside] - run[0]
+                mean = block.mean_mtecu[inside][:, stations]
                 unknown += np.isnan(mean).sum()
                 # One NaN in a screen would spread over the whole image.
                 mean_writer.write(planes, block.first_target, np.nan_to_num(mean))

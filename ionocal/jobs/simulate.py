@@ -120,7 +120,8 @@ def start_of(model: Model) -> float:
 
 def thinned(stations: Stations, least_km: float) -> Stations:
     """Without the stations that lie within a distance of an earlier one that is kept."""
-    separation_km, kept = distances(stations.itrf_km, stations.itrf_km), [0]
+    separation_km = distances(stations.itrf_km, stations.itrf_km)
+    kept = [0]
     for station in range(1, len(stations)):
         if separation_km[station, kept].min() >= least_km:
             kept.append(station)
@@ -128,7 +129,7 @@ def thinned(stations: Stations, least_km: float) -> Stations:
 
 
 def layout(setup: Setup) -> tuple[Axes, Axes]:
-    """The axes of the solutions, and of the truth."""
+    """Return the axes of the solutions, and of the truth."""
     times = setup.start_mjd_s + setup.interval_s * np.arange(setup.slots)
     if setup.field_deg:
         centre = np.radians(setup.field_deg)
@@ -140,7 +141,8 @@ def layout(setup: Setup) -> tuple[Axes, Axes]:
     count = setup.calibrators + setup.held_out
     spiral = sky.fibonacci_spiral(count, centre, np.radians(setup.radius_deg))
     order = np.random.default_rng([setup.seed, 0]).permutation(count)
-    observed, held = np.sort(order[: setup.calibrators]), np.sort(order[setup.calibrators :])
+    observed = np.sort(order[: setup.calibrators])
+    held = np.sort(order[setup.calibrators :])
     calibrators = Directions(tuple(f"[Patch_{i}]" for i in range(len(observed))), spiral[observed])
     targets = Directions(tuple(f"target{i:03d}" for i in range(len(held))), spiral[held])
     return (
@@ -167,9 +169,11 @@ def simulate_slots(
 
     All are shaped (station, direction).
     """
-    solver, truths = setup.solver(), _true_slots(setup, observed, held, second and second[1])
+    solver = setup.solver()
+    truths = _true_slots(setup, observed, held, second and second[1])
     other_solver = second[0].solver() if second else None
-    stations, directions = len(setup.stations), setup.calibrators + setup.held_out
+    stations = len(setup.stations)
+    directions = setup.calibrators + setup.held_out
     for first in range(0, setup.slots, solver.period):
         period = zip(*islice(truths, solver.period), strict=True)
         tec, sigma, vectors = (np.array(each) for each in period)
@@ -188,19 +192,22 @@ def _true_slots(
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Yield TEC in all directions, the noise of the solutions, and the local directions."""
     scene = Scene.of(setup.stations, second.stations if second else None)
-    times, directions = observed.times_mjd_s, observed.directions + held.directions
+    times = observed.times_mjd_s
+    directions = observed.directions + held.directions
     centre = Directions.unnamed(sky.field_centre(directions.radec_rad)[None])
     directions = directions + second.directions if second else directions
     pointings = scene.sky(centre, times)[:, 0]
     if pointings[:, 2].min() < np.sin(np.radians(setup.radius_deg + 2)):
         raise InputError("the field goes below the horizon; shorten the run, or move --field")
     rng = np.random.default_rng([setup.seed, 1])
-    current, elapsed_s = None, times - times[0]
+    current = None
+    elapsed_s = times - times[0]
     for slot, time in enumerate(times):
         if slot % 64 == 0:
             vectors = scene.sky(directions, times[slot : slot + 64])
         if (segment := setup.model.at(time)) is not current:
-            current, radius_rad = segment, np.radians(setup.radius_deg)
+            current = segment
+            radius_rad = np.radians(setup.radius_deg)
             draw = RandomIonosphere(
                 oriented(segment.ionosphere, scene.site, time),
                 elapsed_s,

@@ -33,7 +33,8 @@ class _Collector(logging.Handler):
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Yield a list that gathers each distinct warning of the package."""
-    log, collector = logging.getLogger("ionocal"), _Collector()
+    log = logging.getLogger("ionocal")
+    collector = _Collector()
     # Python shows warnings by itself only while there is no handler at all.
     shown = [] if log.hasHandlers() or not logging.lastResort else [logging.lastResort]
     for handler in (collector, *shown):

@@ -31,7 +31,8 @@ def tomogram(
             f"the cube would pass {_MOST_VOXELS:.0e} voxels; lower --size or --heights"
         )
     model = matched(model, source)
-    scene, times = Scene.of(source.stations), source.times_mjd_s[list(slots)]
+    scene = Scene.of(source.stations)
+    times = source.times_mjd_s[list(slots)]
     layers = [model.at(time).ionosphere for time in times]
     ends_km = []
     for time, layer in zip(times, layers, strict=True):
@@ -48,7 +49,8 @@ def tomogram(
     height, north, east = np.meshgrid(height_km, north_km, east_km, indexing="ij")
     mean, sigma = np.zeros((2, len(times), *height.shape), np.float32)
     for index in runner.tracked("Reconstructing", range(len(times)), len(times)):
-        layer, radius_km = layers[index], scene.site.earth_radius_km
+        layer = layers[index]
+        radius_km = scene.site.earth_radius_km
         up = height
         if layer.layer == "shell":
             up = np.sqrt((radius_km + height) ** 2 - east**2 - north**2) - radius_km

@@ -133,7 +133,8 @@ def _knows_something(model: float, nearest: float, mean: float, noise: float) ->
 
 def _unexplained_rad2(held: HeldOutGains, errors: Complexes, counts: Floats) -> Floats:
     """Return by station the phase error beyond TEC and noise that even the best facets have."""
-    phases, law = jones.diagonal(errors).imag, held.rad_per_mtecu
+    phases = jones.diagonal(errors).imag
+    law = held.rad_per_mtecu
     law = (law / (np.linalg.norm(law) + 1e-30)).astype(np.float32)
     as_tec = np.tensordot(law, phases.mean(axis=2), (0, 1)) ** 2 / len(law)
     rest = (np.mean(phases**2, axis=(1, 2)) - as_tec).sum(axis=0) / (counts + 1e-9)

@@ -29,9 +29,11 @@ def rivals(
 
     The third array is the factor by which sampling inflates the squared error of that mean.
     """
-    values, weights = measured.tec_mtecu, noise_mtecu**-2.0
+    values = measured.tec_mtecu
+    weights = noise_mtecu**-2.0
     if by_station:
-        values, weights = values.swapaxes(1, 2), np.ones(weights.T.shape)
+        values = values.swapaxes(1, 2)
+        weights = np.ones(weights.T.shape)
         separation = distances(measured.stations_km, measured.stations_km)
     else:
         separation = separations_rad(measured.facets.radec_rad, measured.facets.radec_rad)

@@ -78,7 +78,8 @@ def judge_prediction(losses: Losses | None, symptoms: Symptoms, near: Mask) -> V
     losses = _among(losses, near)
     sums = losses.squares_rad2.sum(axis=2 if losses.by_station else 1)
     counts = losses.counts.sum(axis=1 if losses.by_station else 0)
-    sums, counts = sums[:, counts > 0], counts[counts > 0]
+    sums = sums[:, counts > 0]
+    counts = counts[counts > 0]
     # A noisy facet says little about who predicts it better.
     sums = sums / (sums[NOISE] / counts + np.median(sums[MODEL] / counts) + 1e-30)
     beats_nearest, beats_mean = (_beats(sums[MODEL], sums[rival]) for rival in (NEAREST, MEAN))
@@ -140,7 +141,8 @@ def _cause(losses: Losses, symptoms: Symptoms) -> str:
     spread, noise = (
         losses.squares_rad2[[MEAN, NOISE]].sum(axis=2)[:, counts > 0] / counts[counts > 0]
     )
-    floor, widest = min(np.quantile(spread, 0.25), np.median(noise)), np.quantile(spread, 0.9)
+    floor = min(np.quantile(spread, 0.25), np.median(noise))
+    widest = np.quantile(spread, 0.9)
     if symptoms.misfit_lasts and symptoms.misfit_rad > _NOTABLE_MISFIT_RAD:
         return "not_tec"
     if widest < _REAL_SPREAD * floor or max(floor, symptoms.misfit_rad**2) > _JUNK_RAD2:
@@ -180,7 +182,8 @@ def expected_errors(expected: Expected, distance_km: Floats) -> dict[str, Any]:
             for name, values in columns.items()
         }
 
-    order, groups = np.argsort(expected.times_mjd_s), station_groups(distance_km)
+    order = np.argsort(expected.times_mjd_s)
+    groups = station_groups(distance_km)
     if not groups["international"].any():
         del groups["international"]
     return figures(order) | {
@@ -194,7 +197,8 @@ def expected_errors(expected: Expected, distance_km: Floats) -> dict[str, Any]:
 def sentence(verdict: Verdict, expected: dict[str, Any]) -> str:
     if not verdict.helped:
         return f"The model did not help: {verdict.advice}."
-    rms, lost = expected["expected_phase_rms_rad"], expected["expected_flux_lost"]
+    rms = expected["expected_phase_rms_rad"]
+    lost = expected["expected_flux_lost"]
     if verdict.held_out == "stations":
         figures = verdict.held_out_rad
         return (

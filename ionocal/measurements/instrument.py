@@ -38,11 +38,13 @@ def _resampled(spectrum_rad: Floats, known_hz: Floats, wanted_hz: Floats) -> Flo
     if len(known_hz) < 2:
         return np.nan_to_num(spectrum_rad)
     order = np.argsort(known_hz)
-    known_hz, lines = known_hz[order], np.moveaxis(spectrum_rad[:, order], 1, -1)
+    known_hz = known_hz[order]
+    lines = np.moveaxis(spectrum_rad[:, order], 1, -1)
     found = np.zeros((*lines.shape[:-1], len(wanted_hz)))
     for index in zip(*np.nonzero(np.any(np.abs(lines) > 0, axis=-1)), strict=True):
         usable = np.isfinite(lines[index])
-        band_hz, line = known_hz[usable], lines[index][usable]
+        band_hz = known_hz[usable]
+        line = lines[index][usable]
         steps_hz = np.diff(band_hz)
         closest = steps_hz <= 1.1 * steps_hz.min(initial=np.inf)
         slope = np.angle(np.sum(np.exp(1j * np.diff(line)[closest]))) / steps_hz.min(initial=np.inf)

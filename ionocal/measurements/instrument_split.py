@@ -9,7 +9,8 @@ from ionocal.solutions import Floats
 PHASE_MODELS = {"tec": None, "tec+phase": "phase_rad", "tec+clock": "clock_s"}
 SEARCH_RANGE_CLOCK_S = 250e-9
 # What TEC leaves of a station's common phase is the instrument's if it passes both of these.
-_INSTRUMENT_OVER_NOISE, _LEAST_INSTRUMENT_RAD = 2.0, 0.005
+_INSTRUMENT_OVER_NOISE = 2.0
+_LEAST_INSTRUMENT_RAD = 0.005
 
 
 def split_common(
@@ -19,7 +20,8 @@ def split_common(
 
     The phases are (station, channel), with NaN for flags. `noise_rad2` is by station.
     """
-    per_mtecu, known = RAD_HZ_PER_MTECU / frequencies_hz, np.isfinite(common_rad)
+    per_mtecu = RAD_HZ_PER_MTECU / frequencies_hz
+    known = np.isfinite(common_rad)
     instrument = {}
     if name := PHASE_MODELS[phase_model]:
         per_other = TURN_RAD * frequencies_hz if name == "clock_s" else np.ones_like(per_mtecu)
@@ -40,8 +42,10 @@ def split_common(
 
 def _fit_pair(phases_rad: Floats, per_mtecu: Floats, per_other: Floats) -> Floats:
     """Fit TEC with a constant phase or a clock. They differ most in slope, so that is first."""
-    known, basis = np.isfinite(phases_rad), np.array([per_mtecu, per_other])
-    phases_rad, is_clock = np.nan_to_num(phases_rad), bool(np.ptp(per_other))
+    known = np.isfinite(phases_rad)
+    basis = np.array([per_mtecu, per_other])
+    phases_rad = np.nan_to_num(phases_rad)
+    is_clock = bool(np.ptp(per_other))
     if is_clock:
         lines = (
             np.linspace(-1, 1, 13) * SEARCH_RANGE_MTECU,

@@ -25,7 +25,8 @@ Reader = Callable[[int, Indices], Any]
 _SAME_SLOT_CADENCES = 0.25  # the centres of one slot differ by less than this between bands
 _SAME_CHANNEL_HZ = 1.0
 _SAME_STATION_KM = 0.01
-_PROBE_RUNS, _PROBE_RUN_SLOTS = 4, 3
+_PROBE_RUNS = 4
+_PROBE_RUN_SLOTS = 3
 VALUES_PER_READ = 1_200_000
 
 

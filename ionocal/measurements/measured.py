@@ -190,7 +190,7 @@ class Measurements:
         return np.fmax(sigma_mtecu, self.given_sigma_mtecu)
 
     def noise_parts(self, noise: Noise) -> tuple[Floats, Floats]:
-        """The logarithm of that noise, as a pattern (station, facet) and each slot's level."""
+        """Return the log of that noise, as a pattern (station, facet) and each slot's level."""
         logs = np.where(np.isnan(self.tec_mtecu), np.nan, np.log(self.sigma_mtecu(noise)))
         pattern = robust.median(logs, axis=0)
         return pattern[0], np.nan_to_num(robust.median(logs - pattern, axis=(1, 2)).ravel())
@@ -210,7 +210,7 @@ def _is_informative(sigma_mtecu: Floats) -> Mask:
 
 
 def _pool(members_mtecu: Floats) -> tuple[Floats, Floats]:
-    """A group's mean without outliers, and what each member has beyond that in all facets."""
+    """Return a group's mean without outliers, and what each member has beyond it in all facets."""
     middle = robust.median(members_mtecu, axis=1)
     offsets = robust.median(members_mtecu - middle, axis=2)
     rest = members_mtecu - middle - offsets

@@ -89,14 +89,16 @@ def joined(main: Measurements, others: Sequence[Measurements]) -> Measurements:
     """Return one set of measurements. The main scene's extra stations come after all others."""
     if not others:
         return main
-    parts, count = [main, *others], len(main.stations)
+    parts = [main, *others]
+    count = len(main.stations)
     starts = np.cumsum([0, *(len(each.stations) for each in parts)])
     owner = np.concatenate(
         [each.screening.owner + at for each, at in zip(parts, starts, strict=False)]
     )
     band = np.repeat(np.arange(len(parts)), np.diff(starts))
     stations = sum((each.stations for each in others), main.stations)
-    site, extra_km = main.scene.site, main.scene.stations_km[count:]
+    site = main.scene.site
+    extra_km = main.scene.stations_km[count:]
     scene = Scene(
         site,
         np.vstack([site.positions_km(stations.itrf_km), extra_km]),

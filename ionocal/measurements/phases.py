@@ -101,7 +101,8 @@ def _separate(slot: _Slot, core: Mask) -> tuple[Floats, Floats, Floats]:
     common = phasors[np.arange(len(phasors)), np.argmax(weights, axis=1)]
     # The core sees one ionosphere, so its mean is a far quieter gauge than the reference alone.
     gauge = np.einsum("sfc,sc->fc", phasors[core], common[core].conj())
-    gauge_rad, common_rad = phase_of(gauge), phase_of(common)
+    gauge_rad = phase_of(gauge)
+    common_rad = phase_of(common)
     searched = slot.known * (common != 0)[:, None]
 
     wrap_mtecu = TURN_RAD / np.abs(slot.rad_per_mtecu).mean()

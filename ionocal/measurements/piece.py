@@ -154,7 +154,8 @@ def open_piece(path: Path, options: ReadOptions) -> Piece:
 def _open_h5parm(path: Path, options: ReadOptions) -> Piece:
     with hdf5.opened(path) as file:
         key = h5parm.find_soltab(path, file, options.soltab, ("tec", "phase"))
-        table, solset = SolTab.describe(path, file, key), file[key].parent
+        table = SolTab.describe(path, file, key)
+        solset = file[key].parent
         _check_table(table)
         if options.station_positions is None:
             stations = h5parm.read_stations(path, solset, table.station_names)

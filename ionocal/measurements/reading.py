@@ -26,7 +26,8 @@ log = logging.getLogger(__name__)
 
 _READS_AT_ONCE = 8
 # A facet is astray if it is this many times further out than the median one, and this far.
-_ASTRAY_RATIO, _ASTRAY_RAD = 6.0, np.radians(10)
+_ASTRAY_RATIO = 6.0
+_ASTRAY_RAD = np.radians(10)
 
 
 @dataclass(frozen=True)

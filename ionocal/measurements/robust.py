@@ -8,7 +8,7 @@ MAD_TO_SIGMA = 1.4826
 
 
 def median(values: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
-    """The median of the finite values, keeping dimensions; NaN, and no warning, without any."""
+    """Return the median of the finite values, keeping dimensions; a quiet NaN without any."""
     axes = tuple(range(values.ndim)) if axis is None else np.atleast_1d(axis) % values.ndim
     shape = [1 if i in axes else size for i, size in enumerate(values.shape)]
     if not values.size:
@@ -21,7 +21,7 @@ def median(values: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
 
 
 def scatter(values: Floats, axis: int | tuple[int, ...] | None = None) -> Floats:
-    """The standard deviation about zero that the median size implies, keeping dimensions."""
+    """Return the standard deviation about zero that the median size implies, keeping dimensions."""
     return MAD_TO_SIGMA * median(np.abs(values), axis)
 
 

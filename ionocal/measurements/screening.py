@@ -14,10 +14,14 @@ from ionocal.solutions import Floats, Indices, Mask, Solutions
 
 SAME_MTECU = 1e-7
 REPEATED_MTECU = 1e-3  # looser, as TEC that is derived from repeated phases is rounded anew
-_DEAD_MISFIT, _FEW_VALUES = 4.0, 40.0
-_MOST_PEERS, _CLOSE_PEERS, _LEAST_SHARED_NOISE = 64, 16, 0.5
+_DEAD_MISFIT = 4.0
+_FEW_VALUES = 40.0
+_MOST_PEERS = 64
+_CLOSE_PEERS = 16
+_LEAST_SHARED_NOISE = 0.5
 # Beyond this error in the phase of TEC, a facet's values are in the wrong wrap too often to use.
-_JUNK_DOUBT_RAD, _LEAST_SOUND_FACETS = 0.45, 3
+_JUNK_DOUBT_RAD = 0.45
+_LEAST_SOUND_FACETS = 3
 _LEVELLED_RATIO = 0.5
 
 
@@ -48,7 +52,8 @@ class Screening:
         runs = [np.where(reset_facets(run), np.nan, run) for run in runs]
         values = np.concatenate(runs)
         owner, partial = find_ties(runs, held, stations_km)
-        zero, alone = is_zero(values), np.bincount(owner, minlength=len(owner))[owner] == 1
+        zero = is_zero(values)
+        alone = np.bincount(owner, minlength=len(owner))[owner] == 1
         suspect = zero.copy()
         for slot, flags in zip(values, suspect, strict=True):
             for group in _identical_groups(slot, owner):
@@ -113,7 +118,7 @@ def reset_facets(tec_mtecu: Floats) -> Mask:
 
 
 def repeats(tec_mtecu: Floats, tied: Mask) -> Mask:
-    """The values that only repeat the previous slot's, however the two are referenced."""
+    """Return the values that only repeat the previous slot's, however the two are referenced."""
     change = np.diff(tec_mtecu, axis=0, prepend=np.nan)
     same = np.abs(robust.centred(change)) < REPEATED_MTECU
     count = same.sum(axis=1, keepdims=True)
@@ -146,7 +151,8 @@ def _identical_groups(slot: Floats, owner: Indices) -> list[Indices]:
 
 
 def _misfit(values: Floats, station: int, peers: Mask, stations_km: Floats, leading: bool) -> float:
-    """A station's differences from the others, against those between others equally far apart.
+    """Return a station's differences from the others, against those between others equally far
+    apart.
 
     A dead station is unlike its neighbours, or else far too like distant stations. The second
     is not held against a leading station, as a stretched ionosphere can look like that.
@@ -188,7 +194,9 @@ def _shared_noise(values: Floats, stations_km: Floats) -> float:
 
 
 def _ratios(values: Floats, stations_km: Floats) -> tuple[float, float]:
-    """How unlike its nearest neighbours the first station is, and how much too like all others."""
+    """Return how unlike its nearest neighbours the first station is, and how much too like all
+    others.
+    """
     sizes = np.array(
         [robust.scatter(values - own[:, None], (0, 2)).ravel() for own in values.swapaxes(0, 1)]
     )
@@ -202,7 +210,7 @@ def _ratios(values: Floats, stations_km: Floats) -> tuple[float, float]:
 
 
 def _is_levelled(values: Floats) -> bool:
-    """Whether an earlier solve took out each station's mean over the facets."""
+    """Return whether an earlier solve took out each station's mean over the facets."""
     if values.shape[2] < 3 or values.shape[1] < 2:
         return False
     values = robust.centred(values)

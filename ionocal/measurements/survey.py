@@ -18,7 +18,8 @@ from ionocal.timeline import cadence_s, evenly, iso, split
 LEAST_STATIONS = 3
 LEAST_FACETS = 3  # to tell anything about other directions
 _SLOTS_PER_READ = 64
-_SCREENING_RUNS, _RUN_SLOTS = 8, 4
+_SCREENING_RUNS = 8
+_RUN_SLOTS = 4
 _SLOW_SHARE = 0.3  # of its slots that a value must repeat, to count as slow
 # A random walk strays from its mean over a run by half the step between the means of two runs.
 _SMEAR_PER_STEP = 0.5
@@ -59,7 +60,7 @@ class Survey:
         return int(np.argmax(self.station_slots))
 
     def usable_slot(self, slot: int | None) -> int:
-        """The given slot, checked, or else the middle one."""
+        """Return the given slot, checked, or else the middle one."""
         usable = np.flatnonzero(self.usable_slots)
         if slot is not None and slot not in usable:
             raise InputError(
@@ -104,7 +105,8 @@ def unusable(found: Survey) -> str | None:
 
 def survey(source: SlotSource, whole: bool = True) -> Survey:
     """Unless it is to be `whole`, of only a few runs of slots."""
-    scene, times = Scene.of(source.stations), source.times_mjd_s
+    scene = Scene.of(source.stations)
+    times = source.times_mjd_s
     runs = np.split(np.arange(len(times)), np.arange(_RUN_SLOTS, len(times), _RUN_SLOTS))
     sample = np.concatenate([runs[index] for index in evenly(len(runs), _SCREENING_RUNS)])
     sampled = source.read(sample)
@@ -114,7 +116,9 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
     slots = np.arange(len(times)) if whole else sample
     by_station = np.zeros((3, len(source.stations)), np.intp)
     by_facet = np.zeros((4, len(source.directions)), np.intp)
-    usable, instrument, flagged = np.ones(len(times), bool), set(), 0
+    usable = np.ones(len(times), bool)
+    instrument = set()
+    flagged = 0
     steps = []
     alive = np.ones((len(times), len(source.stations)), bool)
     for part in np.array_split(slots, -(-len(slots) // _SLOTS_PER_READ)):
@@ -171,7 +175,8 @@ def _elevation_range_deg(source: SlotSource, scene: Scene) -> tuple[float, float
 
 def _steps_between_solves(measured: Measurements) -> Floats:
     """Return the (station, facet) size of a slow value's step from one solve to the next."""
-    new, steps = np.diff(measured.solve, axis=0) > 0, np.diff(measured.tec_mtecu, axis=0)
+    new = np.diff(measured.solve, axis=0) > 0
+    steps = np.diff(measured.tec_mtecu, axis=0)
     slow = np.sum(~new, axis=0) > _SLOW_SHARE * np.isfinite(steps).sum(axis=0)
     return robust.scatter(np.where(new & slow, steps, np.nan), axis=0)[0]
 
@@ -196,7 +201,8 @@ def _misfit_lasts(sampled: Solutions) -> bool:
 
 
 def _notes(found: Survey, source: SlotSource, scene: Scene) -> list[str]:
-    stations, facets = np.array(source.stations.names), np.array(source.directions.names)
+    stations = np.array(source.stations.names)
+    facets = np.array(source.directions.names)
     times = source.times_mjd_s
     far = scene.distance_km > REMOTE_LIMIT_KM
     dead = found.dead_slots > 0

@@ -23,8 +23,10 @@ def find_ties(runs: list[Floats], held: list[Mask], stations_km: Floats) -> tupl
     `held` marks the values that repeat their previous slot. Those do not change alike because of
     a tie, but because their solve is slow.
     """
-    owner, partial = np.arange(len(stations_km)), False
-    values, changes = np.concatenate(runs), np.concatenate([np.diff(run, axis=0) for run in runs])
+    owner = np.arange(len(stations_km))
+    partial = False
+    values = np.concatenate(runs)
+    changes = np.concatenate([np.diff(run, axis=0) for run in runs])
     changes[np.concatenate([each[1:] for each in held])] = np.nan
     for index, slots in enumerate((values, changes)):
         # Facets that were reset, or that repeat, have nothing but equal values.
@@ -46,9 +48,11 @@ def _tight_groups(slots: Floats, stations_km: Floats) -> list[Indices]:
     live = np.flatnonzero(np.isfinite(slots).any(axis=(0, 2)))
     if len(live) < 3:
         return []
-    apart, places_km = _apart(slots[:, live]), stations_km[live]
+    apart = _apart(slots[:, live])
+    places_km = stations_km[live]
     separation_km = distances(places_km, places_km) + 1e-3
-    groups, pending = [], [to_tree(linkage(squareform(apart, checks=False), "average"))]
+    groups = []
+    pending = [to_tree(linkage(squareform(apart, checks=False), "average"))]
     while pending:
         node = pending.pop()
         if node.is_leaf():

@@ -63,7 +63,7 @@ class Covariance:
         return pooling.averaged(np.zeros((len(a), len(b))) if total is None else total)
 
     def pairs(self, a: Rays, b: Rays) -> Floats:
-        """The diagonal of the matrix, for rays at equal times."""
+        """Return the diagonal of the matrix, for rays at equal times."""
         found = np.sum([term.pairs(a, b) for term in self.terms], axis=0)
         pooled = np.flatnonzero(a.is_pool | b.is_pool)
         for rows in np.array_split(pooled, len(pooled) // 8 + 1) if len(pooled) else ():
@@ -71,7 +71,7 @@ class Covariance:
         return found
 
     def gradients(self, a: Rays, b: Rays, wanted: Collection[str]) -> tuple[Floats, Gradients]:
-        """The matrix, and its derivatives for those of the wanted fields that it depends on."""
+        """Return the matrix, and its derivatives for the wanted fields that it depends on."""
         pooling = _Pooling(a, b)
         a, b = pooling.a, pooling.b
         lags_s = _by_lag(a, b, lambda lag_s: lag_s)
@@ -121,7 +121,7 @@ def _runs(count: int, longest: int) -> list[slice]:
 
 
 def _by_lag(a: Rays, b: Rays, function: Callable[[Floats], Floats]) -> Floats | None:
-    """A function of |lag| that broadcasts to the matrix; None if all rays are simultaneous."""
+    """Return a function of |lag| that broadcasts to the matrix; None for simultaneous rays."""
     if np.ptp(np.r_[a.time_s, b.time_s]) == 0:
         return None
     times_s, rows = np.unique(a.time_s, return_inverse=True)
@@ -131,8 +131,9 @@ def _by_lag(a: Rays, b: Rays, function: Callable[[Floats], Floats]) -> Floats | 
 
 
 def choose_rules(ionosphere: Ionosphere, rays: Rays, tolerance: float = TOLERANCE) -> list[Floats]:
-    """A cubature rule for each scale of the FED, good for rays like these."""
-    plain, finer = rays.members()[0], ionosphere.hpd_km < ionosphere.wave_hpd_km
+    """Return a cubature rule for each scale of the FED, good for rays like these."""
+    plain = rays.members()[0]
+    finer = ionosphere.hpd_km < ionosphere.wave_hpd_km
     return [
         choose_rule(
             plain,

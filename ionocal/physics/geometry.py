@@ -119,7 +119,9 @@ class Rays:
         return self.elevation_sine > HORIZON_SINE
 
     def reach(self, layer: str, height_km: float) -> tuple[Floats, Floats]:
-        """The distance along each ray to a height, and its derivative with respect to height."""
+        """Return the distance along each ray to a height, and its derivative with respect to
+        height.
+        """
         if layer == "flat":
             secant = 1 / np.maximum(self.direction[:, 2], HORIZON_SINE)
             return (height_km - self.origin_km[:, 2]) * secant, secant
@@ -146,7 +148,8 @@ def distances(a: Floats, b: Floats) -> Floats:
 
 def spread_out(points: Floats, count: int, first: int = 0) -> Indices:
     """Up to `count` of the points, each as far as possible from those before it."""
-    chosen, gap = [first], np.full(len(points), np.inf)
+    chosen = [first]
+    gap = np.full(len(points), np.inf)
     while len(chosen) < count:
         gap = np.minimum(gap, np.linalg.norm(points - points[chosen[-1]], axis=1))
         if gap.max() == 0:

@@ -72,7 +72,8 @@ def log(jones: Complexes) -> Complexes:
     """Return the matrix logarithm. On its diagonal, the imaginary parts are phases."""
     if not is_full(jones):
         found = np.empty(jones.shape, np.complex64)
-        found.real, found.imag = np.log(np.abs(jones) + _TINY), phase_of(jones)
+        found.real = np.log(np.abs(jones) + _TINY)
+        found.imag = phase_of(jones)
         return found
     # With a determinant of 1, a matrix is cosh(x) + V sinh(x) / x for its traceless logarithm V.
     a, b, c, d = _elements(jones)
@@ -84,7 +85,8 @@ def log(jones: Complexes) -> Complexes:
     small = np.abs(sinh) < 1e-3
     ratio = np.where(small, 1, np.arcsinh(sinh) * _reciprocal(sinh))
     level = log(scalar[..., None, :, :])[..., 0, :, :]
-    gap, cross = ratio * half_gap, ratio * per_scalar
+    gap = ratio * half_gap
+    cross = ratio * per_scalar
     return _matrix(level + gap, cross * b, cross * c, level - gap)
 
 
@@ -95,7 +97,8 @@ def exp(logarithm: Complexes) -> Complexes:
     a, b, c, d = _elements(logarithm)
     gap = (a - d) / 2
     x = np.sqrt(gap**2 + b * c)
-    cosh, ratio = np.cosh(x), np.where(np.abs(x) < 1e-3, 1, np.sinh(x) * _reciprocal(x))
+    cosh = np.cosh(x)
+    ratio = np.where(np.abs(x) < 1e-3, 1, np.sinh(x) * _reciprocal(x))
     rest = _matrix(cosh + ratio * gap, ratio * b, ratio * c, cosh - ratio * gap)
     return rest * exp(((a + d) / 2)[..., None, :, :])
 

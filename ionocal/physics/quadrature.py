@@ -26,7 +26,8 @@ _FAINTEST_SHARE = 0.03
 _LAG_COUNTS = (3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 20, 25, 33, 48)
 _FEW_LAGS = 10
 # Screens are a valid model of their own, so their error is never amplified.
-_SCREEN_COUNTS, _SCREENS_MARGIN = (3, 4, 5), 10.0
+_SCREEN_COUNTS = (3, 4, 5)
+_SCREENS_MARGIN = 10.0
 _MOST_HEIGHTS = 64
 _ROUND_SLANT = 1.8
 
@@ -44,7 +45,7 @@ def fixed_rule(s: Floats, t: Floats, weights: Floats) -> Floats:
 
 
 def trapezoid_rule(partitions: int) -> Floats:
-    """The paper's rule."""
+    """Return the paper's rule."""
     nodes = np.linspace(-0.5, 0.5, partitions + 1)
     weights = np.r_[0.5, np.ones(partitions - 1), 0.5] / partitions
     return _product_rule(nodes, weights)
@@ -98,7 +99,8 @@ def lag_rule(
 def _crowded(count: int, crowding: float) -> tuple[Floats, Floats]:
     """Nodes and weights from 0 to 1."""
     x, weights = _gauss_legendre(count)
-    stretched, whole = crowding * (x + 0.5), np.sinh(crowding)
+    stretched = crowding * (x + 0.5)
+    whole = np.sinh(crowding)
     return np.sinh(stretched) / whole, weights * crowding * np.cosh(stretched) / whole
 
 
@@ -116,12 +118,14 @@ def choose_rule(
     tolerance: float = TOLERANCE,
     masked: bool = False,
 ) -> Floats:
-    """The cheapest rule that meets the tolerance on the ΔTEC covariance of a probe of the rays.
+    """Return the cheapest rule that meets the tolerance on the ΔTEC covariance of a probe of the
+    rays.
 
     The faint modes of a `masked` scale lie under those of a finer one, so a few screens may do.
     """
     probe = _probe(rays)
-    stations, chords = len(probe.stations_km), chords_of(probe)
+    stations = len(probe.stations_km)
+    chords = chords_of(probe)
     chords[COLUMN] = 1
 
     def covariance(rule: Floats) -> Floats:
@@ -180,16 +184,19 @@ def choose_rule(
 
 
 def _slant(chords: Floats, stations: int) -> float:
-    """The largest offset of parallel chords along their length, over that across it."""
+    """Return the largest offset of parallel chords along their length, over that across it."""
     by_station = chords.reshape(len(chords), stations, -1)
-    offsets, vectors = np.diff(by_station[MIDPOINT], axis=1), by_station[VECTOR, 1:]
+    offsets = np.diff(by_station[MIDPOINT], axis=1)
+    vectors = by_station[VECTOR, 1:]
     along = np.abs(np.sum(offsets * vectors, axis=0))
     across = np.linalg.norm(np.cross(offsets, vectors, axis=0), axis=0)
     return float(np.clip(along / (across + 1e-12), 0.1, 100).max())
 
 
 def _probe(rays: Rays) -> Rays:
-    """The central station, its neighbours and the outermost ones, in the outermost directions."""
+    """Return the central station, its neighbours and the outermost ones, in the outermost
+    directions.
+    """
     origins = np.unique(rays.origin_km, axis=0)
     if len(origins) == 1:
         origins = origins + np.array([[0, 0, 0], [1.0, 0, 0]])

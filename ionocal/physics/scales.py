@@ -60,7 +60,7 @@ class Scale:
 
 
 def fed_scales(ionosphere: Ionosphere) -> list[Scale]:
-    """The small scales first, then the wave."""
+    """Return the small scales first, then the wave."""
     small = {
         "hpd": "hpd_km",
         "sigma": "fed_sigma_per_m3",

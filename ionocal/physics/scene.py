@@ -67,5 +67,6 @@ class Scene:
 
 def station_groups(distance_km: Floats) -> dict[str, Mask]:
     """Return the core, remote and international stations, by their distance from the centre."""
-    core, far = distance_km < CORE_KM, distance_km >= REMOTE_LIMIT_KM
+    core = distance_km < CORE_KM
+    far = distance_km >= REMOTE_LIMIT_KM
     return {"core": core, "remote": ~core & ~far, "international": far}

@@ -25,14 +25,15 @@ def structure_mtecu2(
     zenith_angle_deg: float = 0.0,
     azimuths_deg: Floats = AZIMUTHS_DEG,
 ) -> tuple[Floats, float]:
-    """The variance of ΔTEC on level baselines, averaged over their azimuth, and its plateau."""
+    """Return the variance of ΔTEC on level baselines, averaged over azimuth, and its plateau."""
     azimuth = np.radians(azimuths_deg)
     level = np.column_stack([np.sin(azimuth), np.cos(azimuth), 0 * azimuth])
     ends_km = np.multiply.outer(baselines_km / 2, level).reshape(-1, 3)
     angle = np.radians(zenith_angle_deg)
     direction = np.array([[0, np.sin(angle), np.cos(angle)]])
     one = Rays.grid(ends_km, direction)
-    other, middle = replace(one, origin_km=-ends_km), Rays.grid(np.zeros((1, 3)), direction)
+    other = replace(one, origin_km=-ends_km)
+    middle = Rays.grid(np.zeros((1, 3)), direction)
     covariance = fed_covariance(ionosphere, middle + one[np.linalg.norm(ends_km, axis=1) < 200])
     variance = covariance.pairs(one, one) + covariance.pairs(other, other)
     variance -= 2 * covariance.pairs(one, other)
@@ -42,7 +43,7 @@ def structure_mtecu2(
 
 
 def long_axis_deg(ionosphere: Ionosphere, zenith_angle_deg: float = 0.0) -> float:
-    """The azimuth in which a baseline of 10 km sees the least."""
+    """Return the azimuth in which a baseline of 10 km sees the least."""
     azimuths = np.arange(0.0, 180, 30)
     variances = [
         structure_mtecu2(ionosphere, np.array([10.0]), zenith_angle_deg, np.array([x]))[0][0]
@@ -62,7 +63,7 @@ def slope(baselines_km: Floats, structure: Floats) -> float:
 
 
 def diffractive_scale_km(baselines_km: Floats, structure_rad2: Floats) -> float:
-    """Where the structure function first rises through 1 rad²; NaN if it is not seen to."""
+    """Return where the structure function first rises through 1 rad²; NaN if it is not seen to."""
     crossings = np.flatnonzero((structure_rad2[:-1] < 1) & (structure_rad2[1:] >= 1))
     if not len(crossings):
         return np.nan

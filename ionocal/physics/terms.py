@@ -79,8 +79,9 @@ class FedTerm:
         return float(1e-7 * chords(self.scale, rays)[COLUMN].max() ** 2)
 
     def with_density(self, rays: Rays, points_km: Floats) -> Floats:
-        """The covariance, in mTECU per cubic metre, of each ray with the FED at time zero."""
-        scale, lines = self.scale, chords(self.scale, rays)
+        """Return the covariance, in mTECU per cubic metre, of each ray with the FED at time 0."""
+        scale = self.scale
+        lines = chords(self.scale, rays)
         points = _mapped(scale.squeeze / scale["hpd"], np.vstack([points_km.T, 0 * points_km.T]))
         points[COLUMN] = scale["sigma"]
         rule = line_rule(np.linalg.norm(lines[VECTOR], axis=0).max())
@@ -92,9 +93,12 @@ class FedTerm:
         return integrate(self.scale.kernel, self.rule, *both, tangents=tangents, single=self.single)
 
     def _tangents(self, rays: Rays) -> dict[str, Floats]:
-        """The derivatives of the chords, by the name of the field."""
-        scale, layer, own = self.scale, self.scale.ionosphere, chords(self.scale, rays)
-        to_round, row = scale.squeeze / scale["hpd"], np.arange(8)[:, None]
+        """Return the derivatives of the chords, by the name of the field."""
+        scale = self.scale
+        layer = self.scale.ionosphere
+        own = chords(self.scale, rays)
+        to_round = scale.squeeze / scale["hpd"]
+        row = np.arange(8)[:, None]
         (near, near_rate), (far, far_rate) = (
             rays.reach(layer.layer, km) for km in (layer.bottom_km, layer.top_km)
         )
@@ -136,7 +140,8 @@ class Bulk:
         return self.tec_mtecu(a)[0] * self.tec_mtecu(b)[0]
 
     def gradients(self, a: Rays, b: Rays, wanted: Collection[str]) -> tuple[Floats, Gradients]:
-        tec_a, tec_b = self.tec_mtecu(a), self.tec_mtecu(b)
+        tec_a = self.tec_mtecu(a)
+        tec_b = self.tec_mtecu(b)
         matrix = np.outer(tec_a[0], tec_b[0])
         gradients = {
             name: tec_a[[0, p]].T @ tec_b[[p, 0]]

@@ -19,7 +19,7 @@ def rad_per_mtecu(frequency_hz: float) -> float:
 
 
 def wrap_mtecu(frequency_hz: float) -> float:
-    """The TEC that turns the phase once."""
+    """Return the TEC that turns the phase once."""
     return -2 * math.pi / rad_per_mtecu(frequency_hz)
 
 
@@ -33,6 +33,6 @@ def wrap(phase_rad: Floats) -> Floats:
 def source_shift_arcsec(
     error_mtecu: Floats, baseline_km: float = 10.0, frequency_hz: float | Floats = 150e6
 ) -> Floats:
-    """The shift of a source that gives the same phase on a baseline as this ΔTEC error."""
+    """Return the shift of a source that gives the same phase on a baseline as this ΔTEC error."""
     rad_per_shift = 2 * math.pi * baseline_km * frequency_hz / _LIGHT_KM_PER_S
     return error_mtecu * np.degrees(-RAD_HZ_PER_MTECU / frequency_hz / rad_per_shift) * 3600

@@ -51,7 +51,8 @@ class Image:
 
 def polygon_centroid(corners_rad: Floats) -> Floats:
     corners = unit_vectors(corners_rad)
-    middle, following = corners.mean(axis=0), np.roll(corners, -1, axis=0)
+    middle = corners.mean(axis=0)
+    following = np.roll(corners, -1, axis=0)
     areas = np.cross(corners, following) @ middle
     if abs(areas.sum()) < 1e-18:
         return to_radec(middle)
@@ -61,14 +62,15 @@ def polygon_centroid(corners_rad: Floats) -> Floats:
 def voronoi_facets(
     radec_rad: Floats, half_width_rad: float, centre_rad: Floats | None = None
 ) -> list[Floats]:
-    """The corners of each direction's cell, within a square. A cell outside it has none."""
+    """Return the corners of each direction's cell, within a square. A cell outside it has none."""
     points = unit_vectors(radec_rad)
     half = np.tan(half_width_rad)
     square = np.array([[-half, -half, 1], [half, -half, 1], [half, half, 1], [-half, half, 1]])
     square = square @ tangent_axes(field_centre(radec_rad) if centre_rad is None else centre_rad)
     cells = []
     for point in points:
-        cell, rivals = square, point - points
+        cell = square
+        rivals = point - points
         # Cut along the bisector that bites deepest, until none does.
         while len(cell) and len(rivals) and (depth := (cell @ rivals.T).min(axis=0)).min() < -1e-14:
             cell = _clip(cell, rivals[np.argmin(depth)])
@@ -78,7 +80,7 @@ def voronoi_facets(
 
 
 def _clip(corners: Floats, normal: Floats) -> Floats:
-    """The part of a convex polygon on the positive side of a great circle."""
+    """Return the part of a convex polygon on the positive side of a great circle."""
     heights = corners @ normal
     heights[np.abs(heights) < 1e-15] = 0
     kept = []

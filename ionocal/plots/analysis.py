@@ -82,10 +82,12 @@ def structure(result: dict[str, Any]) -> Figure:
 
 
 def tomogram(cube: Tomogram) -> Figure:
-    """The first slot: a level slice through the middle, and the best-measured upright one."""
+    """Draw the first slot: a level slice through the middle, and the best-measured upright one."""
     figure, panels = canvas.panels(2, 2, (13, 10))
-    mean, sigma = cube.mean_per_m3[0] / 1e9, cube.sigma_per_m3[0] / 1e9
-    level, row = len(cube.height_km) // 2, int(np.argmin(sigma.mean(axis=(0, 2))))
+    mean = cube.mean_per_m3[0] / 1e9
+    sigma = cube.sigma_per_m3[0] / 1e9
+    level = len(cube.height_km) // 2
+    row = int(np.argmin(sigma.mean(axis=(0, 2))))
     slices = (
         ((level,), cube.north_km, "North (km)", f"at a height of {cube.height_km[level]:.0f} km"),
         ((slice(None), row), cube.height_km, "Height (km)", f"{cube.north_km[row]:.0f} km north"),

@@ -11,7 +11,8 @@ from ionocal.formats.output import replacing
 from ionocal.physics import sky
 from ionocal.solutions import Floats
 
-DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
+DIVERGING = "RdBu_r"
+SEQUENTIAL = "viridis"
 
 
 def literal(text: str) -> str:
@@ -39,7 +40,9 @@ def about_zero(values: Floats, percentile: float = 99) -> dict[str, Any]:
 
 
 def top(values: Floats) -> float:
-    """The end of an axis from zero that shows all values, unless a few lie far above the rest."""
+    """Return the end of an axis from zero that shows all values, unless a few lie far above the
+    rest.
+    """
     finite = values[np.isfinite(values)]
     if not finite.size or finite.max() <= 0:
         return 1.0

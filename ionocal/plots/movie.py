@@ -35,15 +35,14 @@ def frames(
     limits_mtecu: Floats,
 ) -> Iterator[Image.Image]:
     """From each slot's caption and its (station, point) screens on a square grid."""
-    columns, side, centre = (
-        min(len(titles), 2),
-        round(len(grid_rad) ** 0.5),
-        sky.field_centre(calibrators_rad),
-    )
+    columns = min(len(titles), 2)
+    side = round(len(grid_rad) ** 0.5)
+    centre = sky.field_centre(calibrators_rad)
     rows = -(-len(titles) // columns)
     figure, panels = canvas.panels(rows, columns, (4.8 * columns, 4 * rows + 0.4))
     figure.set_dpi(80)
-    drawing, meshes = FigureCanvasAgg(figure), []
+    drawing = FigureCanvasAgg(figure)
+    meshes = []
     east, north = canvas.offsets_deg(grid_rad, centre).reshape(2, side, side)
     for panel, title, limit in zip(panels.ravel(), titles, limits_mtecu, strict=False):
         meshes.append(

@@ -29,17 +29,16 @@ def screens(night: Night, grid: Prediction, slot: int, stations: Indices, moment
     rows = -(-len(stations) // 2)
     figure, panels = canvas.panels(rows, 4, (17, 3.7 * rows + 0.4))
     calibrators = night.denoised.axes.directions.radec_rad
-    centre, side = sky.field_centre(calibrators), round(len(grid.axes.directions) ** 0.5)
+    centre = sky.field_centre(calibrators)
+    side = round(len(grid.axes.directions) ** 0.5)
     east, north = canvas.offsets_deg(grid.axes.directions.radec_rad, centre).reshape(2, side, side)
     places = canvas.offsets_deg(calibrators, centre)
     for (left, right), station in zip(panels.reshape(-1, 2), stations, strict=False):
         mean, sigma = (
             each[0, station].reshape(side, side) for each in (grid.mean_mtecu, grid.sigma_mtecu)
         )
-        values, rejected = (
-            night.observed_mtecu[slot, station],
-            night.denoised.outliers[slot, station],
-        )
+        values = night.observed_mtecu[slot, station]
+        rejected = night.denoised.outliers[slot, station]
         kept = np.isfinite(values) & ~rejected
         colours = canvas.about_zero(np.r_[mean.ravel(), values[kept]])
         figure.colorbar(left.pcolormesh(east, north, mean, **colours), label="ΔTEC (mTECU)")
@@ -71,8 +70,10 @@ def series(night: Night, stations: Indices, start: str) -> Figure:
     for row, station in zip(panels, stations, strict=True):
         for panel, facet in zip(row, facets, strict=True):
             cell = (slice(None), station, facet)
-            mean, sigma = prediction.mean_mtecu[cell], prediction.sigma_mtecu[cell]
-            values, rejected = night.observed_mtecu[cell], prediction.outliers[cell]
+            mean = prediction.mean_mtecu[cell]
+            sigma = prediction.sigma_mtecu[cell]
+            values = night.observed_mtecu[cell]
+            rejected = prediction.outliers[cell]
             panel.fill_between(
                 minutes, mean - 2 * sigma, mean + 2 * sigma, alpha=0.3, label="2 sigma"
             )

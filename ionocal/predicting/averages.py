@@ -30,7 +30,10 @@ def unaveraged(
     closest: Indices,
     noise: Noise,
 ) -> Floats:
-    """The (window, lag, station, facet) values. Each window is solved by its closest posterior."""
+    """Return the (window, lag, station, facet) values.
+
+    Each window is solved by its closest posterior.
+    """
     slots, first = np.unique(windows.slots[:, 0], return_index=True)
     cells = np.arange(measured.solve[0].size).reshape(measured.solve.shape[1:])
     _, solve = np.unique(measured.solve[slots] * cells.size + cells, return_inverse=True)
@@ -53,7 +56,8 @@ def unaveraged(
 
     for _ in range(_ROUNDS):
         for index, own in owners.items():
-            posterior, design = posteriors[index], posteriors[index].design
+            posterior = posteriors[index]
+            design = posteriors[index].design
             values = design.rows(values_mtecu[own] + shifts[windows.slots[own]])
             found = posterior.condition(values, gaps=gaps.get(index))
             gaps[index] = found.gaps

@@ -32,7 +32,8 @@ from ionocal.predicting.averages import unaveraged
 from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.threads import concurrently
 
-_MEAN_TOLERANCE_SIGMA, _SIGMA_TOLERANCE = 0.1, 0.08
+_MEAN_TOLERANCE_SIGMA = 0.1
+_SIGMA_TOLERANCE = 0.08
 # Second-order error over the difference between the knots, for each hour that they span.
 _CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.15, "m12": 0.21, "kolmogorov": 0.21}
 # In standard deviations of the times. The rms error is least at 1, and more helps the ends.
@@ -90,7 +91,8 @@ class Interpolant:
     def _moments(
         self, targets: Directions, reference: int, sigma_knots: list[int]
     ) -> tuple[Floats, Floats]:
-        scene, shares = self.measured.scene, self._shares(self.knots)
+        scene = self.measured.scene
+        shares = self._shares(self.knots)
         sigma_shares = self._shares([self.knots[index] for index in sigma_knots or [0]])
         shape = (len(self.windows), len(scene.stations_km), len(targets))
         mean = np.empty(shape)
@@ -160,12 +162,13 @@ def interpolants(
 def _attempt(
     measured: Measurements, segment: Segment, windows: Windows, times: Floats, choose: Choice | None
 ) -> Interpolant | int:
-    """The interpolant, or else into how many parts the windows must be split."""
+    """Return the interpolant, or else into how many parts the windows must be split."""
     values = thinned_neighbours(measured, window_values(measured, windows))
     usable = np.isfinite(values).any(axis=0)
     if len(values) > 1 and np.sum(np.sum(np.isnan(values[:, usable]), axis=1) ** 2) > _GAP_ENTRIES:
         return 2
-    centre, spread = float(times.mean()), _KNOT_SPREAD * float(np.std(times - times[0]))
+    centre = float(times.mean())
+    spread = _KNOT_SPREAD * float(np.std(times - times[0]))
     ends = [max(centre - spread, times.min()), min(centre + spread, times.max())]
     knot_times = ends if spread > 1e-3 else [centre]
     closest = np.abs(np.subtract.outer(knot_times, times)).argmin(axis=0)
@@ -178,7 +181,8 @@ def _attempt(
         return posterior_for_targets(covariance_for(segment.ionosphere, design), design, tolerance)
 
     def prepared(index: int) -> Posterior:
-        posterior, own = factorised(knot_times[index]), closest == index
+        posterior = factorised(knot_times[index])
+        own = closest == index
         if len(windows.offsets_s) > 1 and own.any():  # the neighbours expose smaller jumps
             design = posterior.design
             ratios = noise_ratios(measured, segment.noise, windows, design)[own]
@@ -193,7 +197,8 @@ def _attempt(
         return Knot(time_mjd_s, conditional, _levels(measured, conditional, time_mjd_s))
 
     def checked(index: int) -> tuple[Indices, HeldOut]:
-        posterior, own = posteriors[index], np.flatnonzero(closest == index)
+        posterior = posteriors[index]
+        own = np.flatnonzero(closest == index)
         flags = np.isnan(posterior.design.rows(values[own])).sum(axis=1).mean()
         flops = 2.0 * flags * len(posterior.design) * len(posterior.pivots)
         own = own[choose(windows.members[own], flops)] if choose else own
@@ -222,13 +227,17 @@ def _attempt(
 
 
 def _levels(measured: Measurements, conditional: Conditional, time_mjd_s: float) -> Floats:
-    """Where the solutions fix each tied station's mean over the facets, the prediction keeps it."""
-    scene, facets = measured.scene, len(measured.facets)
+    """Return where the solutions fix each tied station's mean over the facets, the prediction keeps
+    it.
+    """
+    scene = measured.scene
+    facets = len(measured.facets)
     levels = np.zeros((len(conditional.weights), len(scene.owner)))
     for owner in (
         np.flatnonzero(np.bincount(scene.owner) > 1) if measured.screening.levelled else ()
     ):
-        group, grid = scene.owner == owner, scene.rays(measured.facets, time_mjd_s)
+        group = scene.owner == owner
+        grid = scene.rays(measured.facets, time_mjd_s)
         means = conditional.means(grid[np.repeat(group, facets)])
         solved = measured.usable[scene.band[: len(measured.stations)] == scene.band[owner]].any(
             axis=0
@@ -239,15 +248,13 @@ def _levels(measured: Measurements, conditional: Conditional, time_mjd_s: float)
 
 
 def _linear_excess(measured: Measurements, knots: list[Knot], times_mjd_s: Floats) -> float:
-    """The error of a line through two knots over the tolerance, from how far they disagree."""
+    """Return the error of a line through two knots over the tolerance, from their disagreement."""
     if len(np.unique(times_mjd_s)) <= 2 or len(knots) < 2:
         return 0.0
     radec_rad = measured.facets.radec_rad
     spiral = fibonacci_spiral(4, field_centre(radec_rad), field_radius_rad(radec_rad))
-    probes, central = (
-        Directions(("",) * len(spiral), spiral),
-        int(np.argmin(measured.scene.distance_km)),
-    )
+    probes = Directions(("",) * len(spiral), spiral)
+    central = int(np.argmin(measured.scene.distance_km))
 
     def at(knot: Knot) -> Moments:
         rays = measured.scene.rays(probes, knot.time_mjd_s)

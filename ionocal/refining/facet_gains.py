@@ -160,7 +160,8 @@ class _GroupFitter:
             values = values.reshape(-1, values.shape[-1])
             observed = (values.T @ values).astype(float) / len(values)
             fields[when, colour] = _fit_field(observed, samples[when, colour], separation_rad)
-        last_time, last_colour = len(time_bands) - 1, len(frequency_bands) - 1
+        last_time = len(time_bands) - 1
+        last_colour = len(frequency_bands) - 1
         factors = np.array([holding[band].mean(axis=0) for band in time_bands])
         widths = [band.stop - band.start for band in frequency_bands]
         by_colour = [fields[last_time, colour].independent for colour in range(len(widths))]
@@ -246,7 +247,8 @@ def _phase_noise_rad2(
 ) -> Floats:
     """Return the (station, facet) variance of the phases, from their roughest modes."""
     phases = coefficients.imag[:, :, :: 3 if coefficients.shape[2] == 4 else 1]
-    fast, rough = modes.time_bands[-1], modes.frequency_bands[-1]
+    fast = modes.time_bands[-1]
+    rough = modes.frequency_bands[-1]
     noise = np.mean(phases[:, rough] ** 2, axis=(0, 1, 2))
     if len(phases) >= _LEAST_SLOTS:
         per_solve = _ratio(np.ones(noise.shape), holding[fast].mean(axis=0))

@@ -28,10 +28,14 @@ log = logging.getLogger(__name__)
 
 MOST_NEW_FACETS = 2500
 MOST_BY_DEFAULT = 300  # new facets, where the user gives no number
-_LEAST_POINTS, _POINTS_PER_FACET, _MOST_POINTS = 600, 15, 3500
+_LEAST_POINTS = 600
+_POINTS_PER_FACET = 15
+_MOST_POINTS = 3500
 _PROBES = 64
 # The screens that facets are placed by: so many samples in two hours, of some slots close in time.
-_SAMPLES, _SAMPLE_SLOTS, _SAMPLE_S = 2, 8, 250.0
+_SAMPLES = 2
+_SAMPLE_SLOTS = 8
+_SAMPLE_S = 250.0
 _CURVE_POINTS = 12
 
 
@@ -142,7 +146,8 @@ def _screens(
     source: SolutionSet, found: Survey, model: Model, points: Directions
 ) -> tuple[Floats, float]:
     """Return (screen, point) samples of the ionosphere, and the variance that no facet removes."""
-    usable, times = np.flatnonzero(found.usable_slots), source.times_mjd_s
+    usable = np.flatnonzero(found.usable_slots)
+    times = source.times_mjd_s
 
     def sampled(middle: int) -> tuple[Floats, float] | None:
         close = usable[np.abs(times[usable] - times[middle]) <= _SAMPLE_S]
@@ -171,7 +176,8 @@ def holding_sources(facets: Facets, inputs: Directions, sky_models: Sequence[Flo
     directions = facets.directions
     while True:
         places = directions.radec_rad
-        is_new, spare = sky.matches(places, inputs.radec_rad) < 0, np.zeros(len(places), bool)
+        is_new = sky.matches(places, inputs.radec_rad) < 0
+        spare = np.zeros(len(places), bool)
         for sources in sky_models:
             owners = sky.closest(sources[:, :2], places)[0]
             empty = ~np.isin(np.arange(len(places)), owners)

@@ -14,8 +14,10 @@ from ionocal.solutions import Directions, Floats, Indices, Mask
 
 # The field ends where the next calibrator is this many times further out than the last, and at
 # least this much further.
-_GAP_RATIO, _LEAST_GAP_RAD = 1.6, np.radians(1.5)
-_LEAST_RADIUS_RAD, _MOST_RADIUS_RAD = np.radians(0.5), 1.4
+_GAP_RATIO = 1.6
+_LEAST_GAP_RAD = np.radians(1.5)
+_LEAST_RADIUS_RAD = np.radians(0.5)
+_MOST_RADIUS_RAD = 1.4
 _FIELD_RADII = 1.05  # how far the points reach, in radii of the calibrators
 _SOURCE_RADII = 1.5  # and the sources of a sky model
 _UNMODELLED_SHARE = 0.1  # of the weight, for the sky that a sky model lacks
@@ -23,7 +25,8 @@ _UNMODELLED_SHARE = 0.1  # of the weight, for the sky that a sky model lacks
 
 def field_calibrators(directions: Directions) -> Indices:
     """Return those that make up the field, without bright sources that were solved beside it."""
-    places, inside = directions.radec_rad, np.arange(len(directions))
+    places = directions.radec_rad
+    inside = np.arange(len(directions))
     distance_rad = sky.distances_from_middle_rad(places)
     for _ in range(2):  # the second time about the centre of the field itself
         ordered = np.sort(distance_rad)
@@ -56,7 +59,8 @@ class FieldPoints:
             places = max(inner, places[image.holds(places)], key=len)
             if not len(places):
                 raise InputError("--image: lies outside the calibrators' field; check its centre")
-        weights, eligible = np.full(len(places), 1 / len(places)), np.ones(len(places), bool)
+        weights = np.full(len(places), 1 / len(places))
+        eligible = np.ones(len(places), bool)
         if sources is not None:
             sources = sources[
                 sky.separations_rad(centre, sources[:, :2]) < _SOURCE_RADII * radius_rad
@@ -80,5 +84,6 @@ class FieldPoints:
 
 def _within_bounds(places_rad: Floats, calibrators_rad: Floats, centre_rad: Floats) -> Mask:
     """Return which places lie in every image that holds all the calibrators."""
-    own, bounds = sky.to_lm(places_rad, centre_rad), sky.to_lm(calibrators_rad, centre_rad)
+    own = sky.to_lm(places_rad, centre_rad)
+    bounds = sky.to_lm(calibrators_rad, centre_rad)
     return np.all((own >= bounds.min(axis=0)) & (own <= bounds.max(axis=0)), axis=1)

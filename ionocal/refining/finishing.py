@@ -63,7 +63,9 @@ class Finisher:
 
     def gains(self, rows: Indices) -> Complexes:
         """Return the gains for some of the span's slots."""
-        layout, raw, output = self.layout, self.judged.raw[rows], self.judged.output
+        layout = self.layout
+        raw = self.judged.raw[rows]
+        output = self.judged.output
         gains = np.full((*raw.shape[:4], len(layout.facets)), np.nan, np.complex64)
         if output and len(layout.modelled):
             own_rows = 0 * rows if self.judged.is_borrowed else rows
@@ -82,7 +84,8 @@ class Finisher:
             turn[..., self.copied] = 1
             gains *= np.where(np.abs(turn) > 0, turn, 1)
         if self.keeping.calibrators:
-            theirs, ours = raw[..., layout.nearest_input[self.copied]], gains[..., self.copied]
+            theirs = raw[..., layout.nearest_input[self.copied]]
+            ours = gains[..., self.copied]
             filler = np.nan if self.keeping.flags else ours
             gains[..., self.copied] = np.where(np.isnan(theirs), filler, theirs)
         if self.keeping.flags:

@@ -21,7 +21,8 @@ from ionocal.prediction import Axes
 from ionocal.solutions import Band, Complexes, Directions, Floats, Indices, Mask
 from ionocal.timeline import nearest
 
-PHASE, AMPLITUDE = "phase000", "amplitude000"
+PHASE = "phase000"
+AMPLITUDE = "amplitude000"
 _USUAL_ORDER = ("time", "freq", "ant", "dir", "pol")
 # From rows of the input and their (time, freq, pol, station, facet) gains.
 Write = Callable[[Indices, Complexes], None]
@@ -137,7 +138,8 @@ class _TableWriter:
     originals: Indices  # their directions in the input
 
     def write_gains(self, rows: Indices, gains: Complexes) -> None:
-        given, slots = self.piece.gains, np.searchsorted(self.piece.rows, rows)
+        given = self.piece.gains
+        slots = np.searchsorted(self.piece.rows, rows)
 
         def given_phases_rad() -> Floats:
             return wrap(given.phases_rad(rows)) if given.is_tec else given.phases_rad(rows)

@@ -14,7 +14,9 @@ from ionocal.predicting.knots import interpolants
 from ionocal.solutions import Directions, Floats, Indices
 from ionocal.timeline import evenly
 
-_STATIONS, _SIGMA_POINTS, _POINTS_PER_PASS = 14, 12, 200
+_STATIONS = 14
+_SIGMA_POINTS = 12
+_POINTS_PER_PASS = 200
 _RECENTRING_ROUNDS = 6
 _WORTHWHILE_GAIN = 1.05  # that twice as many facets must bring in the rms error
 
@@ -26,16 +28,16 @@ def screens_mtecu(
     square is that of the array; and the variance that no facet can remove.
     """
     segment = replace(segment, ionosphere=replace(segment.ionosphere, timescale_s=0.0))
-    kept, scene, time_mjd_s = prepare(measured, segment).kept, measured.scene, measured.middle_mjd_s
+    kept = prepare(measured, segment).kept
+    scene = measured.scene
+    time_mjd_s = measured.middle_mjd_s
     places_km = measured.stations_km[measured.near]
     chosen = spread_out(places_km, _STATIONS, int(np.argmin(np.linalg.norm(places_km, axis=1))))
     shares = np.bincount(
         distances(places_km, places_km[chosen]).argmin(axis=1), minlength=len(chosen)
     ) / len(places_km)
-    stations, vectors = (
-        np.flatnonzero(measured.near)[chosen],
-        scene.sky(points, np.array([time_mjd_s]))[0],
-    )
+    stations = np.flatnonzero(measured.near)[chosen]
+    vectors = scene.sky(points, np.array([time_mjd_s]))[0]
     times = np.full(len(kept.times_mjd_s), time_mjd_s)
     interpolant = next(interpolants(kept, segment, Windows.alone(kept.live_slots), times))
     means = []
@@ -68,7 +70,8 @@ def place(
     unlike = (np.add.outer(squares, squares) - 2 * screens.T @ screens).clip(0).astype(np.float32)
     unlike *= (weights / weights.sum())[:, None]
     apart = separations_rad(places_rad, places_rad).astype(np.float32)
-    rows, owner = np.arange(len(apart)), apart[:, :fixed].argmin(axis=1)
+    rows = np.arange(len(apart))
+    owner = apart[:, :fixed].argmin(axis=1)
 
     def gains_from(points: Indices) -> Floats:
         taken = apart[points] < apart[points, owner[points], None]
@@ -76,7 +79,8 @@ def place(
             taken * (unlike[points, owner[points], None] - unlike[points]), axis=0, dtype=float
         )
 
-    gains, free = gains_from(rows), np.isin(rows, allowed)
+    gains = gains_from(rows)
+    free = np.isin(rows, allowed)
     chosen: list[int] = []
     curve = [unlike[rows, owner].sum()]
     while free.any() and fixed + len(chosen) < most:
@@ -94,12 +98,15 @@ def place(
 def recentred(
     screens: Floats, places_rad: Floats, weights: Floats, facets: Indices, allowed: Indices
 ) -> Indices:
-    """Each movable facet where it is most like its own cell, which later facets have cut down."""
+    """Return each movable facet where it is most like its own cell, which later facets have cut
+    down.
+    """
     facets = facets.copy()
     for _ in range(_RECENTRING_ROUNDS):
         owner = closest(places_rad, places_rad[facets])[0]
         for index in np.flatnonzero(np.isin(facets, allowed)):
-            cell, candidates = owner == index, allowed[owner[allowed] == index]
+            cell = owner == index
+            candidates = allowed[owner[allowed] == index]
             if weights[cell].any():
                 mean = np.average(screens[:, cell], axis=1, weights=weights[cell], keepdims=True)
                 unlike = np.sum((screens[:, candidates] - mean) ** 2, axis=0)
@@ -108,7 +115,7 @@ def recentred(
 
 
 def worthwhile(rms_curve: Floats, fixed: int) -> int:
-    """How many facets, of a curve that starts at the fixed ones: each costs imaging time."""
+    """Return how many facets, of a curve that starts at the fixed ones: each costs imaging time."""
     counts = fixed + np.arange(len(rms_curve))
     doubled = rms_curve[np.minimum(2 * counts - fixed, len(rms_curve) - 1)]
     return int(counts[np.argmax(rms_curve <= _WORTHWHILE_GAIN * doubled)])

@@ -18,7 +18,8 @@ def as_solved(
     The second array numbers the values that come from one solve. `solved_mtecu` is the solver's own
     TEC, which shows when a second, slower solve has freed the members of a tie.
     """
-    screening, tec_mtecu = measured.screening, tec_mtecu.copy()
+    screening = measured.screening
+    tec_mtecu = tec_mtecu.copy()
     solves = measured.solve[:, screening.owner]
     within_ties = np.zeros(tec_mtecu.shape)
     noise_solves = solves.copy()

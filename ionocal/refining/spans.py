@@ -31,7 +31,9 @@ from ionocal.timeline import cadence_s, evenly, nearest, split
 
 # Errors of the beam and the sky model count as one process over so long a time, within these
 # numbers of slots: fewer cannot tell them from noise, and more add nothing.
-_SPAN_S, _LEAST_SLOTS, _MOST_SLOTS = 600.0, 8, 40
+_SPAN_S = 600.0
+_LEAST_SLOTS = 8
+_MOST_SLOTS = 40
 _SAME_NIGHT_S = 12 * 3600.0
 
 
@@ -65,7 +67,8 @@ class Night:
 
     def judged(self, slots: Indices) -> Judged:
         """Correct and judge one span. An empty one borrows the nearest slot with solutions."""
-        raw, usable = self.gains.read(slots), self.survey.usable_slots
+        raw = self.gains.read(slots)
+        usable = self.survey.usable_slots
         fitted = slots
         if not usable[slots].any():
             times_mjd_s = self.source.times_mjd_s
@@ -87,7 +90,8 @@ class Night:
         share = np.where(unpredicted, 1, judgement.input_share if judgement else 1.0)
 
         def towards(targets: Indices) -> OutputGains:
-            places_rad, own = self.layout.targets.radec_rad[targets], self.layout.own(targets)
+            places_rad = self.layout.targets.radec_rad[targets]
+            own = self.layout.own(targets)
             return OutputGains(correction, share, places_rad, own, tec_mtecu[..., targets])
 
         expected = self._expected(towards, rows, held, judgement) if held and judgement else None
@@ -100,7 +104,8 @@ class Night:
         )
 
     def _span(self, slots: Indices, raw: Complexes, tec_mtecu: Floats) -> Span:
-        source, solutions = self.source, self.source.read(slots)
+        source = self.source
+        solutions = self.source.read(slots)
         scene = Scene.of(source.stations)
         measured = Measurements.of(solutions, scene, self.survey.screening)
         gains = raw.take(source.facets, axis=4)
@@ -146,7 +151,8 @@ class Night:
             span = self._span(donor, self.gains.read(donor), tec_mtecu)
             if np.isnan(span.gains).all():
                 continue
-            lender, own = Correction.fit(span).stations, correction.span.course
+            lender = Correction.fit(span).stations
+            own = correction.span.course
             # Both with each station's whole TEC, since the model's part of it is arbitrary.
             theirs = lender.matrices * phasor(own.turn(span.course.common_mtecu[..., None]))
             common = phasor(own.turn(own.common_mtecu[..., None]))
@@ -165,10 +171,8 @@ class Night:
         judgement: Judgement,
     ) -> Expected:
         """Return the errors to expect at the probes: of the input, the output and the model."""
-        probes, stand_ins = (
-            towards(self.layout.probe_targets),
-            towards(self.layout.stand_in_targets),
-        )
+        probes = towards(self.layout.probe_targets)
+        stand_ins = towards(self.layout.stand_in_targets)
         correction, course = probes.correction, probes.correction.span.course
         variance_rad2 = np.mean(course.rad_per_mtecu**2) * held.probe_variance_mtecu2
         variance_rad2 += judgement.unexplained_rad2[:, None] * (probes.own < 0)
@@ -194,7 +198,9 @@ def judged_amplitudes(
     raw: Floats, times_mjd_s: Floats, night: Night, distance_km: Floats
 ) -> Judged:
     """Correct and judge amplitudes that have a grid of their own, and so no ionosphere."""
-    source, layout, channels = night.source, night.layout, raw.shape[1]
+    source = night.source
+    layout = night.layout
+    channels = raw.shape[1]
     raw_gains = raw.astype(np.complex64)
     gains = raw_gains.take(source.facets, axis=4)
     reset = ~(np.abs(gains - 1) > 0).any(axis=(2, 3), keepdims=True)
@@ -212,7 +218,8 @@ def judged_amplitudes(
         calibrators_rad=source.directions.radec_rad,
         distance_km=distance_km,
     )
-    correction, targets = Correction.fit(span), layout.facet_targets
+    correction = Correction.fit(span)
+    targets = layout.facet_targets
     rows = evenly(len(gains), _LEAST_SLOTS)
     judgement = judge_gains(correction.held_out(rows, zeros[rows]))
     output = OutputGains(

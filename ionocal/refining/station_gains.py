@@ -80,7 +80,8 @@ def _first_split(
     gains: Complexes, sizes: Floats, weights: Floats, preferred: Indices
 ) -> tuple[Complexes, Complexes, Floats]:
     """Return S, the gauge and its coherence, by turns, from gains whose size does not count."""
-    units, known = gains * (1 / sizes), np.isfinite(sizes)
+    units = gains * (1 / sizes)
+    known = np.isfinite(sizes)
     first = preferred[np.argmax(known[:, :, :, preferred], axis=3, keepdims=True)]
     gauge = jones.unitary_part(np.take_along_axis(units, first, axis=3))
     units *= (weights / weights.max()).astype(np.float32)

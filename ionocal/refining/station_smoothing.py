@@ -119,10 +119,12 @@ def across_slots(values: np.ndarray, solved: Mask, times_mjd_s: Floats) -> np.nd
     """
     values = values.copy()
     for station in np.flatnonzero(solved.any(axis=0) & ~solved.all(axis=0)):
-        have, lack = np.flatnonzero(solved[:, station]), np.flatnonzero(~solved[:, station])
+        have = np.flatnonzero(solved[:, station])
+        lack = np.flatnonzero(~solved[:, station])
         place = np.interp(times_mjd_s[lack], times_mjd_s[have], np.arange(len(have)))
         own = values[..., station, :]
-        before, after = own[have[place.astype(int)]], own[have[np.ceil(place).astype(int)]]
+        before = own[have[place.astype(int)]]
+        after = own[have[np.ceil(place).astype(int)]]
         own[lack] = before + (after - before) * (place % 1).reshape(-1, *[1] * (own.ndim - 1))
     return values
 
@@ -146,9 +148,11 @@ def _across_channels(bandpass: Complexes, known: Mask, frequencies_hz: Floats) -
 
     A station without any channel gets the others' usual amplitude, and no phase.
     """
-    bandpass, steps_hz = bandpass.copy(), np.diff(frequencies_hz)
+    bandpass = bandpass.copy()
+    steps_hz = np.diff(frequencies_hz)
     for station in np.flatnonzero(known.any(axis=0) & ~known.all(axis=0)):
-        own, have = bandpass[0, :, :, station, 0], np.flatnonzero(known[:, station])
+        own = bandpass[0, :, :, station, 0]
+        have = np.flatnonzero(known[:, station])
         pairs = known[1:, station] & known[:-1, station] & (steps_hz < 1.5 * steps_hz.min())
         rad_per_hz = np.angle(np.vdot(own[:-1][pairs], own[1:][pairs])) / max(steps_hz.min(), 1)
         donors = have[nearest(frequencies_hz[have], frequencies_hz)]

@@ -8,7 +8,9 @@ from ionocal.physics.scene import Scene
 from ionocal.physics.units import RAD_HZ_PER_MTECU, wrap, wrap_mtecu
 from ionocal.solutions import Floats
 
-_LONG_JUMP_S, _JUNK_MTECU, _BURST_RATIO = 3600.0, 200.0, 5.0
+_LONG_JUMP_S = 3600.0
+_JUNK_MTECU = 200.0
+_BURST_RATIO = 5.0
 _RIPPLES = 3
 _FOR_PHASES = (
     "bandpass_rad",
@@ -108,7 +110,7 @@ class Solver:
     def solve(
         self, first_slot: int, tec_mtecu: Floats, sigma_mtecu: Floats, vectors: Floats
     ) -> tuple[Floats, Floats]:
-        """The solutions for one period, and the truth towards the further directions."""
+        """Return the solutions for one period, and the truth towards the further directions."""
         effects, facets = self.effects, self.facets
         if effects.remove_station_mean:
             tec_mtecu = tec_mtecu - tec_mtecu[..., :facets].mean(axis=2, keepdims=True)

@@ -96,7 +96,8 @@ class _Gains:
             rotations = faraday_matrices(solver, self.frequencies_hz)
             gains = np.einsum("fsij,fjsd->fijsd", rotations, amplitudes * np.exp(1j * phases_rad))
             gains = gains.reshape(len(gains), len(FULL_JONES), *gains.shape[3:])
-            phases_rad, amplitudes = np.angle(gains), np.abs(gains)
+            phases_rad = np.angle(gains)
+            amplitudes = np.abs(gains)
         tables["phase000"].write(np.array([slot]), phases_rad[None])
         if not effects.amplitude_slots:
             tables["amplitude000"].write(np.array([slot]), amplitudes[None])
