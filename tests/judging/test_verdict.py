@@ -54,17 +54,32 @@ def too_few_facets():
 
 
 def nearest_suffices():
-    """Facets in close pairs with equal gains, under a model that knows of no structure."""
+    """Facets in close pairs with equal gains, which no model can match."""
     places = GAINS.directions.radec_rad.copy()
     places[1::2] = places[::2] + 1e-3
     twins = GAINS.changed((..., slice(1, None, 2), slice(None)), GAINS.values[:, :, :, ::2])
     directions = replace(GAINS.directions, radec_rad=places)
-    return replace(twins, directions=directions), model_of(replace(QUIET, hpd_km=100), 20)
+    return replace(twins, directions=directions), MODEL.with_noise(3)
+
+
+def unchecked():
+    """No two facets have a solution in the same slot."""
+    gains = GAINS.take(3, slice(4))
+    alone = np.arange(SLOTS)[:, None] % 4 == np.arange(4)
+    return gains.times_by(np.where(alone, 1, np.nan)[:, None, None, :, None]), MODEL
 
 
 @pytest.mark.parametrize(
     "fault",
-    [too_noisy, not_ionospheric, not_tec, misplaced_facets, too_few_facets, nearest_suffices],
+    [
+        too_noisy,
+        not_ionospheric,
+        not_tec,
+        misplaced_facets,
+        too_few_facets,
+        nearest_suffices,
+        unchecked,
+    ],
 )
 def test_the_verdict_names_the_fault(fault, tmp_path):
     gains, model = fault()
@@ -72,9 +87,3 @@ def test_the_verdict_names_the_fault(fault, tmp_path):
     given = write_gains(tmp_path / "in.h5", gains)
     found = summary("predict", given, "--model", tmp_path / "model.json", "-o", tmp_path / "out.h5")
     assert (found["helped"], found["verdict"]["cause"]) == (False, fault.__name__)
-
-
-def test_one_facet_of_three_stations_leaves_nothing_to_hold_out(tmp_path):
-    given = write_gains(tmp_path / "in.h5", GAINS.take(3, [0]).take(2, [0, 12, 14]))
-    found = ionocal.refine(given, tmp_path / "out.h5", model=MODEL, facets=4)
-    assert (found["helped"], found["verdict"]["cause"]) == (False, "unchecked")

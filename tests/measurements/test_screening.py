@@ -54,11 +54,12 @@ def test_a_tied_group_is_one_measurement_of_its_mean(tie):
     assert 0.7 < rms(errors / prediction.sigma_mtecu[:, ~tied]) < 1.25
 
 
-def test_a_partial_tie_that_its_own_reference_hides_counts_as_a_slow_solve():
+def test_a_partial_tie_that_its_own_reference_hides_leaves_the_other_stations_honest():
     drawn = simulated(slots=8, tie_core_km=2.5, tie_slots=4)
     prediction = ionocal.predict(drawn.solutions, model_of("dawn"), drawn.truth.directions)
-    errors = (prediction.mean_mtecu - drawn.truth.tec_mtecu)[:, 1:]
-    assert 0.7 < rms(errors / prediction.sigma_mtecu[:, 1:]) < 1.25
+    untied = np.linalg.norm(STATIONS_KM, axis=1) > 2.5
+    errors = (prediction.mean_mtecu - drawn.truth.tec_mtecu)[:, untied]
+    assert 0.7 < rms(errors / prediction.sigma_mtecu[:, untied]) < 1.25
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -88,7 +88,7 @@ def test_refined_solutions_of_format_1_open_whole():
     found = summary("info", "0.2.0/refined.h5")
     summary("export", "0.2.0/refined.h5", "--regions", "again.reg")
     old, new = (ionocal.read_directions(name) for name in ("0.2.0/refined.reg", "again.reg"))
-    assert (found["usable"], len(new), new.bare_names) == (True, 12, old.bare_names)
+    assert (found["slots"], len(new), new.bare_names) == (3, 12, old.bare_names)
     np.testing.assert_allclose(new.radec_rad, old.radec_rad, atol=1e-6)
     summary("refine", *RUNS["refine"].split(), "--keep-calibrators")
     refined, given = (ionocal.read_solutions(name) for name in ("0.2.0/refined.h5", "new.h5"))

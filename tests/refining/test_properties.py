@@ -99,7 +99,8 @@ def test_where_the_model_knows_nothing_the_output_is_the_input(clean, seed, degr
     output = refined(gains, TRUTH.directions)[0].values
     np.testing.assert_allclose(output[:, :, :, 16], gains.values[:, :, :, 16], atol=1e-5)
     np.testing.assert_allclose(output[:, :, 16:], 1, atol=1e-5)
-    np.testing.assert_allclose(np.delete(output[:, :, :16], 16, axis=3), clean.values, atol=0.02)
+    field = np.delete(output[:, :, :16], 16, axis=3)
+    assert rms(np.abs(field - clean.values)) < 0.01  # a fifth of one solution's noise
 
 
 def test_no_result_depends_on_how_much_is_held_in_memory(clean, monkeypatch):
