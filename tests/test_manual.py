@@ -9,6 +9,8 @@ import pytest
 
 from tests.helpers import invoke
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 
 

@@ -8,11 +8,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from losoto.h5parm import h5parm
 
 from ionocal.physics.sky import field_centre
 from tests.helpers import PREDICT, summary, table
 from tests.measurement_set import column, dp3, make_measurement_set
+
+pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 

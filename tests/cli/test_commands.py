@@ -46,6 +46,7 @@ def test_the_output_follows_the_contract_and_equals_the_librarys(job):
         assert tuple(file["sol000/tec000/dir"].asstr()) == job.truth.directions.names
 
 
+@pytest.mark.slow
 def test_simulate_info_and_predict_with_a_fit(job):
     made = summary(
         "simulate",
@@ -180,6 +181,7 @@ def test_screens_match_direct_predictions_at_their_wcs_and_split_at_gaps(job):
         )
 
 
+@pytest.mark.slow
 def test_the_tomogram_integrates_to_the_prediction(job):
     """Appendix A."""
     summary(
@@ -237,6 +239,7 @@ def test_the_structure_function_of_data_follows_its_model(job):
 
 
 @pytest.mark.parametrize("test", [("--truth", "truth.h5"), ("--hold-out", 3)])
+@pytest.mark.slow
 def test_the_physical_kernel_wins_on_its_own_data(job, test):
     write_h5parm("truth.h5", job.truth)
     found = summary("compare", "in.h5", *test, "--kernel", "m32", "--single-scale", "--plot", ".")
@@ -255,6 +258,7 @@ def test_the_physical_kernel_wins_on_its_own_data(job, test):
     assert physical["rms_mtecu"] < found["nearest_facet"]["rms_mtecu"]
 
 
+@pytest.mark.slow
 def test_plots_take_any_name_as_text(job):
     odd = replace(job.solutions.directions, names=tuple(rf"[/b]$\frac{i}$" for i in range(12)))
     write_h5parm("odd.h5", changed(replace(job.solutions, directions=odd), (..., 0), np.nan))

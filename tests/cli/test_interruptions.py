@@ -17,6 +17,8 @@ import pytest
 from ionocal.jobs import pictures, predict
 from tests.helpers import invoke, simulated, summary, table, write_h5parm
 
+pytestmark = pytest.mark.slow
+
 PREDICT = ["predict", "night.h5", "--model", "model.json", "--grid", "16", "-o", "out.h5"]
 COMMAND = [sys.executable, "-m", "ionocal", *PREDICT, "--jobs", "1"]
 

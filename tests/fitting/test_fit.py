@@ -16,6 +16,8 @@ from ionocal.physics.scene import Scene
 from ionocal.simulation.solver_effects import Effects
 from tests.helpers import HBA, SMALL_ARRAY, changed, model_of, rms, simulated
 
+pytestmark = pytest.mark.slow
+
 
 def errors_in_sigma(prediction, truth):
     return ((prediction.mean_mtecu - truth.tec_mtecu)[:, 1:]) / prediction.sigma_mtecu[:, 1:]

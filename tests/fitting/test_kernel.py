@@ -5,6 +5,8 @@ import ionocal
 from ionocal.model import KERNELS
 from tests.helpers import dense_posterior, model_of, rms, simulated
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_users_own_gpr_has_right_gradients_trains_and_predicts():
     from ionocal.fitting.tensorflow import gpflow, tf

@@ -51,6 +51,7 @@ def without_outliers(solutions, prediction):
 @pytest.mark.parametrize(
     ("preset", "noise"), [("dawn", 1), ("dusk", 1), ("dusk", 0.2), ("turbulent", 1.5)]
 )
+@pytest.mark.slow
 def test_an_hour_with_flags_matches_the_dense_posterior(preset, noise):
     model = model_of(preset, noise)
     setup = Setup(

@@ -97,6 +97,7 @@ def test_refined_solutions_of_format_1_open_whole():
 
 
 @pytest.mark.parametrize("command", RUNS)
+@pytest.mark.slow
 def test_each_command_keeps_its_options_and_its_json_keys(command):
     have = {name: each for each in main.commands[command].params for name in each.opts}
     for words in promised("options", command):

@@ -103,6 +103,7 @@ def test_options_are_printed_only_for_files_that_the_imager_can_read():
             assert list(file["sol000"][name]["pol"]) == [b"XX", b"YY"]
 
 
+@pytest.mark.slow
 def test_pieces_in_time_and_frequency_give_what_the_whole_gives():
     summary(*REFINE, "whole.h5", "--facets", 24)
     paths = []
