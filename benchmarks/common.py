@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 import ionocal
+from ionocal.measurements.input_gains import InputGains
 from ionocal.measurements.piece import ReadOptions
 from ionocal.measurements.reading import open_solutions
 from ionocal.physics import sky
@@ -63,8 +64,9 @@ def phase_errors(path, truth_path):
     slots = evenly(len(truth.times_mjd_s), 16)
     with h5py.File(truth_path) as file:
         instrument = np.array(file["sol000/tec000"].get("instrument_rad", 0))
-    rates = RAD_HZ_PER_MTECU / source.table.frequencies_hz[:, None, None]
-    phases = np.nan_to_num(source.phases_rad(slots)[:, :, 0][..., nearest])
+    gains = InputGains.of(source, None)
+    rates = RAD_HZ_PER_MTECU / gains.grid.frequencies_hz[:, None, None]
+    phases = np.nan_to_num(np.angle(gains.read(slots)[:, :, 0][..., nearest]))
     error = np.exp(1j * (phases - rates * truth.tec_mtecu[slots, None] - instrument))
     error = np.angle(error * error.sum(axis=2, keepdims=True).conj())
     kinds = np.array([name.rstrip("0123456789_") for name in truth.directions.names])
