@@ -26,6 +26,7 @@ from ionocal.jobs.stored_model import matched
 from ionocal.jobs.summaries import collected_warnings, jsonable
 from ionocal.measurements.piece import ReadOptions
 from ionocal.measurements.reading import open_solutions
+from ionocal.measurements.screening import referenced
 from ionocal.model import Model, preset_model
 from ionocal.physics.scene import Scene
 from ionocal.prediction import Prediction
@@ -50,7 +51,10 @@ def read_solutions(
     source = open_solutions(
         _paths(path), ReadOptions(soltab, unit, time_range, _path(station_positions))
     )
-    return source.read(np.arange(len(source.times_mjd_s)))
+    solutions = source.read(np.arange(len(source.times_mjd_s)))
+    if source.has_phases:
+        return replace(solutions, tec_mtecu=referenced(solutions.tec_mtecu))
+    return solutions
 
 
 def read_directions(path: File) -> Directions:

@@ -234,7 +234,9 @@ def _as_in_file(slot: dict[str, Any], zero_stations: Mask, zero_facets: Mask) ->
     tec_mtecu = slot["tec_mtecu"]
     counts = np.isfinite(tec_mtecu).sum(axis=1)
     first = np.argmax(zero_stations if zero_stations.any() else counts == counts.max())
-    tec_mtecu -= np.nan_to_num(tec_mtecu[first])
+    # A station that is zero only through a choice made here would be taken for a dead one.
+    level_mtecu = tec_mtecu[first] if zero_stations.any() else robust.mean(tec_mtecu, axis=0)
+    tec_mtecu -= np.nan_to_num(level_mtecu)
     tec_mtecu[zero_stations[:, None] & np.isfinite(tec_mtecu)] = 0
     tec_mtecu[:, zero_facets] = 0
     if "phase_rad" in slot:

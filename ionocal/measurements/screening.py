@@ -112,6 +112,14 @@ def is_zero(tec_mtecu: Floats) -> Mask:
     return np.fmax.reduce(np.abs(tec_mtecu), axis=-1) <= SAME_MTECU
 
 
+def referenced(tec_mtecu: Floats) -> Floats:
+    """Return the values with a reference in every slot: if none, the first station with any."""
+    first = np.isfinite(tec_mtecu).any(axis=2).argmax(axis=1)
+    levels = np.nan_to_num(tec_mtecu[np.arange(len(tec_mtecu)), first])
+    levels[is_zero(tec_mtecu).any(axis=1)] = 0
+    return tec_mtecu - levels[:, None]
+
+
 def reset_facets(tec_mtecu: Floats) -> Mask:
     """(slot, 1, facet): where all stations are equal, which is a reset, or a single value."""
     return robust.extent(tec_mtecu, axis=1) <= SAME_MTECU

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from scipy.linalg import eigh
 
 from ionocal.measurements import robust
 from ionocal.physics.sky import separations_rad
@@ -19,8 +20,9 @@ from ionocal.refining.modes import Modes, mix, real_share
 from ionocal.refining.station_gains import StationGains
 from ionocal.solutions import Complexes, Floats, Indices, Mask
 
-_LENGTHS_RADII = (1.0, 4.0)  # of the smooth field's Matérn 3/2 kernel, in radii of the field
-_ITERATIONS = 6
+_LENGTHS_RADII = (0.6, 1.5)  # of the smooth field's kernel, in radii of the field
+_RATIOS = np.geomspace(1e-2, 1e6, 33)  # tried, of the field's variance over the calibrators' own
+_STEPS = 3  # with more, a few calibrators' variances fall to zero and take the field for themselves
 _LEAST_GAIN = 8.0  # in log likelihood, for a band to have a smooth field
 # Sources that the sky model lacks leave errors that last, but are no gains. Like noise, they are
 # larger at a faint calibrator: up to this share of its noise's variance, in any one band.
@@ -188,38 +190,55 @@ class _GroupFitter:
 
 
 def _kernel(separation_rad: Floats, length_rad: float) -> Floats:
-    distance = np.sqrt(3) * separation_rad / length_rad
-    return (1 + distance) * np.exp(-distance)
+    """Return a Gaussian: a station's beam has no detail finer than its aperture allows."""
+    return np.exp(-((separation_rad / length_rad) ** 2) / 2)
 
 
 def _fit_field(observed: Floats, samples: int, separation_rad: Floats) -> _Field:
     """Return the likeliest field for a (calibrator, calibrator) covariance of so many samples."""
     radius_rad = separation_rad.max() / 2 + 1e-9
-    plain = _likeliest(observed, separation_rad, radius_rad, 0.0)
+    plain = _likeliest(observed, separation_rad, radius_rad, np.zeros(1))
     if len(observed) < 4:
         return plain
-    start = float(np.median(np.diag(observed)))
     fields = (
-        _likeliest(observed, separation_rad, radii * radius_rad, start * radii**2)
+        _likeliest(observed, separation_rad, radii * radius_rad, _RATIOS)
         for radii in _LENGTHS_RADII
     )
     best = max(fields, key=lambda field: field.log_likelihood)
     return best if samples * (best.log_likelihood - plain.log_likelihood) > _LEAST_GAIN else plain
 
 
+def _best_start(observed: Floats, kernel: Floats, ratios: Floats) -> tuple[float, Floats]:
+    """Return the likeliest variances, of the field and of the calibrators, for a few ratios."""
+    typical = np.median(np.diag(observed)) + _NEGLIGIBLE_POWER
+    shape = np.maximum(np.diag(observed) / typical, 1)
+    # Differences between calibrators are free of the level, and these are independent too.
+    differences = np.diff(np.eye(len(kernel)), axis=1)
+    strengths, modes = eigh(
+        differences.T @ kernel @ differences, differences.T * shape @ differences
+    )
+    modes = differences @ modes
+    powers = np.sum(modes * (observed @ modes), axis=0).clip(0) + _NEGLIGIBLE_POWER
+    variances = 1 + np.outer(ratios, strengths.clip(0))
+    scales = np.mean(powers / variances, axis=1)
+    best = np.argmin(np.log(variances).mean(axis=1) + np.log(scales))
+    return ratios[best] * scales[best], scales[best] * shape
+
+
 def _likeliest(
-    observed: Floats, separation_rad: Floats, length_rad: float, variance: float
+    observed: Floats, separation_rad: Floats, length_rad: float, ratios: Floats
 ) -> _Field:
-    """Climb the restricted likelihood by fixed-point steps, from this variance of the field."""
+    """Climb the restricted likelihood by fixed-point steps, from the best of these ratios."""
     kernel = _kernel(separation_rad, length_rad)
     floor = 1e-4 * np.median(np.diag(observed)) + _NEGLIGIBLE_POWER
-    independent = np.diag(observed) + floor
-    for step in range(_ITERATIONS + 1):
+    variance, independent = _best_start(observed, kernel, ratios)
+    independent = np.maximum(independent, floor)
+    for step in range(_STEPS + 1):
         covariance = variance * kernel + np.diag(independent)
         inverse = np.linalg.inv(covariance)
         sums = inverse.sum(axis=0)
         precision = inverse - np.outer(sums, sums) / sums.sum()
-        if step == _ITERATIONS:
+        if step == _STEPS:
             break
         misfit = precision @ observed @ precision
         independent = np.maximum(independent * np.diag(misfit) / np.diag(precision), floor)

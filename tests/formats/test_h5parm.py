@@ -89,8 +89,9 @@ def test_tec_and_its_sigma_from_wrapped_unreferenced_phases(tmp_path, phase_mode
         frequencies=BAND_HZ,
     )
     found = open_solutions(path, ReadOptions(phase_model=phase_model)).read(np.arange(4))
-    error = (found.tec_mtecu - truth)[:, 1:]
+    error = (found.tec_mtecu - found.tec_mtecu[:, :1] - truth)[:, 1:]
     assert np.abs(error).max() < 1.2
+    assert not ionocal.read_solutions(path).tec_mtecu[:, 0].any()
     across = error - error.mean(axis=2, keepdims=True)
     assert np.std(across) == pytest.approx(np.median(found.sigma_mtecu[:, 1:]), rel=0.2)
     if phase_model != "tec":
@@ -175,4 +176,4 @@ def test_tec_and_delay_that_trade_off_are_read_as_their_sum(tmp_path, caplog):
     plain = found.clock_s == 0
     assert plain.mean() > 0.9
     np.testing.assert_allclose(found.tec_mtecu[plain], truth.tec_mtecu[plain], atol=0.01)
-    assert "rotation000 is not used" in caplog.text
+    assert "rotation000 is not modelled" in caplog.text

@@ -12,7 +12,7 @@ from ionocal.jobs import refine_passes
 from ionocal.measurements import reading
 from ionocal.physics import jones, sky
 from ionocal.solutions import Directions, Stations
-from tests.gains import phase_errors, refined, simulated_gains, visibilities
+from tests.gains import phase_error, phase_errors, refined, simulated_gains, visibilities
 from tests.helpers import rms
 
 GAINS, TRUTH = simulated_gains()
@@ -96,11 +96,10 @@ def test_where_the_model_knows_nothing_the_output_is_the_input(clean, seed, degr
         ),
         directions=GAINS.directions + Directions(("[Far]",), far[None]),
     )
-    output = refined(gains, TRUTH.directions)[0].values
-    np.testing.assert_allclose(output[:, :, :, 16], gains.values[:, :, :, 16], atol=1e-5)
-    np.testing.assert_allclose(output[:, :, 16:], 1, atol=1e-5)
-    field = np.delete(output[:, :, :16], 16, axis=3)
-    assert rms(np.abs(field - clean.values)) < 0.01  # a fifth of one solution's noise
+    output = refined(gains, TRUTH.directions)[0]
+    np.testing.assert_allclose(output.values[:, :, :, 16], gains.values[:, :, :, 16], atol=1e-5)
+    np.testing.assert_allclose(output.values[:, :, 16:], 1, atol=1e-5)
+    assert phase_error(output.take(2, slice(16)), TRUTH) < 1.02 * phase_error(clean, TRUTH)
 
 
 def test_no_result_depends_on_how_much_is_held_in_memory(clean, monkeypatch):

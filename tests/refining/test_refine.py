@@ -10,6 +10,7 @@ import ionocal
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.simulate import simulate_to_files
 from ionocal.model import PRESETS
+from ionocal.physics import sky
 from ionocal.simulation.solver_files import beam_gains, faraday_matrices
 from ionocal.solutions import Stations
 from tests.gains import (
@@ -92,6 +93,22 @@ def test_a_station_that_misses_a_whole_scan_takes_its_gains_from_another():
     output, found = refined(later.changed((slice(4, None), slice(None), 2), np.nan), TARGETS)
     assert rms(np.abs(output.values[4:, :, 2] / whole - 1)) < 0.3
     assert found["fallback"]["stations"] == {}
+
+
+def test_unreferenced_phases_with_scattered_flags_lose_no_station():
+    gains = simulated_gains(unreferenced=True, flags=0.1, slots=16)[0]
+    warnings = " ".join(refined(gains, TARGETS)[1]["warnings"])
+    assert "dead" not in warnings
+    assert "reference station changes" not in warnings
+
+
+@pytest.mark.parametrize("lost", [[], [0], [11]])
+def test_new_facets_get_the_amplitude_of_a_smooth_beam(lost):
+    centre = sky.field_centre(GAINS.directions.radec_rad)
+    radius_rad = sky.field_radius_rad(GAINS.directions.radec_rad)
+    beam = 1 - 0.1 * (sky.separations_rad(centre, TARGETS.radec_rad) / radius_rad) ** 2
+    output = refined(GAINS.changed((..., lost, slice(None)), np.nan), TARGETS)[0]
+    assert rms(np.abs(output.towards(TARGETS)) - beam.reshape(-1, 1)) < 0.2 * np.std(beam)
 
 
 def test_a_facet_of_unit_gains_and_a_runaway_amplitude_are_replaced():
