@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ionocal.gp import linear
-from ionocal.gp.posterior import Gaps, Posterior, Uncertainty
+from ionocal.gp.posterior import Gaps, Mixer, Posterior, Uncertainty
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import Rays
 from ionocal.solutions import Floats, Indices
@@ -101,11 +101,31 @@ class Conditional:
         shared = self.covariance.pairs(targets, targets[partners])
         return self.predict(cross, own + own[partners] - 2 * shared)
 
-    def predict(self, cross: Floats, prior_variance: Floats) -> Moments:
-        """For targets with this covariance with the pivots, which it overwrites."""
-        mean = linear.product(self.weights, cross)
+    def mixtures(self, targets: Rays, mixing: Floats) -> Moments:
+        """Return the moments of sums over stations, which are the rows of `mixing`.
+
+        Each row adds up to zero. Targets and results are (direction, station), flattened.
+        """
+        count = mixing.shape[1]
+        cross = self.covariance.matrix(self.pivots, targets)
+        by_station = cross.reshape(len(cross), -1, count)
+        by_station -= by_station[..., :1].copy()
+        rows = np.arange(len(targets)).reshape(-1, count, 1)
+        first, second = np.broadcast_arrays(rows, rows.swapaxes(1, 2))
+        prior = self.covariance.pairs(targets[first.ravel()], targets[second.ravel()])
+        prior_variance = np.sum(mixing @ prior.reshape(first.shape) * mixing, axis=2)
+
+        def mixed(columns: Floats) -> Floats:
+            found = linear.product(columns.reshape(-1, count), mixing.T.astype(columns.dtype))
+            return found.reshape(len(columns), -1)
+
+        return self.predict(cross, prior_variance.ravel(), mixed)
+
+    def predict(self, cross: Floats, prior_variance: Floats, mixed: Mixer = np.asarray) -> Moments:
+        """For targets that are mixed from rays with this covariance with the pivots."""
+        mean = mixed(linear.product(self.weights, cross))
         uneven = self.unevenness
-        variance, influence = self.uncertainty.of(cross, prior_variance, uneven is None)
+        variance, influence = self.uncertainty.of(cross, prior_variance, uneven is None, mixed)
         if uneven is None or influence is None:
             return Moments(mean, variance, np.ones(1))
         return Moments(mean, variance, uneven.widening(influence, variance))

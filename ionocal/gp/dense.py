@@ -6,7 +6,7 @@ import numpy as np
 
 from ionocal.gp import linear
 from ionocal.gp.design import Design
-from ionocal.gp.posterior import Conditioned, Posterior, Uncertainty
+from ionocal.gp.posterior import Conditioned, Mixer, Posterior, Uncertainty
 from ionocal.physics.covariance import Covariance
 from ionocal.solutions import Floats, Indices
 
@@ -17,10 +17,13 @@ class _Uncertainty:
     noise_mtecu2: Floats
     rows: Indices
 
-    def of(self, cross: Floats, prior_variance: Floats, even: bool) -> tuple[Floats, Floats | None]:
+    def of(
+        self, cross: Floats, prior_variance: Floats, even: bool, mixed: Mixer
+    ) -> tuple[Floats, Floats | None]:
         seen = linear.solve_lower(self.factor, cross.astype(self.factor.dtype, copy=False))
-        variance = prior_variance - linear.column_squares(seen, float)
+        variance = prior_variance - linear.column_squares(mixed(seen), float)
         influence = linear.solve_lower_transposed(self.factor, seen).astype(np.float32, copy=False)
+        influence = mixed(influence)
         # Whatever rounding does to that difference, the noise that is passed on remains.
         passed_on = np.einsum("i,ij,ij->j", self.noise_mtecu2, influence, influence)
         return np.maximum(variance, passed_on + 1e-12), None if even else influence[self.rows]

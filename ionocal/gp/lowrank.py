@@ -7,7 +7,7 @@ import numpy as np
 from ionocal.gp import linear
 from ionocal.gp.design import Design
 from ionocal.gp.pivots import MOST_PIVOTS, LowRank
-from ionocal.gp.posterior import Conditioned, Gaps, Posterior, Uncertainty
+from ionocal.gp.posterior import Conditioned, Gaps, Mixer, Posterior, Uncertainty
 from ionocal.physics.compiled import mirror
 from ionocal.solutions import Floats, Indices
 
@@ -20,13 +20,15 @@ class _Uncertainty:
     shrinker: Floats
     gain: Floats
 
-    def of(self, cross: Floats, prior_variance: Floats, even: bool) -> tuple[Floats, Floats | None]:
+    def of(
+        self, cross: Floats, prior_variance: Floats, even: bool, mixed: Mixer
+    ) -> tuple[Floats, Floats | None]:
         cross = cross.astype(self.pivot_factor.dtype, copy=False)
         features = linear.solve_lower(self.pivot_factor, cross)
-        unseen = prior_variance - linear.column_squares(features, float)
+        unseen = prior_variance - linear.column_squares(mixed(features), float)
         shrunk = linear.lower_times(self.shrinker, features.astype(np.float32, copy=False))
-        variance = np.maximum(unseen, 1e-12) + linear.column_squares(shrunk)
-        return variance, None if even else linear.product(self.gain, shrunk)
+        variance = np.maximum(unseen, 1e-12) + linear.column_squares(mixed(shrunk))
+        return variance, None if even else mixed(linear.product(self.gain, shrunk))
 
 
 class LowRankPosterior(Posterior):

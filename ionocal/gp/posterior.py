@@ -6,6 +6,7 @@ variance gains a term of rank |F|. The subclasses differ in how they hold P.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -17,7 +18,9 @@ from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import Rays
 from ionocal.solutions import Floats, Indices
 
-_MOST_ITERATIONS, _SOLVED = 40, 3e-4  # the latter in chi-squared for each row
+_MOST_ITERATIONS = 40
+_SOLVED = 3e-4  # in chi-squared for each row
+Mixer = Callable[[Floats], Floats]  # from a column for each ray to one for each target
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,13 @@ class Conditioned:
 class Uncertainty(Protocol):
     """What a posterior needs to keep for the variance of targets."""
 
-    def of(self, cross: Floats, prior_variance: Floats, even: bool) -> tuple[Floats, Floats | None]:
-        """From their covariance with the pivots, which it may overwrite: the targets' variances,
-        and unless the windows are `even`, the (row, target) weight of each value in their means.
+    def of(
+        self, cross: Floats, prior_variance: Floats, even: bool, mixed: Mixer
+    ) -> tuple[Floats, Floats | None]:
+        """Return the targets' variances, and each value's (row, target) weight in their means.
+
+        `cross` is the covariance of the pivots with some rays, and may be overwritten. The weights
+        are left out if the windows are `even`.
         """
 
 

@@ -25,10 +25,16 @@ from ionocal.solutions import Floats
 from ionocal.threads import in_shares
 
 MIDPOINT, VECTOR, TIME, COLUMN = slice(0, 3), slice(3, 6), 6, 7
-# The rows of a pair, after m, V and D. The last is the squared distance that the lag adds.
-_LAG, _PEAK, _SIGN, _APART = 9, 10, 11, 12
-_TILE, _LANES = 384, 64
+# The rows of a pair, after m, V and D.
+_LAG, _PEAK, _SIGN = 9, 10, 11
+# The same vectors in the pair's own frame, where V lies along x, and D in the plane of x and y.
+_M_X, _V_X, _D_X, _M_Y, _D_Y = 12, 13, 14, 15, 16
+_APART = 17  # the squared distance that no node changes: along z, and in time
+_PAIR_ROWS = 18
+_TILE = 384
+_LANES = 64
 _NODE_PAIRS_PER_THREAD = 1_000_000
+_Vector = tuple[float, float, float]
 
 
 def integrate(
@@ -88,7 +94,7 @@ def _integrate(
     out: Floats,
 ) -> None:
     use_wide_vectors()
-    pair, work = aligned_zeros(13, _TILE, nodes.dtype), aligned_zeros(2, _TILE, nodes.dtype)
+    pair, work = aligned_zeros(_PAIR_ROWS, _TILE, nodes.dtype), aligned_zeros(2, _TILE, nodes.dtype)
     sums, pulls = aligned_zeros(7, _TILE, nodes.dtype), aligned_zeros(11, _TILE, np.float64)
     w0, w1, w2 = nodes[:, 4:].astype(np.float64).sum(axis=0)
     for start in range(0, b.shape[1], _TILE):
@@ -140,6 +146,39 @@ def _find_peaks(pair: Floats, width: int) -> None:
 
 
 @inlined
+def _turn_frames(pair: Floats, count: int) -> None:
+    """Fill in each pair's own frame, in which a node's distance takes half the arithmetic."""
+    for j in range(count):
+        x, pair[_V_X, j] = _unit((pair[3, j], pair[4, j], pair[5, j]))
+        pair[_M_X, j], m_across = _split((pair[0, j], pair[1, j], pair[2, j]), x)
+        pair[_D_X, j], d_across = _split((pair[6, j], pair[7, j], pair[8, j]), x)
+        y, pair[_D_Y, j] = _unit(d_across)
+        pair[_M_Y, j], m_rest = _split(m_across, y)
+        pair[_APART, j] = _inner(m_rest, m_rest) + pair[_LAG, j] * pair[_LAG, j] + LEAST_SQUARE
+
+
+@inlined
+def _inner(a: _Vector, b: _Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def _unit(a: _Vector) -> tuple[_Vector, float]:
+    """Return a vector's direction, which is zero if it has none, and its length."""
+    square = _inner(a, a)
+    length = np.sqrt(square)
+    scale = np.float32(square > LEAST_SQUARE) / max(length, LEAST_SQUARE)
+    return (a[0] * scale, a[1] * scale, a[2] * scale), length
+
+
+@inlined
+def _split(a: _Vector, axis: _Vector) -> tuple[float, _Vector]:
+    """Return a vector's part along a unit vector, and the rest of it."""
+    along = _inner(a, axis)
+    return along, (a[0] - along * axis[0], a[1] - along * axis[1], a[2] - along * axis[2])
+
+
+@inlined
 def _sum_nodes(
     pair: Floats, nodes: Floats, code: int, count: int, slopes: bool, work: Floats, sums: Floats
 ) -> None:
@@ -148,17 +187,15 @@ def _sum_nodes(
     deficit, slope, peak, total = work[0], work[1], pair[_PEAK], sums[0]
     one, by_u, by_h, by_uu, by_uh, by_hh = sums[1], sums[2], sums[3], sums[4], sums[5], sums[6]
     sums[: 7 if slopes else 1] = 0
-    for j in range(count):
-        pair[_APART, j] = pair[_LAG, j] * pair[_LAG, j] + LEAST_SQUARE
+    _turn_frames(pair, count)
     for node in range(len(nodes)):
         u0, u1, h0, h1 = nodes[node, 0], nodes[node, 1], nodes[node, 2], nodes[node, 3]
         weight = nodes[node, 6], nodes[node, 5], nodes[node, 4]
         for j in range(count):
             u, h = u0 + u1 * peak[j], h0 + h1 * peak[j]
-            dx = pair[0, j] + u * pair[3, j] + h * pair[6, j]
-            dy = pair[1, j] + u * pair[4, j] + h * pair[7, j]
-            dz = pair[2, j] + u * pair[5, j] + h * pair[8, j]
-            deficit[j] = dx * dx + dy * dy + dz * dz + pair[_APART, j]
+            dx = pair[_M_X, j] + u * pair[_V_X, j] + h * pair[_D_X, j]
+            dy = pair[_M_Y, j] + h * pair[_D_Y, j]
+            deficit[j] = dx * dx + (dy * dy + pair[_APART, j])
         if not slopes:
             add_deficits(code, deficit, weight, peak, total, count)
             continue
@@ -220,7 +257,7 @@ def _follow(pulls: Floats, a: Floats, b: Floats, start: int, width: int, result:
 
 @compiled
 def _integrate_pairs(a: Floats, b: Floats, nodes: Floats, code: int, out: Floats) -> None:
-    pair, work, sums = np.zeros((13, _TILE)), np.zeros((2, _TILE)), np.zeros((7, _TILE))
+    pair, work, sums = np.zeros((_PAIR_ROWS, _TILE)), np.zeros((2, _TILE)), np.zeros((7, _TILE))
     for start in range(0, len(out), _TILE):
         width = min(_TILE, len(out) - start)
         for j in range(width):

@@ -7,7 +7,7 @@ left is estimated to pass the tolerance, a third knot is added, or the windows a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +29,7 @@ from ionocal.measurements.measured import Measurements
 from ionocal.model import Segment
 from ionocal.physics.sky import fibonacci_spiral, field_centre, field_radius_rad
 from ionocal.predicting.averages import unaveraged
+from ionocal.predicting.targets import EveryStation, Skeleton, skeleton_plan
 from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.threads import concurrently
 
@@ -45,6 +46,7 @@ _PASSES_AT_ONCE = 6
 _PASS_ENTRIES = 4_000_000  # of the matrices for one pass over some of the targets
 _GAP_ENTRIES = 25_000_000
 _LOUDNESS_STEP = 3.0  # slots whose noise differs by more than this get posteriors of their own
+_Pass = tuple[Indices, Sequence[EveryStation | Skeleton]]
 Choice = Callable[[Indices, float], Indices]  # which members to check, at so many flops for each
 
 
@@ -93,37 +95,55 @@ class Interpolant:
     ) -> tuple[Floats, Floats]:
         scene = self.measured.scene
         shares = self._shares(self.knots)
-        sigma_shares = self._shares([self.knots[index] for index in sigma_knots or [0]])
+        sigma_shares = np.zeros(shares.shape)
+        if sigma_knots:
+            sigma_shares[sigma_knots] = self._shares([self.knots[index] for index in sigma_knots])
         shape = (len(self.windows), len(scene.stations_km), len(targets))
         mean = np.empty(shape)
         sigma = np.empty(shape if sigma_knots else 0, np.float32)
-        rows = max(len(knot.conditional.pivots) for knot in self.knots)
-        passes = -(-rows * shape[1] * shape[2] // _PASS_ENTRIES)
-        passes = min(len(targets), passes + passes % 2)  # so that two cores end together
         vectors = scene.sky(targets, np.array([knot.time_mjd_s for knot in self.knots]))
 
-        def fill(part: Indices) -> None:
-            part_mean, log_variance = np.zeros((2, shape[0], shape[1] * len(part)))
-            for index, (knot, share) in enumerate(zip(self.knots, shares[..., None], strict=True)):
-                rays = scene.grid(vectors[index, part])
-                if index not in sigma_knots:
-                    means = knot.conditional.means(rays).reshape(*shape[:2], -1)
-                    part_mean += share * (means - means[:, reference, None]).reshape(shape[0], -1)
-                    continue
-                found = knot.conditional.differences(rays, reference, len(part))
-                part_mean += share * found.mean
-                sigma_share = sigma_shares[sigma_knots.index(index), :, None]
-                log_variance += sigma_share * np.log(found.variances)
-            mean[..., part] = part_mean.reshape(*shape[:2], -1)
+        def fill(task: _Pass) -> None:
+            part, posteriors = task
+            part_mean, log_variance = np.zeros((2, *shape[:2], len(part)))
+            for index, posterior in enumerate(posteriors):
+                own_mean, variance = posterior.towards(vectors[index, part])
+                part_mean += shares[index, :, None, None] * own_mean
+                if variance is not None:
+                    log_variance += sigma_shares[index, :, None, None] * np.log(variance)
+            mean[..., part] = part_mean
             if sigma_knots:
-                sigma[..., part] = np.exp(log_variance / 2).reshape(*shape[:2], -1)
+                sigma[..., part] = np.exp(log_variance / 2)
 
-        concurrently(fill, np.array_split(np.arange(len(targets)), passes), _PASSES_AT_ONCE)
+        concurrently(fill, self._passes(targets, reference, sigma_knots), _PASSES_AT_ONCE)
         levels = np.einsum("kw,kws->ws", shares, [knot.levels_mtecu for knot in self.knots])
         carried_mtecu = self.measured.carried_mtecu[self.windows.slots[:, 0]]
         levels[:, : len(self.measured.stations)] += carried_mtecu
         mean += (levels - levels[:, reference, None])[..., None]
         return mean, sigma
+
+    def _passes(self, targets: Directions, reference: int, sigma_knots: list[int]) -> list[_Pass]:
+        """Return parts of the targets that fit in memory, each with its posterior at each knot."""
+        scene = self.measured.scene
+        stations = len(scene.stations_km)
+        exact = [
+            EveryStation(knot.conditional, scene, reference, index in sigma_knots)
+            for index, knot in enumerate(self.knots)
+        ]
+        served, probes = skeleton_plan(targets, self.measured.facets, stations, len(self.windows))
+        vectors = scene.sky(probes, np.array([knot.time_mjd_s for knot in self.knots]))
+        skeletons = concurrently(
+            lambda index: Skeleton.learn(exact[index], vectors[index]),
+            range(len(exact)) if served.any() else (),
+        )
+        rows = max(len(knot.conditional.pivots) for knot in self.knots)
+        passes: list[_Pass] = []
+        for among, posteriors in ((~served, exact), (served, skeletons)):
+            if among.any():
+                count = -(-rows * stations * among.sum() // _PASS_ENTRIES)
+                count = min(among.sum(), count + count % 2)  # so that two cores end together
+                passes += [(part, posteriors) for part in np.array_split(among.nonzero()[0], count)]
+        return passes
 
     def _shares(self, knots: list[Knot]) -> Floats:
         """(knot, window), for straight lines. A parabola would overshoot on a rough field."""

@@ -247,6 +247,35 @@ def test_thinning_the_neighbours_of_a_full_array_costs_little_against_the_dense_
     assert rms((prediction.mean_mtecu[1, 1:] - mean[1:]) / sigma[1:]) < 0.4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("reference", [0, 55])
+def test_many_targets_and_close_stations_match_the_dense_posterior(reference):
+    """So many targets are interpolated between stations; every fourth of them is compared."""
+    model = model_of(replace(PRESETS["turbulent"], station_mtecu=20.0), 1.5)
+    drawn = simulate_in_memory(Setup(model, HBA, 8, 60, 40, 4, effects=Effects(flags=0.05)))
+    order = np.roll(np.arange(len(HBA)), -reference)
+    solutions = changed(drawn.solutions, (20, 7), np.nan)
+    solutions = replace(
+        solutions, stations=HBA.take(order), tec_mtecu=solutions.tec_mtecu[:, order]
+    )
+    targets = drawn.truth.directions
+    request = pipeline.make_request(
+        solutions,
+        usable_survey(solutions),
+        targets,
+        reference=HBA.names[reference],
+        fill_stations=True,
+    )
+    found, _ = pipeline.collect(request, model, Runner())
+    kept, some = without_outliers(solutions, found), np.arange(0, len(targets), 4)
+    found = replace(
+        found, mean_mtecu=found.mean_mtecu[..., some], sigma_mtecu=found.sigma_mtecu[..., some]
+    )
+    slots = [10, 20]
+    exact = [dense_posterior(kept, model.segments[0], targets.take(some), s) for s in slots]
+    assert_close(found, slots, exact)
+
+
 def test_rounding_in_a_strong_wave_does_not_shrink_the_sigma_of_the_core():
     sky = replace(PRESETS["turbulent"], wave_sigma_per_m3=1.3e10, wave_stretch=9)
     drawn = simulate_in_memory(Setup(model_of(sky), HBA, 24, 4, 1))
