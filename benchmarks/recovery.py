@@ -1,6 +1,6 @@
-"""Simulate, then fit: the layer at the paper's nominal conditions, and the wind.
+"""Simulate, then fit: the layer at the paper's conditions, the wind, and sigma on stretched skies.
 
-Usage: python -m benchmarks.recovery [layer] [wind]
+Usage: python -m benchmarks.recovery [layer] [wind] [sigma]
 """
 
 import multiprocessing
@@ -13,6 +13,7 @@ import ionocal
 from ionocal.formats.lists import read_stations
 from ionocal.jobs.simulate import Setup, simulate_in_memory, thinned
 from ionocal.model import preset_model
+from ionocal.simulation.solver_effects import Effects
 from ionocal.threads import limit_threads, thread_count
 
 
@@ -51,12 +52,27 @@ def wind(seed):
     )
 
 
+def sigma(seed):
+    rng, model = np.random.default_rng(seed), preset_model("turbulent")
+    elongation = np.linspace(3, 12, 10)[seed]
+    sky = replace(model.segments[0].ionosphere, elongation=elongation)
+    model = model.changed("ionosphere", lambda _: sky.drifting((80, rng.uniform(0, 360)), 1000))
+    effects = Effects(noise_spread=5, remove_station_mean=True, flags=0.03)
+    setup = Setup(model.with_noise(1.5), read_stations("lofar-hba"), 30, 12, 12, effects=effects)
+    drawn = simulate_in_memory(replace(setup, seed=seed))
+    found = ionocal.predict(drawn.solutions, directions=drawn.truth.directions)
+    errors = (found.mean_mtecu - drawn.truth.tec_mtecu)[:, 1:] / found.sigma_mtecu[:, 1:]
+    share = np.mean(np.abs(errors) < 1)
+    kernel = found.model.segments[0].ionosphere.kernel
+    return share > 0.58, f"stretched {elongation:.0f} times, as {kernel}: {share:.1%} within sigma"
+
+
 if __name__ == "__main__":
     processes = thread_count()
     limit_threads(1)
     with multiprocessing.get_context("spawn").Pool(processes) as pool:
-        for name in sys.argv[1:] or ("layer", "wind"):
-            trial, count = {"layer": (layer, 6), "wind": (wind, 20)}[name]
+        for name in sys.argv[1:] or ("layer", "wind", "sigma"):
+            trial, count = {"layer": (layer, 6), "wind": (wind, 20), "sigma": (sigma, 10)}[name]
             passed = 0
             for good, text in pool.imap(trial, range(count)):
                 print(text, flush=True)

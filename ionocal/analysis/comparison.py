@@ -10,6 +10,7 @@ from ionocal.cleaning.slots import slot_design
 from ionocal.fitting import noise as noise_model
 from ionocal.fitting import search
 from ionocal.fitting.family import Family, Menu, Physical, State, Values
+from ionocal.fitting.pruning import zero_amplitudes
 from ionocal.fitting.sampling import slot_designs
 from ionocal.fitting.selection import choose_family
 from ionocal.gp.choice import posterior_for_targets
@@ -64,8 +65,9 @@ def compare(
     flags = [np.isnan(sample.tec_mtecu) for sample in joint]
     shared: list[Measurements] = []
     fitted: dict[str, tuple[Family, State]] = {}
-    contest, state = choose_family(observed, plain, menu, fixed)
-    physical = contest.leader
+    choice = choose_family(observed, plain, menu, fixed)
+    physical = choice.family
+    state = choice.state
     families: dict[str, Family] = {"physical": physical}
     families |= {name: Competitor(name) for name in COMPETITORS}
     families["isotropic"] = physical.lacking("elongation", "stretch")
@@ -78,7 +80,7 @@ def compare(
         final, estimate, cleaned, designs = search.settle(family, observed, start)
         shared = shared or cleaned
         flags = _also_flagged(flags, joint, cleaned, ~held)
-        zeros = search.needless_terms(family, designs, estimate)
+        zeros = zero_amplitudes(family, designs, estimate)
         fitted[name] = family, replace(final, values=final.values | zeros)
 
     # The paper's held-out probability is that of noisy values, so a clean truth is given noise.

@@ -34,15 +34,15 @@ _PARAMETERS_OF = {
     ("flow", "wave", "evolution"): ("wave_evolution_s",),
     ("flow", "wave", "drift"): ("wave_drift_east_m_per_s", "wave_drift_north_m_per_s"),
 }
-CONTESTED_TERMS = ("elongation", "wave", "stretch", "evolution", "drift")
+FURTHER_TERMS = ("elongation", "wave", "stretch", "evolution", "drift")
 
 
 @dataclass(frozen=True)
 class Menu:
-    """What a contest may choose from."""
+    """The kernels and the further terms that a fit may use."""
 
     kernels: tuple[str, ...] = KERNELS
-    terms: tuple[str, ...] = CONTESTED_TERMS
+    terms: tuple[str, ...] = FURTHER_TERMS
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Physical:
 
     @property
     def name(self) -> str:
-        return "+".join([self.kernel, *(term for term in CONTESTED_TERMS if term in self.terms)])
+        return "+".join([self.kernel, *(term for term in FURTHER_TERMS if term in self.terms)])
 
     @property
     def parameters(self) -> list[str]:

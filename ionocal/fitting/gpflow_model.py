@@ -22,19 +22,20 @@ class IonosphereModel(gpflow.models.BayesianModel, gpflow.models.InternalDataTra
         designs: Sequence[Design],
         start: Values,
         fit_noise: bool = True,
-        by_station: bool = False,
+        free_factors: bool = False,
     ) -> None:
         super().__init__()
-        self.log_likelihood = LogLikelihood(family, designs, by_station and fit_noise)
+        self.log_likelihood = LogLikelihood(family, designs, free_factors and fit_noise)
         scalars = [*family.parameters, "noise_scale"]
         for name in scalars:
             setattr(
                 self, name, PARAMETERS[name](start[name]) if name in start else PARAMETERS[name]()
             )
         gpflow.set_trainable(self.noise_scale, fit_noise)
+        self._names = tuple(scalars)
         if factors := [start.get(name, 1.0) for name in self.log_likelihood.names[len(scalars) :]]:
-            self.station_noise = PARAMETERS["station_noise"](np.array(factors))
-        self._names = (*scalars, *["station_noise"] * bool(factors))
+            self.noise_factors = PARAMETERS["noise_factors"](np.array(factors))
+            self._names += ("noise_factors",)
 
     @property
     def ordered_parameters(self) -> list[Any]:

@@ -10,7 +10,7 @@ from ionocal.fitting.family import Family, Values, field_jacobian
 from ionocal.gp import linear
 from ionocal.gp.design import FLAG_VARIANCE_RATIO, OFFSET_VARIANCE_MTECU2, Design
 from ionocal.physics.covariance import Covariance
-from ionocal.solutions import Floats
+from ionocal.solutions import Floats, Mask
 from ionocal.threads import concurrently
 
 # Cubature rules are kept over steps shorter than this, so that the likelihood is smooth there.
@@ -38,12 +38,12 @@ class Likelihood:
 class LogLikelihood:
     """Of several designs, as a function of a family's parameters and the noise's, by `names`."""
 
-    def __init__(self, family: Family, designs: Sequence[Design], by_station: bool = False) -> None:
+    def __init__(
+        self, family: Family, designs: Sequence[Design], free_factors: bool = False
+    ) -> None:
         self.family, self.designs = family, designs
-        stations = (
-            np.unique(np.concatenate([each.station for each in designs])) if by_station else ()
-        )
-        self.names = [*family.parameters, "noise_scale", *map(station_noise, stations)]
+        factors = {name for each in designs if free_factors for name in _noise_groups(each)}
+        self.names = [*family.parameters, "noise_scale", *sorted(factors)]
         self.value_count = sum(
             each.weight * np.isfinite(each.values_mtecu).sum() for each in designs
         )
@@ -87,8 +87,13 @@ class LogLikelihood:
         return concurrently(of, range(len(self.designs)))
 
 
-def station_noise(station: int) -> str:
-    return f"station_noise[{station}]"
+def _noise_groups(design: Design) -> dict[str, Mask]:
+    """Return the rows of each station and each facet, by the name of their factor on the noise."""
+    return {
+        f"{kind}_noise[{index}]": labels == index
+        for kind, labels in (("station", design.station), ("facet", design.facet))
+        for index in np.unique(labels)
+    }
 
 
 def dense_factor(matrix: Floats, design: Design) -> Floats:
@@ -114,8 +119,10 @@ def likelihood(
     (dB a)ᵀ B⁻¹ (dB' a) / 2. `values` may scale the noise, and set the calibrators' offsets.
     """
     matrix, parts = covariance.gradients(design.rays, design.rays, wanted)
-    factors = np.array([values.get(station_noise(each), 1.0) for each in range(design.shape[1])])
-    scales = values.get("noise_scale", 1.0) * factors[design.station]
+    groups = {name: rows for name, rows in _noise_groups(design).items() if name in values}
+    scales = np.full(len(design), values.get("noise_scale", 1.0))
+    for name, rows in groups.items():
+        scales[rows] *= values[name]
     noise = (design.noise_covariance() * scales * scales[:, None]).tocoo()
     matrix[noise.row, noise.col] += noise.data
     if arcsec := values.get("astrometry_arcsec", design.astrometry_arcsec):
@@ -136,9 +143,7 @@ def likelihood(
     moved = [linear.product(pulls, part) for part in parts.values()]
     # The noise's derivatives are sparse: each is the noise itself on some of the rows.
     rates = {"noise_scale": np.full(len(design), 2 / values.get("noise_scale", 1.0))}
-    for station in np.unique(design.station):
-        if station_noise(station) in wanted:
-            rates[station_noise(station)] = (design.station == station) * 2 / factors[station]
+    rates |= {name: np.where(rows, 2 / values[name], 0) for name, rows in groups.items()}
     by_row = np.bincount(noise.row, sensitivity[noise.row, noise.col] * noise.data, len(design))
     noisy = (noise @ pulls.T).T
     gradient += [rate @ by_row for rate in rates.values()]

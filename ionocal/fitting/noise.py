@@ -30,6 +30,7 @@ from ionocal.physics.units import wrap_mtecu
 from ionocal.solutions import Floats, Mask
 from ionocal.threads import concurrently
 
+_ONE_GEOMETRY_S = 2100.0  # samples within this time share one factorisation
 _PRIOR_COUNT = 5.0  # each factor is drawn towards 1 as if by this many values
 _LEAST_COUNT = 8.0  # with fewer, a facet's values would only be excused by their own scatter
 _BAD_RATIO = 12.0
@@ -66,7 +67,25 @@ def learn(
     fixed: bool = False,
 ) -> tuple[Noise, list[Measurements]]:
     """Return the noise that a prior implies, and the samples mended and without their outliers."""
+    span_s = samples[-1].times_mjd_s[-1] - samples[0].times_mjd_s[0]
+    count = int(np.clip(np.ceil(span_s / _ONE_GEOMETRY_S), 1, len(samples)))
+    groups = np.array_split(np.arange(len(samples)), count)
+    merged = [Measurements.in_turn([samples[i] for i in group]) for group in groups]
+    noise, cleaned = _learn(covariance_of, merged, noise, rounds, fixed)
+    return noise, [
+        together.take(np.searchsorted(together.times_mjd_s, samples[i].times_mjd_s))
+        for together, group in zip(cleaned, groups, strict=True)
+        for i in group
+    ]
 
+
+def _learn(
+    covariance_of: Callable[[Design], Covariance],
+    samples: Sequence[Measurements],
+    noise: Noise,
+    rounds: int,
+    fixed: bool,
+) -> tuple[Noise, list[Measurements]]:
     def prepared(sample: Measurements) -> tuple[Measurements, LowRankPosterior]:
         design = slot_design(sample, noise)
         covariance = covariance_of(design)

@@ -64,8 +64,8 @@ PARAMETERS = {
     "wave_drift_east_m_per_s": signed(150, 2000),
     "wave_drift_north_m_per_s": signed(150, 2000),
     "astrometry_arcsec": positive(0.2, 2, 1e-3, 100),
-    # Factors on the noise that was learned beforehand: for all stations, and for each.
-    "station_noise": positive(1, 0.3, 0.02, 50),
+    # Factors on the noise that was learned beforehand: for each station or facet, and for all.
+    "noise_factors": positive(1, 0.3, 0.02, 50),
     "noise_scale": positive(1, 1, 0.02, 50),
     # Of the paper's competitors.
     "sigma_mtecu": positive(20, 3, 1e-3, 1e4),

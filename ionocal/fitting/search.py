@@ -7,7 +7,7 @@ import numpy as np
 
 from ionocal.errors import IonocalError
 from ionocal.fitting import noise as noise_model
-from ionocal.fitting.family import OPTIONAL_TERMS, Family, Physical, State, Values
+from ionocal.fitting.family import Family, Physical, State, Values
 from ionocal.fitting.gpflow_model import IonosphereModel
 from ionocal.fitting.likelihood import LogLikelihood
 from ionocal.fitting.newton import Estimate, maximise
@@ -20,7 +20,6 @@ from ionocal.model import Noise, rounded
 # Matrix entries in one evaluation of the likelihood: for each sample, and over all of them.
 START_ENTRIES = 90_000
 FULL_ENTRIES = 1_500_000
-_NEEDED_GAIN = 2.0
 # In the logarithm of a sigma. Such a change is worth its square in log likelihood for each value.
 _SETTLED = 0.15
 _SPLIT_FACETS = 10
@@ -95,21 +94,6 @@ def best_of_starts(
         estimate = optimise(family, designs, start_state, precision, best.log_posterior)
         best = max(best, estimate, key=lambda each: each.log_posterior)
     return best
-
-
-def needless_terms(family: Family, designs: Sequence[Design], estimate: Estimate) -> Values:
-    """Zeros for the terms that the data are as well off without; they would only widen errors."""
-    values = estimate.values
-    log_likelihood = LogLikelihood(family, designs)
-    doubtful = [
-        name for name in OPTIONAL_TERMS if estimate.sigmas.get(name, 0) > 0.25 * values.get(name, 1)
-    ]
-    zeros: Values = {}
-    whole = log_likelihood.value(values) if doubtful else 0.0
-    for name in doubtful:
-        if log_likelihood.value(values | zeros | {name: 0.0}) > whole - _NEEDED_GAIN:
-            zeros[name] = 0.0
-    return zeros
 
 
 def settle(

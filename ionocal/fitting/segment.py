@@ -9,10 +9,11 @@ from ionocal.fitting.astrometry import Evidence
 from ionocal.fitting.doubt import alternatives
 from ionocal.fitting.family import Menu, Physical, State, Values, field_jacobian
 from ionocal.fitting.newton import Estimate
+from ionocal.fitting.pruning import pruned, zero_amplitudes
 from ionocal.fitting.sampling import is_narrow, slot_designs
-from ionocal.fitting.search import FULL_ENTRIES, absorb, needless_terms, optimise, settle
-from ionocal.fitting.selection import Contest
-from ionocal.fitting.wind import find_flow
+from ionocal.fitting.search import FULL_ENTRIES, absorb, optimise, settle
+from ionocal.fitting.selection import SLIGHT_STRETCH, best_azimuth, with_wave
+from ionocal.fitting.wind import Flow, find_flow
 from ionocal.gp.rows import NEIGHBOUR_ROWS
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Segment, rounded
@@ -28,37 +29,55 @@ _STRIDES, _LEAST_STATIONS = (1, 3, 2, 5, 8, 12), 16  # in the order in which the
 
 
 @dataclass(frozen=True)
+class Start:
+    """Where a segment's fit begins: at the night's choice, or where the last segment's ended."""
+
+    family: Physical
+    state: State
+    flow: Flow | None = None
+
+
+@dataclass(frozen=True)
 class Fitted:
     segment: Segment
     changing: bool  # whether its earlier and later samples plainly need models of their own
     astrometry: Evidence | None
+    end: Start
 
 
 def fit_segment(
-    family: Physical,
     samples: Sequence[Measurements],
-    start: State,
+    start: Start,
     span_mjd_s: tuple[float, float],
     menu: Menu,
     flow: bool,
 ) -> Fitted:
-    state, estimate, cleaned, designs = settle(family, samples, start, _BEFORE_FLOW_ENTRIES)
-    if "stretch" in family.terms:  # waves come and go through the night
-        contest = Contest(designs, family.lacking("stretch"), state, by_station=False)
-        contest.try_stretch(menu)
-        family = contest.leader
-        state = replace(state, values=absorb(state, contest.best).values)
+    """Fit one model with every term, and then once more without those that it does not need."""
+    facets = int(samples[0].usable.any(axis=0).sum())
+    whole, state = _with_every_term(start, menu, is_narrow(facets))
+    state, estimate, cleaned, designs = settle(whole, samples, state, _BEFORE_FLOW_ENTRIES)
+    if "stretch" in whole.terms:  # waves come and go through the night
+        turned = best_azimuth(whole, designs, estimate.values)
+        if turned is not estimate.values:
+            other = optimise(whole, designs, replace(state, values=turned))
+            estimate = max(estimate, other, key=lambda each: each.log_posterior)
+            state = replace(state, values=absorb(state, estimate).values)
+    end = Start(whole, state)
     noise_sigma = estimate.sigmas["noise_scale"] * state.noise.level_mtecu
     changing = _is_changing(estimate)
-    if is_narrow(facets := int(cleaned[0].usable.any(axis=0).sum())):
+    family = pruned(whole, designs, estimate.values)
+    moving = family
+    if is_narrow(facets):  # only windows in time can show what is needed
+        moving = whole
         state = replace(state, noise=replace(state.noise, facet_persistence={}))
-    if flow and (flowing := find_flow(family, cleaned, state, menu)):
-        family, estimate, designs = flowing
+    if flow and (flowing := find_flow(moving, cleaned, state, menu, start.flow)):
+        found, family, estimate, designs = flowing
+        end = replace(end, flow=found)
         state = absorb(state, estimate)
     else:
         designs = slot_designs(cleaned, state.noise, FULL_ENTRIES)
         estimate = optimise(family, designs, state)
-    zeros = needless_terms(family, designs, estimate)
+    zeros = zero_amplitudes(family, designs, estimate)
     ionosphere = family.ionosphere(estimate.values | zeros, rounded)
     noise = replace(
         state.noise,
@@ -76,7 +95,20 @@ def fit_segment(
         tuple((float(each.times_mjd_s[0]), float(each.times_mjd_s[-1])) for each in samples),
     )
     astrometry = Evidence.of(ionosphere, noise, cleaned) if noise.astrometry_arcsec else None
-    return Fitted(segment, changing or _is_changing(estimate), astrometry)
+    return Fitted(segment, changing or _is_changing(estimate), astrometry, end)
+
+
+def _with_every_term(start: Start, menu: Menu, narrow: bool) -> tuple[Physical, State]:
+    """Return the family that contains all that this night may need, and a start for it."""
+    family = start.family
+    values = start.state.values
+    if "elongation" in menu.terms:
+        family = family.having("elongation")
+        values = {"elongation": SLIGHT_STRETCH} | values
+    if narrow and "wave" in menu.terms and "wave" not in family.terms:
+        family = family.having("wave", "stretch")
+        values = with_wave(values, family.kernel)
+    return family, replace(start.state, values=values)
 
 
 def _is_changing(estimate: Estimate) -> bool:

@@ -1,20 +1,22 @@
 """Finding the wind without a guess: a global search on a small subset, then the likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ionocal.fitting.family import Menu, Physical, State, Values
 from ionocal.fitting.likelihood import LogLikelihood, dense_factor
 from ionocal.fitting.newton import Estimate
+from ionocal.fitting.pruning import pruned
 from ionocal.fitting.sampling import is_narrow, window_designs
 from ionocal.fitting.search import best_of_starts, optimise
-from ionocal.fitting.selection import Contest
+from ionocal.fitting.selection import Candidates
 from ionocal.gp import linear
 from ionocal.gp.choice import posterior_for_targets
 from ionocal.gp.design import Design
 from ionocal.measurements.measured import Measurements
+from ionocal.model import Noise
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.scales import fed_scales
 from ionocal.solutions import Floats
@@ -29,56 +31,106 @@ _RELATIVE_STEP = 0.28
 _TRIAL_CORRELATIONS = (0.4, 0.9)
 # The rise in log likelihood, over slots that share only their station terms, that counts as flow.
 _LEAST_GAIN = 15.0
+_SURE_GAIN = 60.0  # a first fit that gains this much needs no second look
+_HELD_SHARE = 0.6  # of the last segment's gain; with less, the wind may have turned
+_PRECISION = 1.0  # in log posterior, of a fit that only starts the last one
 # With one or two facets, rows are few and long windows affordable.
 _NARROW_SEARCH_STRIDE = 2
 _NARROW_STRIDES = (1, 2, 4, 7, 11)
 _NARROW_ROWS = 170
 
 
-def find_flow(
-    family: Physical, cleaned: Sequence[Measurements], state: State, menu: Menu
-) -> tuple[Physical, Estimate, list[Design]] | None:
-    """Return the family with flow, its fit and the designs of that.
+@dataclass(frozen=True)
+class Flow:
+    """A fit with every term of motion. The next segment's fit starts from it."""
 
+    family: Physical
+    estimate: Estimate
+    gain: float  # in log likelihood, over slots that share only their station terms
+
+    @property
+    def gain_per_value(self) -> float:
+        return self.gain / self.estimate.value_count
+
+
+def find_flow(
+    family: Physical, cleaned: Sequence[Measurements], state: State, menu: Menu, before: Flow | None
+) -> tuple[Flow, Physical, Estimate, list[Design]] | None:
+    """Return the flow, the family that it needs, and that family's fit and designs.
+
+    The winds are searched only if the flow of the segment `before` no longer fits. The result is
     None if the data show no flow.
     """
     narrow = is_narrow(cleaned[0].usable.any(axis=0).sum())
-    longest = max(len(each.times_mjd_s) for each in cleaned)
-    first = (_NARROW_SEARCH_STRIDE if narrow and longest > 8 else 1,)
-    small = window_designs(cleaned, state.noise, first, _SEARCH_ROWS)
+    small, designs, final = _designs(cleaned, state.noise, narrow)
     if not small:
         return None
-    winds = _trial_winds()
-    tried = [small[i] for i in evenly(len(small), 4 if narrow else 2)]
-    gains = np.sum(
-        concurrently(lambda design: _gains(family, state.values, design, winds), tried), 0
-    )
-    if gains.max() <= 0:
-        return None
     # In one direction, only time tells noise from a station's own term.
-    flowing = family.having("flow")
     start = replace(state, fixed_noise=state.fixed_noise or not narrow)
-    peaks = _peaks(winds, gains, float(small[0].rays.time_s.max()))
-    start = replace(start, values=best_of_starts(flowing, small, start, peaks).values)
+    flowing = family.having("flow", *({"evolution", "drift"} & set(menu.terms)))
+    flowing = flowing if "wave" in family.terms else flowing.lacking("drift")
+    still = {name: state.values[name] for name in family.parameters}
+
+    def judged(family: Physical, estimate: Estimate) -> Flow:
+        return Flow(family, estimate, _flow_gain(family, designs, estimate.values, still))
+
+    found = []
+    if before:
+        # Single slots say little of the layer in one direction.
+        values = state.values | before.estimate.values | ({} if narrow else still)
+        followed = replace(flowing, kernel=before.family.kernel)
+        start_there = replace(start, values=values | {"noise_scale": 1.0})
+        found.append(judged(followed, optimise(followed, designs, start_there, _PRECISION)))
+    dropped = not before or found[0].gain_per_value < _HELD_SHARE * before.gain_per_value
+    if dropped and (peaks := _search(family, state.values, small, narrow)):
+        estimate = best_of_starts(flowing, small, start, peaks)
+        if narrow:
+            fits = Candidates(designs, start.fixed_noise, free_factors=False)
+            fits.fit(flowing, estimate.values)
+            fits.walk_kernels(flowing, menu.kernels)
+            flowing, estimate = fits.leader, fits.best
+        found.append(judged(flowing, estimate))
+    if not found:
+        return None
+    flow = max(found, key=lambda each: each.estimate.log_posterior)
+    needed = pruned(flow.family, designs, flow.estimate.values)
+    estimate = optimise(needed, final, replace(start, values=flow.estimate.values))
+    if flow.gain > _SURE_GAIN or _flow_gain(needed, final, estimate.values, still) > _LEAST_GAIN:
+        return flow, needed, estimate, final
+    return None
+
+
+def _designs(
+    cleaned: Sequence[Measurements], noise: Noise, narrow: bool
+) -> tuple[list[Design], list[Design], list[Design]]:
+    """Return those for the search of winds, for the fit with every term, and for the last fit."""
+    longest = max(len(each.times_mjd_s) for each in cleaned)
+    first = (_NARROW_SEARCH_STRIDE if narrow and longest > 8 else 1,)
+    small = window_designs(cleaned, noise, first, _SEARCH_ROWS)
     if narrow:
         strides = [count for count in _NARROW_STRIDES if count <= max(1, longest // 2)]
-        designs = window_designs(cleaned, state.noise, strides, _NARROW_ROWS) or small
-        contest = Contest(designs, flowing, start, by_station=False)
-        contest.run(menu)
-        flowing, estimate = contest.leader, contest.best
-    else:
-        contest = Contest(small, flowing, start, by_station=False)
-        contest.try_motion(menu)
-        designs = window_designs(
-            cleaned, state.noise, (1,), int(np.sqrt(_FINAL_ENTRIES / len(small)))
-        )
-        flowing = contest.leader
-        estimate = optimise(flowing, designs, replace(start, values=contest.best.values))
+        long = window_designs(cleaned, noise, strides, _NARROW_ROWS) or small
+        return small, long, long
+    rows = int(np.sqrt(_FINAL_ENTRIES / max(len(small), 1)))
+    return small, small, window_designs(cleaned, noise, (1,), rows)
+
+
+def _flow_gain(family: Physical, designs: Sequence[Design], values: Values, still: Values) -> float:
+    """Return the rise in log likelihood over slots that share only their station terms."""
     unshared = {"timescale_s": 0.0, "wave_timescale_s": 0.0}
-    log_likelihood = LogLikelihood(flowing, designs)
-    rivals = (estimate.values | unshared, estimate.values | state.values | unshared)
-    gain = log_likelihood.value(estimate.values) - max(map(log_likelihood.value, rivals))
-    return (flowing, estimate, designs) if gain > _LEAST_GAIN else None
+    log_likelihood = LogLikelihood(family, designs).value
+    rivals = (values | unshared, values | still | unshared)
+    return log_likelihood(values) - max(map(log_likelihood, rivals))
+
+
+def _search(
+    family: Physical, values: Values, designs: Sequence[Design], narrow: bool
+) -> list[Values]:
+    """Return starts at the best of all plausible winds; none if no wind gains anything."""
+    winds = _trial_winds()
+    tried = [designs[i] for i in evenly(len(designs), 4 if narrow else 2)]
+    gains = np.sum(concurrently(lambda design: _gains(family, values, design, winds), tried), 0)
+    return _peaks(winds, gains, float(designs[0].rays.time_s.max())) if gains.max() > 0 else []
 
 
 def _trial_winds() -> Floats:

@@ -1,14 +1,17 @@
 """The fit of a night: the kernel is chosen once, then every time segment gets its own values."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ionocal.errors import InputError, IonocalError, listing
 from ionocal.fitting import astrometry
-from ionocal.fitting.family import CONTESTED_TERMS, Menu, Physical, State, Values
+from ionocal.fitting.family import FURTHER_TERMS, Menu, Physical
 from ionocal.fitting.noise import summarised
 from ionocal.fitting.sampling import DIVISIBLE_S, plan_samples, pooled
 from ionocal.jobs.execution import Runner
@@ -22,12 +25,23 @@ from ionocal.physics.quadrature import trapezoid_rule
 from ionocal.solutions import Floats, Indices, SlotSource
 from ionocal.timeline import iso
 
+if TYPE_CHECKING:
+    from ionocal.fitting.selection import Choice
+
 log = logging.getLogger(__name__)
 GIVEN_NOISE = "given"
 _HIGHEST_PLAUSIBLE_KM = 1500.0
 _USUAL_HEIGHT_KM = 300.0
-# What came of one segment: its parts, what they say of the calibrators' offsets, and any failure.
-_Outcome = tuple[list[Segment], list[astrometry.Evidence], str]
+# So many segments are fitted in turn, each from the last. A cluster takes such chains side by side.
+_CHAIN_SEGMENTS = 4
+_Part = tuple[list[Measurements], Floats]  # a segment's samples, and all its times
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    segment: Segment
+    offsets: astrometry.Evidence | None = None  # what it says of the calibrators' positions
+    failure: str = ""
 
 
 @dataclass(frozen=True)
@@ -50,7 +64,7 @@ class FitOptions:
     @property
     def menu(self) -> Menu:
         kernels = KERNELS if self.kernel == "auto" else (self.kernel,)
-        return Menu(kernels, () if self.single_scale else CONTESTED_TERMS)
+        return Menu(kernels, () if self.single_scale else FURTHER_TERMS)
 
 
 def fixed_noise(noise: float | str | None) -> Noise | None:
@@ -84,21 +98,29 @@ def fit_model(
         ]
 
     pilot = runner.map(_choose, [(load(pooled(plans)), options)])
-    ((family, state, evidence, abandoned),) = runner.tracked("Choosing the kernel", pilot, 1)
-    tasks = ((family, load(picks), state, times[run], options) for run, picks in plans)
+    (choice,) = runner.tracked("Choosing the kernel", pilot, 1)
+    chains = np.array_split(np.arange(len(plans)), -(-len(plans) // _CHAIN_SEGMENTS))
+    tasks = (
+        (choice, [(load(plans[i][1]), times[plans[i][0]]) for i in chain], options)
+        for chain in chains
+    )
     segments = []
     offsets = None
-    for fitted, more, failure in runner.tracked("Fitting", runner.map(_fit, tasks), len(plans)):
-        segments += fitted
-        for each in more:
-            offsets = each + offsets if offsets else each
-        if failure:
-            start = iso(fitted[0].start_mjd_s)
-            log.warning("the fit from %s failed (%s), and the night's is used", start, failure)
+    for outcomes in runner.tracked("Fitting", runner.map(_fit_chain, tasks), len(chains)):
+        for outcome in outcomes:
+            segments.append(outcome.segment)
+            if outcome.offsets:
+                offsets = outcome.offsets + offsets if offsets else outcome.offsets
+            if outcome.failure:
+                log.warning(
+                    "the fit from %s failed (%s), and the night's is used",
+                    iso(outcome.segment.start_mjd_s),
+                    outcome.failure,
+                )
     model = Model(
         tuple(segments),
-        {name: round(value, 1) for name, value in evidence.items()},
-        abandoned,
+        {name: round(value, 1) for name, value in choice.log_evidence.items()},
+        choice.abandoned,
         places_deg(facets),
     )
     if offsets:
@@ -117,7 +139,7 @@ def fit_model(
 
 
 def plain_family(samples: Sequence[Measurements], layer: str) -> Physical:
-    """With the terms that the shape of the data allows, and none of the contested ones."""
+    """With the terms that the shape of the data allows, and none of the further ones."""
     sample = samples[0]
     slots = sum(len(each.times_mjd_s) for each in samples)
     stations, facets = (
@@ -139,45 +161,45 @@ def plain_family(samples: Sequence[Measurements], layer: str) -> Physical:
     )
 
 
-def _choose(
-    task: tuple[list[Measurements], FitOptions],
-) -> tuple[Physical, State, Values, tuple[str, ...]]:
+def _choose(task: tuple[list[Measurements], FitOptions]) -> Choice:
     from ionocal.fitting.selection import choose_family
 
     samples, options = task
+    plain = plain_family(samples, options.layer)
     try:
-        contest, state = choose_family(
-            samples, plain_family(samples, options.layer), options.menu, fixed_noise(options.noise)
-        )
+        return choose_family(samples, plain, options.menu, fixed_noise(options.noise))
     except np.linalg.LinAlgError as error:
         raise IonocalError(f"the fit failed: {error}; try --noise, or another --kernel") from error
-    return (
-        contest.leader,
-        state,
-        contest.log_evidence,
-        tuple(sorted(each.name for each in contest.abandoned)),
-    )
 
 
-def _fit(task: tuple[Physical, list[Measurements], State, Floats, FitOptions]) -> _Outcome:
-    from ionocal.fitting.segment import fit_segment
+def _fit_chain(task: tuple[Choice, list[_Part], FitOptions]) -> list[_Outcome]:
+    """Fit consecutive segments, and halve any in which the ionosphere changes."""
+    from ionocal.fitting.segment import Start, fit_segment
 
-    family, samples, state, times_mjd_s, options = task
+    choice, parts, options = task
+    family = choice.family
     if options.trapezoid:
         family = replace(family, rule=trapezoid_rule(options.trapezoid))
-    span = float(times_mjd_s[0]), float(times_mjd_s[-1])
-    try:
-        fitted = fit_segment(family, samples, state, span, options.menu, options.flow is not False)
-    except (np.linalg.LinAlgError, IonocalError) as error:
-        segment = Segment(*span, family.ionosphere(state.values), state.noise)
-        offsets = None
-        failure = str(error)
-    else:
-        segment, offsets, failure = fitted.segment, fitted.astrometry, ""
-        if fitted.changing and len(samples) == 4 and span[1] - span[0] > DIVISIBLE_S:
-            halves = zip((samples[:2], samples[2:]), np.array_split(times_mjd_s, 2), strict=True)
-            first, second = (_fit((family, some, state, times, options)) for some, times in halves)
-            return first[0] + second[0], first[1] + second[1], first[2] or second[2]
-    if options.noise == GIVEN_NOISE:
-        segment = replace(segment, noise=summarised(segment.noise, samples[0]))
-    return [segment], [offsets] if offsets else [], failure
+    start = Start(family, choice.state)
+    outcomes = []
+    pending = list(parts)
+    while pending:
+        samples, times_mjd_s = pending.pop(0)
+        span = float(times_mjd_s[0]), float(times_mjd_s[-1])
+        try:
+            fitted = fit_segment(samples, start, span, options.menu, options.flow is not False)
+        except (np.linalg.LinAlgError, IonocalError) as error:
+            nights = Segment(*span, family.ionosphere(choice.state.values), choice.state.noise)
+            outcome = _Outcome(nights, failure=str(error))
+        else:
+            start = fitted.end
+            if fitted.changing and len(samples) == 4 and span[1] - span[0] > DIVISIBLE_S:
+                earlier, later = np.array_split(times_mjd_s, 2)
+                pending[:0] = [(samples[:2], earlier), (samples[2:], later)]
+                continue
+            outcome = _Outcome(fitted.segment, fitted.astrometry)
+        if options.noise == GIVEN_NOISE:
+            noise = summarised(outcome.segment.noise, samples[0])
+            outcome = replace(outcome, segment=replace(outcome.segment, noise=noise))
+        outcomes.append(outcome)
+    return outcomes

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,15 @@ from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.physics.units import wrap_mtecu
 from ionocal.solutions import Directions, Floats, Indices, Mask, Solutions, Stations
 
+_BY_SLOT = (
+    "times_mjd_s",
+    "tec_mtecu",
+    "given_sigma_mtecu",
+    "wrap_mtecu",
+    "solve",
+    "carried_mtecu",
+    "loudness",
+)
 _LEAST_FAST_FACETS = 6
 _SMEARED_SHARE = 0.7  # of sigma, which is half the variance
 _NOTABLE_RAD = 0.25
@@ -125,17 +136,22 @@ class Measurements:
         return [replace(grid[:cells], pooled=True) for grid in grids]
 
     def take(self, slots: Indices) -> Measurements:
-        names = (
-            "times_mjd_s",
-            "tec_mtecu",
-            "given_sigma_mtecu",
-            "wrap_mtecu",
-            "solve",
-            "carried_mtecu",
-            "loudness",
-        )
-        arrays = {name: getattr(self, name) for name in names}
-        return replace(self, **{name: x[slots] for name, x in arrays.items() if x is not None})
+        return replace(self, **{name: values[slots] for name, values in self._by_slot().items()})
+
+    @staticmethod
+    def in_turn(parts: Sequence[Measurements]) -> Measurements:
+        """Return the slots of these parts one after another. No solve spans two of them."""
+        firsts = np.cumsum([0, *(part.solve.max() + 1 for part in parts[:-1])])
+        arrays = [
+            replace(part, solve=part.solve + first)._by_slot()
+            for part, first in zip(parts, firsts, strict=True)
+        ]
+        whole = {name: np.concatenate([each[name] for each in arrays]) for name in arrays[0]}
+        return replace(parts[0], has_instrument=any(p.has_instrument for p in parts), **whole)
+
+    def _by_slot(self) -> dict[str, Any]:
+        """Return the fields that have an entry for each slot."""
+        return {name: values for name in _BY_SLOT if (values := getattr(self, name)) is not None}
 
     def cut(self, values: np.ndarray) -> np.ndarray:
         """Return this band's part of (slot, station, facet) values that hold other bands too."""
