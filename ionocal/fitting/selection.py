@@ -22,6 +22,7 @@ from ionocal.physics.spectrum import SMOOTHNESS
 _CHOICE_ENTRIES = 700_000  # of the matrices in one evaluation of the likelihood
 _STARTS_BOTTOM_KM = (110.0, 400.0)
 # Neighbouring slots are not independent, so a term must earn this much beyond its Occam factor.
+# So must a kernel other than that of turbulence: one that is too smooth gives too small a sigma.
 _TERM_EVIDENCE = 5.0
 _PRECISION = 0.5  # in log posterior; enough to rank the fits
 _WAVE_START_KM = 20.0
@@ -74,7 +75,8 @@ class Candidates:
 
     def _score(self, family: Physical) -> float:
         terms = family.terms & {"elongation", "wave"}
-        return self.estimates[family].log_evidence - _TERM_EVIDENCE * len(terms)
+        claims = len(terms) if family.kernel == "kolmogorov" else len(terms) + 1
+        return self.estimates[family].log_evidence - _TERM_EVIDENCE * claims
 
 
 @dataclass(frozen=True)

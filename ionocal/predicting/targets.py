@@ -84,12 +84,14 @@ class Skeleton:
         own_mean = np.mean(mean - mixing @ mean[:, stations], axis=2, keepdims=True)
         if variance is None:
             return replace(skeleton, own_mean=own_mean)
+        interpolated = skeleton.towards(probes)[1]
+        assert interpolated is not None
         least_variance = variance.min(axis=2, keepdims=True) / 2
         least_variance[:, stations] = 1e-12
         return replace(
             skeleton,
             own_mean=own_mean,
-            own_variance=np.mean(variance - skeleton.towards(probes)[1], axis=2, keepdims=True),
+            own_variance=np.mean(variance - interpolated, axis=2, keepdims=True),
             least_variance=least_variance,
         )
 
