@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ionocal.cleaning.outliers import LENIENCY, reject
+from ionocal.cleaning.likelihood import LARGEST_NOISE_FACTOR, find_outliers
 from ionocal.cleaning.wraps import mend
 from ionocal.gp.choice import posterior_for_residuals
 from ionocal.gp.design import Design
@@ -39,13 +39,16 @@ def slot_design(measured: Measurements, noise: Noise) -> Design:
 
 
 def without_outliers(
-    measured: Measurements, noise: Noise, posterior: Posterior, leniency: float = LENIENCY
+    measured: Measurements,
+    noise: Noise,
+    posterior: Posterior,
+    largest_factor: float = LARGEST_NOISE_FACTOR,
 ) -> Cleaned:
     design = replace(posterior.design, values_mtecu=posterior.design.rows(measured.tec_mtecu))
     ratios = noise_ratios(
         measured, noise, Windows.alone(np.arange(len(measured.times_mjd_s))), design
     )
-    rejected, conditioned = reject(posterior, design.values_mtecu, leniency, ratios)
+    rejected, conditioned = find_outliers(posterior, design.values_mtecu, largest_factor, ratios)
     return Cleaned(measured.without(design.windows(rejected)[:, 0] == 1), posterior, conditioned)
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ionocal.cleaning.outliers import LENIENCY
+from ionocal.cleaning.likelihood import LARGEST_NOISE_FACTOR
 from ionocal.cleaning.slots import (
     Cleaned,
     loudness,
@@ -95,7 +95,9 @@ def _learn(
         posterior = posteriors[index]
         if round_:
             posterior = posterior.with_noise_of(slot_design(mended[index], noise))
-        return without_outliers(mended[index], noise, posterior, LENIENCY if fixed else np.inf)
+        return without_outliers(
+            mended[index], noise, posterior, LARGEST_NOISE_FACTOR if fixed else np.inf
+        )
 
     mended, posteriors = (
         list(each) for each in zip(*concurrently(prepared, samples, 2), strict=True)

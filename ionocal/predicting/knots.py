@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ionocal.cleaning.outliers import reject
+from ionocal.cleaning.likelihood import find_outliers
 from ionocal.gp.choice import RANK_TOLERANCE, posterior_for_targets
 from ionocal.gp.conditional import Conditional, Moments
 from ionocal.gp.held_out import HeldOut, hold_out, holds_out_stations
@@ -206,7 +206,7 @@ def _attempt(
         if len(windows.offsets_s) > 1 and own.any():  # the neighbours expose smaller jumps
             design = posterior.design
             ratios = noise_ratios(measured, segment.noise, windows, design)[own]
-            rejected = reject(posterior, design.values_mtecu[own], noise_ratios=ratios)[0]
+            rejected = find_outliers(posterior, design.values_mtecu[own], noise_ratios=ratios)[0]
             values[own] = np.where(design.windows(rejected) == 1, np.nan, values[own])
         return posterior
 

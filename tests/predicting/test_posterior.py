@@ -89,7 +89,7 @@ def test_flow_matches_the_dense_posterior_at_edges_and_between_slots(persistence
     request = pipeline.make_request(solutions, usable_survey(solutions), targets, times_mjd_s=times)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            knots, "reject", lambda _, values, **rest: (np.zeros(values.shape, bool), None)
+            knots, "find_outliers", lambda _, values, **rest: (np.zeros(values.shape, bool), None)
         )
         prediction, _ = pipeline.collect(
             request, replace(model_of(WINDY), segments=(segment,)), Runner()
