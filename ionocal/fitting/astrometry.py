@@ -15,16 +15,28 @@ from ionocal.gp.choice import RANK_TOLERANCE, posterior_for_residuals
 from ionocal.gp.design import Design
 from ionocal.gp.rows import covariance_for
 from ionocal.measurements.measured import Measurements
+from ionocal.measurements.survey import LEAST_FACETS
 from ionocal.model import Ionosphere, Noise, rounded
 from ionocal.solutions import Directions, Floats
 from ionocal.threads import concurrently
 
 MOST_FACETS = 200
-LEAST_SLOTS = 4
+_LEAST_SLOTS = 4
+_LEAST_STATIONS = 6
+# A slow wave tilts each facet too. It takes many facets, or a long time, to tell the two apart.
+_ENOUGH_FACETS = 10
+_ENOUGH_S = 1500.0
 _FLEETING_RATIO = 1.5
 _STATIONS = 22
 _MOST_ROWS = 1200
 _TRIAL_RMS_ARCSEC = np.geomspace(0.01, 30, 60)
+
+
+def can_be_found(stations: int, facets: int, slots: int, span_s: float) -> bool:
+    """Return whether data of this size can tell offsets from noise and from the ionosphere."""
+    if stations < _LEAST_STATIONS or slots < _LEAST_SLOTS:
+        return False
+    return LEAST_FACETS < facets <= MOST_FACETS and (facets >= _ENOUGH_FACETS or span_s > _ENOUGH_S)
 
 
 @dataclass(frozen=True)

@@ -166,7 +166,7 @@ def _updated(noise: Noise, sample: Measurements, misfit: Floats, freedom: Floats
         typical = robust.median(np.where(count > 0, total / (count + 1e-12), np.nan))[0]
         typical = float(np.fmax(typical, NOISE_FLOOR_MTECU**2))
         factors = (total / typical + _PRIOR_COUNT) / (count + _PRIOR_COUNT)
-        if axis == 0 and np.median(count) < _LEAST_COUNT:
+        if axis == 0 and robust.median(np.where(count > 0, count, np.nan))[0] < _LEAST_COUNT:
             return typical, np.ones(len(count))
         return typical, factors
 

@@ -96,8 +96,7 @@ def near_and_far(points: Floats, among: Mask, count: int) -> Mask:
 
 def subset(sample: Measurements, most_rows: int, facets: int | None = None) -> Mask:
     """Return (station, facet) cells: in each band, all of some stations in all of some facets."""
-    # Means over time would pass for a smoother sky.
-    bands = [sample.usable & ~sample.slow_facets & band[:, None] for band in sample.bands]
+    bands = [sample.usable & band[:, None] for band in sample.bands]
     bands = [usable for usable in bands if usable.any()]
     cells = [_subset_of_band(sample, usable, most_rows // len(bands), facets) for usable in bands]
     return np.any(cells, axis=0) & np.ones(sample.usable.shape, bool)

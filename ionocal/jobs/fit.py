@@ -18,7 +18,7 @@ from ionocal.jobs.execution import Runner
 from ionocal.jobs.stored_model import places_deg
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.other_bands import OtherBand, joined
-from ionocal.measurements.survey import LEAST_FACETS, Survey
+from ionocal.measurements.survey import Survey
 from ionocal.model import KERNELS, LAYERS, Model, Noise, Segment
 from ionocal.physics.geomagnetism import field_angles_deg
 from ionocal.physics.quadrature import trapezoid_rule
@@ -146,11 +146,8 @@ def plain_family(samples: Sequence[Measurements], layer: str) -> Physical:
         np.any([each.usable for each in samples], axis=(0, 2 - axis)).sum() for axis in (0, 1)
     )
     terms = {"facets"} if facets > 1 else set()
-    # A plane across a few stations, or in a few slots, cannot be told from noise.
-    if (
-        LEAST_FACETS < facets <= astrometry.MOST_FACETS
-        and min(slots, stations - 2) >= astrometry.LEAST_SLOTS
-    ):
+    span_s = samples[-1].times_mjd_s[-1] - sample.times_mjd_s[0]
+    if astrometry.can_be_found(int(stations), int(facets), slots, span_s):
         terms.add("astrometry")
     above_km = np.array([0, 0, _USUAL_HEIGHT_KM])
     return Physical(

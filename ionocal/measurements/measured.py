@@ -166,24 +166,20 @@ class Measurements:
             loudness=joint.loudness,
         )
 
-    @property
-    def slow_facets(self) -> Mask:
-        """Those that are solved over several slots, at most of their stations."""
-        smear_mtecu = self.screening.smear_mtecu
-        smeared = 0 if smear_mtecu is None else np.sum(smear_mtecu > 0, axis=0)
-        return smeared > self.usable.sum(axis=0) / 2
-
     def smeared(self, sigma_mtecu: Floats) -> Mask:
         """Return the (station, facet) cells whose smear is a good part of this sigma."""
         smear_mtecu = self.screening.smear_mtecu
         return (0 if smear_mtecu is None else smear_mtecu) > _SMEARED_SHARE * sigma_mtecu
 
     def for_fitting(self) -> Measurements:
-        """Return these without their smear if too few facets are fast to fit the ionosphere alone.
+        """Return these without their smear if too few facets are fast to learn the noise from.
 
         The fit then takes each value for its own slot, and learns the smear as noise.
         """
-        if np.sum(self.usable.any(axis=0) & ~self.slow_facets) >= _LEAST_FAST_FACETS:
+        if (smear_mtecu := self.screening.smear_mtecu) is None:
+            return self
+        fast = np.sum(smear_mtecu > 0, axis=0) < self.usable.sum(axis=0) / 2
+        if fast.sum() >= _LEAST_FAST_FACETS:
             return self
         return replace(self, screening=replace(self.screening, smear_mtecu=None))
 

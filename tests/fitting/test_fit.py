@@ -249,6 +249,14 @@ def test_misplaced_calibrators_are_found_and_kept_to_their_own_facets():
     assert rms(ionocal.predict(drawn.solutions, model).mean_mtecu - drawn.solutions.tec_mtecu) < 1.1
 
 
+def test_a_slow_wave_over_a_few_facets_is_not_taken_for_misplaced_calibrators():
+    solutions = simulated(slots=8, calibrators=6).solutions
+    stations_km = Scene.of(solutions.stations).stations_km[:, :2]
+    tilts_mtecu = stations_km @ np.random.default_rng(0).normal(0, 2, (2, 6))
+    lasting = replace(solutions, tec_mtecu=solutions.tec_mtecu + tilts_mtecu)
+    assert not ionocal.fit(lasting, kernel="m32", flow=False).segments[0].noise.offsets_arcsec
+
+
 def test_the_fit_is_a_gpflow_model_that_any_optimiser_can_train(capsys):
     from ionocal.fitting.tensorflow import gpflow
 
