@@ -1,21 +1,24 @@
-"""The shortcuts of `predict` against the dense posterior, on the hour of `benchmarks.speed`.
+"""The shortcuts of `predict` against the dense posterior, on the hours of `benchmarks.speed`.
 
-Usage: python -m benchmarks.exactness, after `benchmarks.speed hour`.
+Usage: python -m benchmarks.exactness [hour] [stretched]
 """
 
+import sys
 from dataclasses import replace
 
 import numpy as np
 
 import ionocal
 from benchmarks.common import WORK
+from benchmarks.speed import simulated
 from ionocal.gp.rows import NEIGHBOUR_STATIONS, thin_stations
 from ionocal.physics.scene import Scene
 from ionocal.physics.units import wrap_mtecu
 from ionocal.timeline import evenly
 from tests.helpers import changed, dense_posterior, rms
 
-SLOTS, TARGETS = 6, 25
+SLOTS = 3
+TARGETS = 40  # enough for a skeleton of stations to be used
 
 
 def cleaned(solutions, model):
@@ -50,10 +53,20 @@ def compare(solutions, model, targets):
     )
 
 
-if __name__ == "__main__":
-    model = ionocal.read_model(WORK / "hour.json")
-    solutions = cleaned(ionocal.read_solutions(WORK / "hour.h5"), model.without_flow())
-    targets = ionocal.read_directions(WORK / "hour.targets.csv")
+def measure(name):
+    solutions = ionocal.read_solutions(WORK / f"{name}.h5")
+    if not (path := WORK / f"{name}.json").exists():
+        ionocal.write_model(ionocal.fit(solutions), path)
+    model = ionocal.read_model(path)
+    solutions = cleaned(solutions, model.without_flow())
+    targets = ionocal.read_directions(WORK / f"{name}.targets.csv")
     targets = targets.take(evenly(len(targets), TARGETS))
-    print(f"without flow: {compare(solutions, model.without_flow(), targets)}", flush=True)
-    print(f"with flow: {compare(solutions, model, targets)}")
+    print(f"{name}, without flow: {compare(solutions, model.without_flow(), targets)}", flush=True)
+    print(f"{name}, with flow: {compare(solutions, model, targets)}", flush=True)
+
+
+if __name__ == "__main__":
+    simulated("hour", 120)
+    simulated("stretched", 120, "--elongation=3")
+    for name in sys.argv[1:] or ("hour", "stretched"):
+        measure(name)

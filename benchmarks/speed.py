@@ -1,7 +1,8 @@
 """Whole-process times beside losoto's screen fit, for 62 stations, 45 facets and 250 targets.
 
-Usage: python -m benchmarks.speed [hour] [night] [directions]. The first run installs losoto 2.5.0
-for itself. `directions` refines the hour with 10 times the targets, and needs 25 GB of disk.
+Usage: python -m benchmarks.speed [hour] [night] [directions] [-- PHASES.h5 TARGETS.csv]. The first
+run installs losoto 2.5.0 for itself. `directions` refines the hour with 10 times the targets, and
+needs 25 GB of disk. A further hour of phases of the same size is refined in the hour's rounds.
 """
 
 import shutil
@@ -52,10 +53,11 @@ def simulated(name, slots, *options):
     return path
 
 
-def simulated_phases(job):
+def simulated_phases(job, *options):
     """In the precision of a solver's file, which is twice that of the simulator's."""
-    if not (path := WORK / f"{job}-solved.h5").exists():
-        compact = simulated(f"{job}-phases", SLOTS[job], "--freqs", "120.5e6:167.5e6:48")
+    name = "".join([job, *options])
+    if not (path := WORK / f"{name}-solved.h5").exists():
+        compact = simulated(f"{name}-phases", SLOTS[job], "--freqs", "120.5e6:167.5e6:48", *options)
         with (
             replacing(path) as temporary,
             h5py.File(compact) as source,
@@ -89,7 +91,7 @@ def many_directions():
     show("hour refine, 2500 targets", [cost])
 
 
-def side_by_side(job):
+def side_by_side(job, further):
     tec = simulated(job, SLOTS[job])
     phases = simulated_phases(job)
     model, targets, truth = (WORK / f"{job}{end}" for end in (".json", ".targets.csv", ".truth.h5"))
@@ -102,6 +104,18 @@ def side_by_side(job):
     }
     if job == "night":
         jobs = {"refine": jobs["refine"]}
+    else:
+        others = {"stretched": (simulated_phases(job, "--elongation=3"), targets)}
+        others |= {further[0]: further} if further else {}
+        for name, (path, listed) in others.items():
+            jobs[f"refine {name}"] = (
+                "refine",
+                path,
+                "--directions",
+                listed,
+                "-o",
+                WORK / "more.h5",
+            )
     peers, costs = [], {name: [] for name in (*jobs, "info")}
     for _ in range(ROUNDS[job]):
         copy = shutil.copy(tec, WORK / "losoto.h5")
@@ -114,10 +128,13 @@ def side_by_side(job):
         show(f"{job} {name}", own, peers)
     print(f"  phases: {phase_errors(phases, truth)} to {phase_errors(WORK / 'refined.h5', truth)}")
     (WORK / "refined.h5").unlink()
+    (WORK / "more.h5").unlink(missing_ok=True)
     for name in ("flow", "still") if job == "hour" else ():
         print(f"  {name}: {score(WORK / f'{name}.h5', truth)}")
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or (*SLOTS, "directions"):
-        many_directions() if name == "directions" else side_by_side(name)
+    words = [*sys.argv[1:], "--"]
+    split = words.index("--")
+    for name in words[:split] or (*SLOTS, "directions"):
+        many_directions() if name == "directions" else side_by_side(name, words[split + 1 : -1])

@@ -62,7 +62,7 @@ def weights(residual: Floats, covariance: Floats, noise_variance: Floats) -> Flo
         freedom = _DEGREES_OF_FREEDOM
         return np.minimum((freedom + 1) / (freedom + noise_squares / noise_variance), 1)
 
-    found = weights_at(residual**2 + np.diag(covariance))
+    found = weights_at(np.square(residual) + np.diag(covariance))
     for _ in range(_MOST_STEPS):
         variance = noise_variance / found
         widened = covariance + np.diag(variance - noise_variance)

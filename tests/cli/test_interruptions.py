@@ -82,7 +82,7 @@ def test_a_disk_that_fills_leaves_nothing_half_written(night):
 
 def test_dask_equals_local_even_when_a_worker_is_killed(night, tmp_path):
     summary(*PREDICT[:-1], "local.h5")
-    fit = ("fit", "in.h5", "--kernel", "m32", "--single-scale", "-o")
+    fit = ("fit", "in.h5", "--kernel", "m32", "--single-scale", "--no-flow", "-o")
     local = summary(*fit, "local.json")["model"]
     dask = (sys.executable, "-m", "dask")
     loopback = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")

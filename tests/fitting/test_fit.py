@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ionocal
-from ionocal.fitting import astrometry, search
+from ionocal.fitting import search
 from ionocal.fitting.family import Physical, State
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import plain_family
@@ -17,6 +17,7 @@ from ionocal.simulation.solver_effects import Effects
 from tests.helpers import HBA, SMALL_ARRAY, changed, model_of, rms, simulated
 
 pytestmark = pytest.mark.slow
+PLAIN = {"kernel": "m32", "single_scale": True}
 
 
 def errors_in_sigma(prediction, truth):
@@ -97,7 +98,7 @@ def test_a_thin_layer_and_a_fixed_noise():
 def test_a_change_and_a_gap_each_end_a_segment():
     solutions = simulated("dusk", slots=50, interval=120).solutions
     stormy = changed(solutions, slice(14, 28), 4 * solutions.tec_mtecu[14:28])
-    model = ionocal.fit(stormy.read(np.r_[0:28, 40:50]), kernel="eq", layer="flat")
+    model = ionocal.fit(stormy.read(np.r_[0:28, 40:50]), kernel="eq", layer="flat", flow=False)
     levels = [segment.noise.level_mtecu for segment in model.segments]
     np.testing.assert_allclose(levels, [1, 4, 1], rtol=0.2)
 
@@ -105,7 +106,7 @@ def test_a_change_and_a_gap_each_end_a_segment():
 @pytest.mark.parametrize("wind", [(35, 200), (260, 310)])
 def test_it_finds_the_wind_and_gains_by_it(wind):
     drawn = simulated(PRESETS["dawn"].drifting(wind, 1000), slots=10, calibrators=16)
-    model = ionocal.fit(drawn.solutions, kernel="m32", flow=True)
+    model = ionocal.fit(drawn.solutions, **PLAIN, flow=True)
     found = model.segments[0].ionosphere
     assert found.wind_speed_m_per_s == pytest.approx(wind[0], rel=0.15)
     assert found.wind_heading_deg == pytest.approx(wind[1], abs=10)
@@ -120,32 +121,43 @@ def test_it_finds_the_wind_and_gains_by_it(wind):
     )
 
 
+def test_a_wind_that_turns_between_segments_is_found_again():
+    winds = [(60, 40), (60, 40), (200, 250)]
+    parts = [
+        simulated(PRESETS["dawn"].drifting(wind, 1000), slots=8, seed=seed).solutions
+        for seed, wind in enumerate(winds)
+    ]
+    times_mjd_s = parts[0].times_mjd_s + np.array([[0], [600], [1200]])
+    tec_mtecu = np.concatenate([part.tec_mtecu for part in parts])
+    night = replace(parts[0], times_mjd_s=times_mjd_s.ravel(), tec_mtecu=tec_mtecu)
+    found = [each.ionosphere for each in ionocal.fit(night, **PLAIN).segments]
+    np.testing.assert_allclose([each.wind_speed_m_per_s for each in found], [60, 60, 200], 0.3)
+    np.testing.assert_allclose([each.wind_heading_deg for each in found], [40, 40, 250], atol=20)
+
+
 def test_independent_slots_show_no_flow():
     solutions = simulated(slots=8).solutions
-    assert not ionocal.fit(solutions, kernel="m32", flow=True).segments[0].ionosphere.flows
+    assert not ionocal.fit(solutions, **PLAIN, flow=True).segments[0].ionosphere.flows
 
 
 def test_a_dead_remote_station_is_not_taken_for_the_reference():
     solutions = simulated(slots=8, unreferenced=True, remove_station_mean=True).solutions
     solutions = changed(solutions, (slice(None), 11), 0)
-    prediction = ionocal.predict(solutions, ionocal.fit(solutions, kernel="m32", flow=False))
+    prediction = ionocal.predict(solutions, ionocal.fit(solutions, **PLAIN, flow=False))
     assert list(np.flatnonzero(np.isnan(prediction.mean_mtecu).any(axis=(0, 2)))) == [11]
 
 
-def test_quiet_solutions_that_no_layer_explains_end_at_the_limits_with_a_warning(
-    caplog, monkeypatch
-):
+def test_quiet_solutions_that_no_layer_explains_end_at_the_limits_with_a_warning(caplog):
     """Each facet sees a gradient of its own, as only an infinitely high layer would give."""
     solutions, rng = simulated(slots=6, calibrators=7).solutions, np.random.default_rng(0)
     stations_km = Scene.of(solutions.stations).stations_km[:, :2]
     tec_mtecu = stations_km @ rng.normal(0, 0.2, (6, 2, 7)) + rng.normal(0, 0.03, (6, 16, 7))
     spoiled = replace(solutions, tec_mtecu=tec_mtecu)
-    sigma_mtecu = ionocal.predict(
-        spoiled, directions=simulated(slots=6, calibrators=7).truth.directions
-    ).sigma_mtecu
+    model = ionocal.fit(spoiled, kernel="m32", flow=False)
+    targets = simulated(slots=6, calibrators=7).truth.directions
+    sigma_mtecu = ionocal.predict(spoiled, model, targets).sigma_mtecu
     assert 0.5 < rms(sigma_mtecu) / rms(tec_mtecu - tec_mtecu[:, :1]) < 2
-    monkeypatch.setattr(astrometry, "MOST_FACETS", 0)  # which would explain those gradients
-    (segment,) = ionocal.fit(replace(solutions, tec_mtecu=tec_mtecu), kernel="m32").segments
+    (segment,) = model.segments
     assert segment.ionosphere.bottom_km == pytest.approx(2000, rel=1e-3)
     assert "height_km" in segment.unconstrained
     assert "may not be the ionosphere's" in caplog.text
@@ -209,7 +221,7 @@ def test_one_direction_predicts_other_stations_and_is_honest_about_other_directi
 def test_three_stations_and_hundreds_of_directions():
     array = HBA.take(np.array([2, 19, 20]))
     drawn = simulate_in_memory(Setup(model_of("dawn", 0.05), array, 250, 60, 1, radius_deg=12))
-    model = ionocal.fit(drawn.solutions, kernel="m32")
+    model = ionocal.fit(drawn.solutions, **PLAIN)
     prediction = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
     exact = ionocal.predict(drawn.solutions, model_of("dawn", 0.05), drawn.truth.directions)
     errors = [rms(each.mean_mtecu - drawn.truth.tec_mtecu) for each in (prediction, exact)]
@@ -236,7 +248,7 @@ def test_misplaced_calibrators_are_found_and_kept_to_their_own_facets():
         .solver()
         .offsets_arcsec
     )
-    model = ionocal.fit(drawn.solutions, kernel="m32", layer="flat")
+    model = ionocal.fit(drawn.solutions, **PLAIN, layer="flat", flow=False)
     error = model.segments[0].noise.offsets(drawn.solutions.directions) - true
     assert rms(error - error.mean(axis=0)) < 0.3 * rms(true)
     found, naive = (
@@ -254,7 +266,7 @@ def test_a_slow_wave_over_a_few_facets_is_not_taken_for_misplaced_calibrators():
     stations_km = Scene.of(solutions.stations).stations_km[:, :2]
     tilts_mtecu = stations_km @ np.random.default_rng(0).normal(0, 2, (2, 6))
     lasting = replace(solutions, tec_mtecu=solutions.tec_mtecu + tilts_mtecu)
-    assert not ionocal.fit(lasting, kernel="m32", flow=False).segments[0].noise.offsets_arcsec
+    assert not ionocal.fit(lasting, **PLAIN, flow=False).segments[0].noise.offsets_arcsec
 
 
 def test_the_fit_is_a_gpflow_model_that_any_optimiser_can_train(capsys):

@@ -248,11 +248,11 @@ def test_thinning_the_neighbours_of_a_full_array_costs_little_against_the_dense_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("reference", [0, 55])
-def test_many_targets_and_close_stations_match_the_dense_posterior(reference):
+def test_many_targets_and_close_stations_match_the_dense_posterior():
     """So many targets are interpolated between stations; every fourth of them is compared."""
     model = model_of(replace(PRESETS["turbulent"], station_mtecu=20.0), 1.5)
     drawn = simulate_in_memory(Setup(model, HBA, 8, 60, 40, 4, effects=Effects(flags=0.05)))
+    reference = 55  # a remote one, whose own doubt is in every sigma
     order = np.roll(np.arange(len(HBA)), -reference)
     solutions = changed(drawn.solutions, (20, 7), np.nan)
     solutions = replace(
