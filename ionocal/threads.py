@@ -5,8 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from itertools import takewhile
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
@@ -123,32 +122,6 @@ def ahead(
             yield started.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def meanwhile(
-    task: Callable[[], object], work: Callable[[_Item], object], items: Iterable[_Item]
-) -> None:
-    """Do a task, and on another thread work ahead on as many items as that leaves time for.
-
-    The work must be such that the caller repeats it, so its errors are left for then.
-    """
-    done = threading.Event()
-
-    def work_ahead() -> None:
-        _budget.threads = 1
-        with _blas_cap.at(1), suppress(Exception):
-            for item in takewhile(lambda _: not done.is_set(), items):
-                work(item)
-
-    helper = threading.Thread(target=work_ahead)
-    if thread_count() > 1:
-        helper.start()
-    try:
-        task()
-    finally:
-        done.set()
-        if helper.is_alive():
-            helper.join()
 
 
 def in_shares(work: Callable[[int, int], object], most: int) -> None:

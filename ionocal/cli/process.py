@@ -1,5 +1,6 @@
 """Settings of the whole process. They belong to the command line, never to the library."""
 
+import gc
 import os
 import signal
 import sys
@@ -31,9 +32,12 @@ def load_tensorflow() -> None:
     saved = os.dup(2)
     sink = os.open(os.devnull, os.O_WRONLY)
     os.dup2(sink, 2)
+    gc.disable()  # its million objects stay for good, and every collection would go through them
     try:
         import_module("ionocal.fitting.tensorflow").tf.constant(0.0)  # this looks for GPUs
     finally:
+        gc.freeze()
+        gc.enable()
         os.dup2(saved, 2)
         os.close(saved)
         os.close(sink)

@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from ionocal.cli import options, process, tables
+from ionocal.cli import options, tables
 from ionocal.cli.step import Step, step
 
 
@@ -73,8 +73,7 @@ def command(
     destination = Destination.of(output, reading.paths, wanted.carry, regions, plot_folder)
     with destination.prepared(overwrite, list(files.values()), model_path):
         stored = fitting.stored(model_path)
-        load = None if stored or scheduler else process.load_tensorflow
-        refinement = Refinement(reading.open(fitting.noise_table), wanted, destination, load)
+        refinement = Refinement(reading.open(fitting.noise_table), wanted, destination)
         runner = step.runner(scheduler)
         summary, model = refinement.run(
             Run(

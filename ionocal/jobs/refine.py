@@ -40,7 +40,6 @@ from ionocal.refining.field import field_calibrators
 from ionocal.refining.finishing import Keeping
 from ionocal.refining.layout import Layout
 from ionocal.refining.piece_writer import RefinedPiece, is_npz
-from ionocal.threads import meanwhile
 
 log = logging.getLogger(__name__)
 
@@ -93,13 +92,8 @@ class Refinement:
     """One run. All that can be refused is refused when it is made, before any fit."""
 
     def __init__(
-        self,
-        source: SolutionSet,
-        options: RefineOptions,
-        destination: Destination,
-        load: Callable[[], None] | None = None,
+        self, source: SolutionSet, options: RefineOptions, destination: Destination
     ) -> None:
-        """`load` imports what the fit needs, while the phases are read and their code compiles."""
         self.options, self.destination = options, destination
         self.image = Image.of(options.image)
         self.source = source = _of_the_field(source).without_repeats()
@@ -127,8 +121,6 @@ class Refinement:
         else:
             faceting.check_count(source, options.facets, self.image)
         self._check_output()
-        if load:
-            meanwhile(load, source.read, np.arange(len(source.times_mjd_s))[:, None])
         self.survey: Survey = usable_survey(source, source.name)
         self.other_bands = open_other_bands(options.also, source)
         reference = None

@@ -49,6 +49,16 @@ class _Field:
 
 
 @dataclass(frozen=True)
+class _Start:
+    """A first guess at a field."""
+
+    variance: float
+    length_rad: float
+    independent: Floats
+    gain: float  # in log likelihood for each sample, over no field at all
+
+
+@dataclass(frozen=True)
 class _Band:
     """The real or the imaginary parts of some modes, for one group of stations."""
 
@@ -197,42 +207,42 @@ def _kernel(separation_rad: Floats, length_rad: float) -> Floats:
 def _fit_field(observed: Floats, samples: int, separation_rad: Floats) -> _Field:
     """Return the likeliest field for a (calibrator, calibrator) covariance of so many samples."""
     radius_rad = separation_rad.max() / 2 + 1e-9
-    plain = _likeliest(observed, separation_rad, radius_rad, np.zeros(1))
+    typical = np.median(np.diag(observed)) + _NEGLIGIBLE_POWER
+    own = np.maximum(np.diag(observed), typical)
+    plain = _likeliest(observed, separation_rad, _Start(0.0, radius_rad, own, 0.0))
     if len(observed) < 4:
         return plain
-    fields = (
-        _likeliest(observed, separation_rad, radii * radius_rad, _RATIOS)
-        for radii in _LENGTHS_RADII
-    )
-    best = max(fields, key=lambda field: field.log_likelihood)
+    starts = (_start(observed, separation_rad, radii * radius_rad, own) for radii in _LENGTHS_RADII)
+    start = max(starts, key=lambda each: each.gain)
+    if samples * start.gain < _LEAST_GAIN / 2:
+        return plain
+    best = _likeliest(observed, separation_rad, start)
     return best if samples * (best.log_likelihood - plain.log_likelihood) > _LEAST_GAIN else plain
 
 
-def _best_start(observed: Floats, kernel: Floats, ratios: Floats) -> tuple[float, Floats]:
-    """Return the likeliest variances, of the field and of the calibrators, for a few ratios."""
-    typical = np.median(np.diag(observed)) + _NEGLIGIBLE_POWER
-    shape = np.maximum(np.diag(observed) / typical, 1)
+def _start(observed: Floats, separation_rad: Floats, length_rad: float, own: Floats) -> _Start:
+    """Return the likeliest field beside the calibrators' own variances, which keep their ratios."""
     # Differences between calibrators are free of the level, and these are independent too.
-    differences = np.diff(np.eye(len(kernel)), axis=1)
-    strengths, modes = eigh(
-        differences.T @ kernel @ differences, differences.T * shape @ differences
-    )
+    differences = np.diff(np.eye(len(own)), axis=1)
+    kernel = differences.T @ _kernel(separation_rad, length_rad) @ differences
+    strengths, modes = eigh(kernel * own.min(), differences.T * own @ differences)
     modes = differences @ modes
-    powers = np.sum(modes * (observed @ modes), axis=0).clip(0) + _NEGLIGIBLE_POWER
-    variances = 1 + np.outer(ratios, strengths.clip(0))
+    powers = np.sum(modes * (observed @ modes), axis=0).clip(0) + 1e-12
+    variances = 1 + np.outer(_RATIOS, strengths.clip(0))
     scales = np.mean(powers / variances, axis=1)
-    best = np.argmin(np.log(variances).mean(axis=1) + np.log(scales))
-    return ratios[best] * scales[best], scales[best] * shape
+    gains = -(np.log(variances).sum(axis=1) + len(powers) * np.log(scales / powers.mean())) / 2
+    best = np.argmax(gains)
+    variance = _RATIOS[best] * scales[best] * own.min()
+    return _Start(variance, length_rad, scales[best] * own, gains[best])
 
 
-def _likeliest(
-    observed: Floats, separation_rad: Floats, length_rad: float, ratios: Floats
-) -> _Field:
-    """Climb the restricted likelihood by fixed-point steps, from the best of these ratios."""
+def _likeliest(observed: Floats, separation_rad: Floats, start: _Start) -> _Field:
+    """Climb the restricted likelihood by fixed-point steps."""
+    length_rad = start.length_rad
     kernel = _kernel(separation_rad, length_rad)
     floor = 1e-4 * np.median(np.diag(observed)) + _NEGLIGIBLE_POWER
-    variance, independent = _best_start(observed, kernel, ratios)
-    independent = np.maximum(independent, floor)
+    variance = start.variance
+    independent = np.maximum(start.independent, floor)
     for step in range(_STEPS + 1):
         covariance = variance * kernel + np.diag(independent)
         inverse = np.linalg.inv(covariance)
