@@ -25,6 +25,7 @@ _NARROW_FACETS = 2
 _USUAL_SHARING = (8, 125.0)
 _NARROW_SHARING = (32, 480.0)
 _TYPICAL_LOG_NOISE = 0.3
+_LEAST_FACETS_BESIDE_STATIONS = 10
 
 
 def is_narrow(facets: int) -> bool:
@@ -118,6 +119,20 @@ def slot_designs(
     """Of single slots, with about so many entries in all their matrices together."""
     rows = int(np.sqrt(entries / len(samples)))
     found = (window_design(each, noise, (), subset(each, rows, facets)) for each in samples)
+    return [design for design in found if design]
+
+
+def varied_designs(samples: Sequence[Measurements], noise: Noise, entries: int) -> list[Design]:
+    """Return designs of single slots, every second one with many stations in place of facets.
+
+    Only the short baselines of a compact core tell one rough kernel from another.
+    """
+    rows = int(np.sqrt(entries / len(samples)))
+    facets = max(_LEAST_FACETS_BESIDE_STATIONS, rows // len(samples[0].stations))
+    found = (
+        window_design(each, noise, (), subset(each, rows, facets if index % 2 else None))
+        for index, each in enumerate(samples)
+    )
     return [design for design in found if design]
 
 

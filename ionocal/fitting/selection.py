@@ -12,7 +12,7 @@ from ionocal.fitting.family import Menu, Physical, State, Values
 from ionocal.fitting.gpflow_model import IonosphereModel
 from ionocal.fitting.likelihood import LogLikelihood
 from ionocal.fitting.newton import Estimate, maximise
-from ionocal.fitting.sampling import slot_designs
+from ionocal.fitting.sampling import slot_designs, varied_designs
 from ionocal.fitting.search import START_ENTRIES, absorb, best_of_starts, clean, first_guess
 from ionocal.gp.design import Design
 from ionocal.measurements.measured import Measurements
@@ -95,7 +95,7 @@ def choose_family(
     state, cleaned = _first_fit(samples, opener, fixed)
     # Stations whose noise is about the usual all start from the same.
     odd = {name: x for name, x in state.noise.station_factors.items() if not 0.5 < x < 2}
-    designs = slot_designs(cleaned, replace(state.noise, station_factors=odd), _CHOICE_ENTRIES)
+    designs = varied_designs(cleaned, replace(state.noise, station_factors=odd), _CHOICE_ENTRIES)
     fits = Candidates(designs, state.fixed_noise, free_factors=True)
     fits.fit(opener, state.values)
     if "elongation" in menu.terms:
