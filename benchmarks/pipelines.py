@@ -102,16 +102,16 @@ def ddf():
         (folder / "solutions.txt").write_text("\n".join(files) + "\n")
         tool("MergeSols.py", f"--SolsFilesIn=solutions.txt --SolFileOut={name}_merged.npz")
 
-    def image(name, solutions, program="DDF.py"):
+    def image(name, solutions):
         tool(
-            program,
+            "DDF.py",
             f"--Data-MS even.ms --Data-ColName DATA --Output-Mode Dirty --Output-Name {name} "
             f"--Image-NPix {PIXELS} --Image-Cell {PIXEL_ARCSEC} --Weight-ColName None "
             "--Weight-Mode Natural --Selection-UVRangeKm [1,15] --Facets-DiamMax 1.5 "
             "--Facets-DiamMin 0.01 --CF-Nw 20 --Parallel-NCPU 2 --Parallel-Affinity disable "
             f"--Cache-Reset 1 --Log-Boring 1 --Debug-Pdb never --DDESolutions-DDSols {solutions}",
         )
-        first = folder / solutions.strip("[]").split(",")[0].split(":")[0]
+        first = folder / solutions.strip("[]").split(",")[0]
         report(
             f"DDFacet, {name}",
             observation,
@@ -144,7 +144,6 @@ def ddf():
     )
     image("old", "[fast_smoothed.npz,slow_merged.npz]")
     image("refined", "[new/fast_smoothed.npz,new/slow_merged.npz]")
-    run("refine", fast, *model, "-o", folder / "refined.h5")
     run(
         "refine",
         *(folder / band / "killMS.fast.sols.npz" for band in bands),
@@ -154,8 +153,6 @@ def ddf():
     )
     merge("again", [f"bands/{band}/killMS.fast.sols.npz" for band in bands])
     image("remerged", "again_merged.npz")
-    mended = Path(__file__).with_name("ddfacet_h5parm.py").absolute()
-    image("h5parm", "refined.h5:sol000/amplitude000+phase000", mended)
 
 
 def rapthor():
