@@ -6,6 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+pytestmark = pytest.mark.slow
+
 GUEST = """
 import os, threading
 import scipy.linalg, threadpoolctl
@@ -28,9 +32,6 @@ assert tf.config.threading.get_intra_op_parallelism_threads() == 0
 COMPILED = """
 import numpy as np
 from ionocal.physics.integral import integrate_pairs
-import pytest
-
-pytestmark = pytest.mark.slow
 a, b = np.eye(8)[:, 7:], np.eye(8)[:, 7:] + np.eye(8)[:, :1]
 print(round(integrate_pairs("eq", np.eye(7)[4:5], a, b)[0], 3))
 """

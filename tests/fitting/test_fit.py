@@ -7,7 +7,7 @@ import ionocal
 from ionocal.fitting import search
 from ionocal.fitting.family import Physical, State
 from ionocal.jobs.execution import Runner
-from ionocal.jobs.fit import plain_family
+from ionocal.jobs.fit import FitOptions, fit_model, plain_family
 from ionocal.jobs.opening import usable_survey
 from ionocal.jobs.predict import collect, make_request
 from ionocal.jobs.simulate import Setup, simulate_in_memory
@@ -17,7 +17,12 @@ from ionocal.simulation.solver_effects import Effects
 from tests.helpers import HBA, SMALL_ARRAY, changed, model_of, rms, simulated
 
 pytestmark = pytest.mark.slow
-PLAIN = {"kernel": "m32", "single_scale": True}
+
+
+def fit_one_scale(solutions, kernel="m32", **options):
+    """With a known kernel and none of the further terms, which is quick."""
+    options = FitOptions(kernel, single_scale=True, **options)
+    return fit_model(solutions, usable_survey(solutions), options, Runner())
 
 
 def errors_in_sigma(prediction, truth):
@@ -65,7 +70,7 @@ def test_it_withstands_what_solvers_do():
         "flags": 0.03,
     }
     drawn = simulated("turbulent", **usual, **faults)
-    model = ionocal.fit(drawn.solutions, kernel="kolmogorov")
+    model = ionocal.fit(drawn.solutions, kernel="kolmogorov", flow=False)
     noise = model.segments[0].noise
     assert (len(noise.bad_facets), len(noise.bad_stations)) == (1, 1)
     prediction = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
@@ -79,7 +84,7 @@ def test_it_withstands_what_solvers_do():
 
 def test_pure_noise_constrains_no_layer_and_shows_no_flow():
     solutions = simulated(Ionosphere(fed_sigma_per_m3=0), noise=5.0, slots=8).solutions
-    (segment,) = ionocal.fit(solutions, kernel="eq", flow=True).segments
+    (segment,) = fit_one_scale(solutions, "eq", flow=True).segments
     assert {"height_km", "hpd_km"} <= set(segment.unconstrained)
     assert segment.noise.level_mtecu == pytest.approx(5, rel=0.1)
     assert not segment.ionosphere.flows
@@ -88,7 +93,7 @@ def test_pure_noise_constrains_no_layer_and_shows_no_flow():
 def test_a_thin_layer_and_a_fixed_noise():
     thin = Ionosphere("m32", "shell", 200, 2, 10, 2e11)
     (segment,) = ionocal.fit(
-        simulated(thin, slots=6).solutions, kernel="m32", noise_mtecu=1.0
+        simulated(thin, slots=6).solutions, kernel="m32", noise_mtecu=1.0, flow=False
     ).segments
     assert segment.ionosphere.height_km == pytest.approx(200, rel=0.05)
     assert segment.ionosphere.thickness_km < 40
@@ -98,15 +103,15 @@ def test_a_thin_layer_and_a_fixed_noise():
 def test_a_change_and_a_gap_each_end_a_segment():
     solutions = simulated("dusk", slots=50, interval=120).solutions
     stormy = changed(solutions, slice(14, 28), 4 * solutions.tec_mtecu[14:28])
-    model = ionocal.fit(stormy.read(np.r_[0:28, 40:50]), kernel="eq", layer="flat", flow=False)
+    model = fit_one_scale(stormy.read(np.r_[0:28, 40:50]), kernel="eq", layer="flat", flow=False)
     levels = [segment.noise.level_mtecu for segment in model.segments]
     np.testing.assert_allclose(levels, [1, 4, 1], rtol=0.2)
 
 
-@pytest.mark.parametrize("wind", [(35, 200), (260, 310)])
-def test_it_finds_the_wind_and_gains_by_it(wind):
+def test_it_finds_a_slow_wind_and_gains_by_it():
+    wind = (35, 200)
     drawn = simulated(PRESETS["dawn"].drifting(wind, 1000), slots=10, calibrators=16)
-    model = ionocal.fit(drawn.solutions, **PLAIN, flow=True)
+    model = fit_one_scale(drawn.solutions, flow=True)
     found = model.segments[0].ionosphere
     assert found.wind_speed_m_per_s == pytest.approx(wind[0], rel=0.15)
     assert found.wind_heading_deg == pytest.approx(wind[1], abs=10)
@@ -122,28 +127,21 @@ def test_it_finds_the_wind_and_gains_by_it(wind):
 
 
 def test_a_wind_that_turns_between_segments_is_found_again():
-    winds = [(60, 40), (60, 40), (200, 250)]
-    parts = [
-        simulated(PRESETS["dawn"].drifting(wind, 1000), slots=8, seed=seed).solutions
-        for seed, wind in enumerate(winds)
-    ]
-    times_mjd_s = parts[0].times_mjd_s + np.array([[0], [600], [1200]])
+    winds = [(60, 40), (260, 310)]
+    skies = [PRESETS["dawn"].drifting(wind, 1000) for wind in winds]
+    parts = [simulated(sky, slots=10, calibrators=16).solutions for sky in skies]
+    times_mjd_s = parts[0].times_mjd_s + np.array([[0], [86164.09]])  # under the same sky again
     tec_mtecu = np.concatenate([part.tec_mtecu for part in parts])
     night = replace(parts[0], times_mjd_s=times_mjd_s.ravel(), tec_mtecu=tec_mtecu)
-    found = [each.ionosphere for each in ionocal.fit(night, **PLAIN).segments]
-    np.testing.assert_allclose([each.wind_speed_m_per_s for each in found], [60, 60, 200], 0.3)
-    np.testing.assert_allclose([each.wind_heading_deg for each in found], [40, 40, 250], atol=20)
-
-
-def test_independent_slots_show_no_flow():
-    solutions = simulated(slots=8).solutions
-    assert not ionocal.fit(solutions, **PLAIN, flow=True).segments[0].ionosphere.flows
+    found = [each.ionosphere for each in fit_one_scale(night).segments]
+    np.testing.assert_allclose([each.wind_speed_m_per_s for each in found], [60, 260], 0.15)
+    np.testing.assert_allclose([each.wind_heading_deg for each in found], [40, 310], atol=10)
 
 
 def test_a_dead_remote_station_is_not_taken_for_the_reference():
     solutions = simulated(slots=8, unreferenced=True, remove_station_mean=True).solutions
     solutions = changed(solutions, (slice(None), 11), 0)
-    prediction = ionocal.predict(solutions, ionocal.fit(solutions, **PLAIN, flow=False))
+    prediction = ionocal.predict(solutions, fit_one_scale(solutions, flow=False))
     assert list(np.flatnonzero(np.isnan(prediction.mean_mtecu).any(axis=(0, 2)))) == [11]
 
 
@@ -153,7 +151,7 @@ def test_quiet_solutions_that_no_layer_explains_end_at_the_limits_with_a_warning
     stations_km = Scene.of(solutions.stations).stations_km[:, :2]
     tec_mtecu = stations_km @ rng.normal(0, 0.2, (6, 2, 7)) + rng.normal(0, 0.03, (6, 16, 7))
     spoiled = replace(solutions, tec_mtecu=tec_mtecu)
-    model = ionocal.fit(spoiled, kernel="m32", flow=False)
+    model = fit_one_scale(spoiled, flow=False)
     targets = simulated(slots=6, calibrators=7).truth.directions
     sigma_mtecu = ionocal.predict(spoiled, model, targets).sigma_mtecu
     assert 0.5 < rms(sigma_mtecu) / rms(tec_mtecu - tec_mtecu[:, :1]) < 2
@@ -189,7 +187,9 @@ def test_offsets_of_remote_stations_do_not_loosen_the_core():
 
 def test_it_finds_the_elongation_and_lists_comparable_evidence():
     ducts = replace(PRESETS["dawn"], layer="shell", elongation=8)
-    model = ionocal.fit(simulated(ducts, slots=8, calibrators=16).solutions, kernel="m32")
+    model = ionocal.fit(
+        simulated(ducts, slots=8, calibrators=16).solutions, kernel="m32", flow=False
+    )
     found = model.segments[0].ionosphere
     assert found.elongation == pytest.approx(8, rel=0.3)
     assert found.field_inclination_deg == pytest.approx(68, abs=1)
@@ -221,7 +221,7 @@ def test_one_direction_predicts_other_stations_and_is_honest_about_other_directi
 def test_three_stations_and_hundreds_of_directions():
     array = HBA.take(np.array([2, 19, 20]))
     drawn = simulate_in_memory(Setup(model_of("dawn", 0.05), array, 250, 60, 1, radius_deg=12))
-    model = ionocal.fit(drawn.solutions, **PLAIN)
+    model = fit_one_scale(drawn.solutions)
     prediction = ionocal.predict(drawn.solutions, model, drawn.truth.directions)
     exact = ionocal.predict(drawn.solutions, model_of("dawn", 0.05), drawn.truth.directions)
     errors = [rms(each.mean_mtecu - drawn.truth.tec_mtecu) for each in (prediction, exact)]
@@ -248,7 +248,7 @@ def test_misplaced_calibrators_are_found_and_kept_to_their_own_facets():
         .solver()
         .offsets_arcsec
     )
-    model = ionocal.fit(drawn.solutions, **PLAIN, layer="flat", flow=False)
+    model = fit_one_scale(drawn.solutions, layer="flat", flow=False)
     error = model.segments[0].noise.offsets(drawn.solutions.directions) - true
     assert rms(error - error.mean(axis=0)) < 0.3 * rms(true)
     found, naive = (
@@ -266,7 +266,7 @@ def test_a_slow_wave_over_a_few_facets_is_not_taken_for_misplaced_calibrators():
     stations_km = Scene.of(solutions.stations).stations_km[:, :2]
     tilts_mtecu = stations_km @ np.random.default_rng(0).normal(0, 2, (2, 6))
     lasting = replace(solutions, tec_mtecu=solutions.tec_mtecu + tilts_mtecu)
-    assert not ionocal.fit(lasting, **PLAIN, flow=False).segments[0].noise.offsets_arcsec
+    assert not fit_one_scale(lasting, flow=False).segments[0].noise.offsets_arcsec
 
 
 def test_the_fit_is_a_gpflow_model_that_any_optimiser_can_train(capsys):

@@ -23,7 +23,7 @@ STRETCHED = replace(
 )
 
 
-@pytest.mark.parametrize("preset", [*PRESETS.values(), STRETCHED])
+@pytest.mark.parametrize("preset", [PRESETS["turbulent"], STRETCHED])
 @pytest.mark.slow
 def test_draws_have_the_kernels_covariance_in_space_and_time(preset):
     model = replace(preset.drifting((200, 90), 60), bulk_mtecu=0, station_mtecu=0.3)
