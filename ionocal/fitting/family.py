@@ -116,6 +116,16 @@ class Physical:
         return lambda values: physical_covariance(self.ionosphere(values), rules)
 
 
+@dataclass(frozen=True)
+class ChosenFamily:
+    """A night's family and its fit. A cluster's client reads this without loading TensorFlow."""
+
+    family: Physical
+    state: State
+    log_evidence: Values  # against the chosen one, of the families that reached their optimum
+    abandoned: tuple[str, ...]  # the others
+
+
 def field_jacobian(family: Family, values: Values, fields: Sequence[str]) -> Floats:
     """(field, value): how the named fields change with the values. Others stand for themselves."""
     jacobian = np.equal.outer(np.array(fields), np.array(list(values))).astype(float)

@@ -127,13 +127,12 @@ def varied_designs(samples: Sequence[Measurements], noise: Noise, entries: int) 
 
     Only the short baselines of a compact core tell one rough kernel from another.
     """
-    rows = int(np.sqrt(entries / len(samples)))
-    facets = max(_LEAST_FACETS_BESIDE_STATIONS, rows // len(samples[0].stations))
-    found = (
-        window_design(each, noise, (), subset(each, rows, facets if index % 2 else None))
-        for index, each in enumerate(samples)
-    )
-    return [design for design in found if design]
+    share = entries // len(samples)
+    facets = max(_LEAST_FACETS_BESIDE_STATIONS, int(np.sqrt(share)) // len(samples[0].stations))
+    designs = []
+    for index, sample in enumerate(samples):
+        designs += slot_designs([sample], noise, share, facets if index % 2 else None)
+    return designs
 
 
 def window_designs(

@@ -4,11 +4,11 @@ They are made once for a night. All other terms are parameters of one model in e
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ionocal.fitting.family import Menu, Physical, State, Values
+from ionocal.fitting.family import ChosenFamily, Menu, Physical, State, Values
 from ionocal.fitting.gpflow_model import IonosphereModel
 from ionocal.fitting.likelihood import LogLikelihood
 from ionocal.fitting.newton import Estimate, maximise
@@ -79,17 +79,9 @@ class Candidates:
         return self.estimates[family].log_evidence - _TERM_EVIDENCE * claims
 
 
-@dataclass(frozen=True)
-class Choice:
-    family: Physical
-    state: State
-    log_evidence: Values  # against the chosen one, of the families that reached their optimum
-    abandoned: tuple[str, ...]  # the others
-
-
 def choose_family(
     samples: Sequence[Measurements], plain: Physical, menu: Menu, fixed: Noise | None
-) -> Choice:
+) -> ChosenFamily:
     """Return the family that single slots favour, with its fit."""
     opener = replace(plain, kernel="m32" if "m32" in menu.kernels else menu.kernels[0])
     state, cleaned = _first_fit(samples, opener, fixed)
@@ -108,7 +100,7 @@ def choose_family(
         fits.fit(waving, best_azimuth(waving, designs, start))
         fits.walk_kernels(waving, menu.kernels)
     reached = {f: e for f, e in fits.estimates.items() if e.reached or f == fits.leader}
-    return Choice(
+    return ChosenFamily(
         fits.leader,
         absorb(state, fits.best),
         {f.name: e.log_evidence - fits.best.log_evidence for f, e in reached.items()},

@@ -62,7 +62,7 @@ def find_flow(
     None if the data show no flow.
     """
     narrow = is_narrow(cleaned[0].usable.any(axis=0).sum())
-    small, designs, final = _designs(cleaned, state.noise, narrow)
+    small, designs = _designs(cleaned, state.noise, narrow)
     if not small:
         return None
     # In one direction, only time tells noise from a station's own term.
@@ -94,6 +94,8 @@ def find_flow(
         return None
     flow = max(found, key=lambda each: each.estimate.log_posterior)
     needed = pruned(flow.family, designs, flow.estimate.values)
+    rows = int(np.sqrt(_FINAL_ENTRIES / len(small)))
+    final = designs if narrow else window_designs(cleaned, state.noise, (1,), rows)
     estimate = optimise(needed, final, replace(start, values=flow.estimate.values))
     if flow.gain > _SURE_GAIN or _flow_gain(needed, final, estimate.values, still) > _LEAST_GAIN:
         return flow, needed, estimate, final
@@ -102,17 +104,15 @@ def find_flow(
 
 def _designs(
     cleaned: Sequence[Measurements], noise: Noise, narrow: bool
-) -> tuple[list[Design], list[Design], list[Design]]:
-    """Return those for the search of winds, for the fit with every term, and for the last fit."""
+) -> tuple[list[Design], list[Design]]:
+    """Return those for the search of winds, and for the fit with every term."""
     longest = max(len(each.times_mjd_s) for each in cleaned)
     first = (_NARROW_SEARCH_STRIDE if narrow and longest > 8 else 1,)
     small = window_designs(cleaned, noise, first, _SEARCH_ROWS)
     if narrow:
         strides = [count for count in _NARROW_STRIDES if count <= max(1, longest // 2)]
-        long = window_designs(cleaned, noise, strides, _NARROW_ROWS) or small
-        return small, long, long
-    rows = int(np.sqrt(_FINAL_ENTRIES / max(len(small), 1)))
-    return small, small, window_designs(cleaned, noise, (1,), rows)
+        return small, window_designs(cleaned, noise, strides, _NARROW_ROWS) or small
+    return small, small
 
 
 def _flow_gain(family: Physical, designs: Sequence[Design], values: Values, still: Values) -> float:

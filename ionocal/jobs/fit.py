@@ -1,17 +1,14 @@
 """The fit of a night: the kernel is chosen once, then every time segment gets its own values."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ionocal.errors import InputError, IonocalError, listing
 from ionocal.fitting import astrometry
-from ionocal.fitting.family import FURTHER_TERMS, Menu, Physical
+from ionocal.fitting.family import FURTHER_TERMS, ChosenFamily, Menu, Physical
 from ionocal.fitting.noise import summarised
 from ionocal.fitting.sampling import DIVISIBLE_S, plan_samples, pooled
 from ionocal.jobs.execution import Runner
@@ -24,9 +21,6 @@ from ionocal.physics.geomagnetism import field_angles_deg
 from ionocal.physics.quadrature import trapezoid_rule
 from ionocal.solutions import Floats, Indices, SlotSource
 from ionocal.timeline import iso
-
-if TYPE_CHECKING:
-    from ionocal.fitting.selection import Choice
 
 log = logging.getLogger(__name__)
 GIVEN_NOISE = "given"
@@ -158,7 +152,7 @@ def plain_family(samples: Sequence[Measurements], layer: str) -> Physical:
     )
 
 
-def _choose(task: tuple[list[Measurements], FitOptions]) -> Choice:
+def _choose(task: tuple[list[Measurements], FitOptions]) -> ChosenFamily:
     from ionocal.fitting.selection import choose_family
 
     samples, options = task
@@ -169,7 +163,7 @@ def _choose(task: tuple[list[Measurements], FitOptions]) -> Choice:
         raise IonocalError(f"the fit failed: {error}; try --noise, or another --kernel") from error
 
 
-def _fit_chain(task: tuple[Choice, list[_Part], FitOptions]) -> list[_Outcome]:
+def _fit_chain(task: tuple[ChosenFamily, list[_Part], FitOptions]) -> list[_Outcome]:
     """Fit consecutive segments, and halve any in which the ionosphere changes."""
     from ionocal.fitting.segment import Start, fit_segment
 

@@ -131,11 +131,12 @@ class Interpolant:
             for index, knot in enumerate(self.knots)
         ]
         served, probes = skeleton_plan(targets, self.measured.facets, stations, len(self.windows))
-        vectors = scene.sky(probes, np.array([knot.time_mjd_s for knot in self.knots]))
-        skeletons = concurrently(
-            lambda index: Skeleton.learn(exact[index], vectors[index]),
-            range(len(exact)) if served.any() else (),
-        )
+        skeletons: list[Skeleton] = []
+        if served.any():
+            vectors = scene.sky(probes, np.array([knot.time_mjd_s for knot in self.knots]))
+            skeletons = concurrently(
+                lambda pair: Skeleton.learn(*pair), zip(exact, vectors, strict=True)
+            )
         rows = max(len(knot.conditional.pivots) for knot in self.knots)
         passes: list[_Pass] = []
         for among, posteriors in ((~served, exact), (served, skeletons)):
