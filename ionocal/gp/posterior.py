@@ -20,6 +20,8 @@ from ionocal.solutions import Floats, Indices
 
 _MOST_ITERATIONS = 40
 _SOLVED = 3e-4  # in chi-squared for each row
+# With the prior's variance so many times the noise's, float32 makes sigma about 1% wrong.
+_FLOAT32_RANGE = 1e5
 Mixer = Callable[[Floats], Floats]  # from a column for each ray to one for each target
 
 
@@ -90,9 +92,14 @@ class Posterior(ABC):
 
     @property
     def variance_dtype(self) -> type:
-        """Single is twice as fast. On a rough field no numbers cancel beyond its reach."""
+        """Return float32, which is twice as fast, if a target's variance survives its rounding.
+
+        That variance is the small difference between the prior's and what the data explain.
+        """
         rough = any(term.single for term in self.covariance.fed_terms[:1])
-        return np.float32 if rough else np.float64
+        prior_mtecu2 = self.covariance.pairs(self.design.rays, self.design.rays).max()
+        quiet = prior_mtecu2 > _FLOAT32_RANGE * np.median(self.design.noise_mtecu) ** 2
+        return np.float32 if rough and not quiet else np.float64
 
     def condition(
         self,

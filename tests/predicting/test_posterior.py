@@ -276,15 +276,14 @@ def test_many_targets_and_close_stations_match_the_dense_posterior():
     assert_close(found, slots, exact)
 
 
-def test_rounding_in_a_strong_wave_does_not_shrink_the_sigma_of_the_core():
-    sky = replace(PRESETS["turbulent"], wave_sigma_per_m3=1.3e10, wave_stretch=9)
-    drawn = simulate_in_memory(Setup(model_of(sky), HBA, 24, 4, 1))
-    prediction = ionocal.predict(drawn.solutions, model_of(sky), drawn.truth.directions)
-    assert_close(
-        prediction,
-        [0],
-        [dense_posterior(drawn.solutions, model_of(sky).segments[0], drawn.truth.directions, 0)],
-    )
+@pytest.mark.parametrize(("wave_per_m3", "noise_mtecu"), [(1.3e10, 1.0), (6e10, 0.25)])
+def test_rounding_in_a_strong_wave_does_not_change_sigma(wave_per_m3, noise_mtecu):
+    sky = replace(PRESETS["turbulent"], wave_sigma_per_m3=wave_per_m3, wave_stretch=9)
+    model = model_of(sky, noise_mtecu)
+    drawn = simulate_in_memory(Setup(model, HBA, 16, 2, 1))
+    targets = drawn.truth.directions + drawn.solutions.directions.take(np.arange(2))
+    prediction = ionocal.predict(drawn.solutions, model, targets)
+    assert_close(prediction, [0], [dense_posterior(drawn.solutions, model.segments[0], targets, 0)])
 
 
 @pytest.mark.parametrize(
