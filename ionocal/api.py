@@ -58,7 +58,7 @@ def read_solutions(
 
 
 def read_directions(path: File) -> Directions:
-    """From a CSV file, DS9 regions, a makesourcedb sky model or an h5parm."""
+    """Read directions from a CSV file, DS9 regions, a makesourcedb sky model or an h5parm."""
     return lists.read_directions(Path(path))
 
 
@@ -99,7 +99,10 @@ def predict(
     reference: str | None = None,
     also: Files = (),
 ) -> Prediction:
-    """Without a model, fit one first. Without directions, predict the calibrators' own."""
+    """Predict ΔTEC and its sigma towards some directions, by default the calibrators.
+
+    Without a model, one is fitted first.
+    """
     request = make_request(solutions, usable_survey(solutions), directions, reference=reference)
     fitter = (lambda found, others: model) if model else _fitter(solutions, FitOptions())
     bands = open_other_bands(_paths(also), solutions)
@@ -203,7 +206,14 @@ def simulate(
     model = model if noise_mtecu is None else model.with_noise(noise_mtecu)
     stations = lists.read_stations(Path(array))
     setup = Setup(
-        model, stations, calibrators, held_out, slots, interval_s, start_of(model), seed=seed
+        model=model,
+        stations=stations,
+        calibrators=calibrators,
+        held_out=held_out,
+        slots=slots,
+        interval_s=interval_s,
+        start_mjd_s=start_of(model),
+        seed=seed,
     )
     return simulate_in_memory(setup)
 

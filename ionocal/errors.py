@@ -12,6 +12,6 @@ class InputError(IonocalError):
 
 
 def listing(names: Iterable[str], most: int = 12) -> str:
-    """For a message."""
+    """Join names for a message, and count those that are too many to show."""
     names = list(names)
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -98,7 +98,7 @@ class Ionosphere:
         return math.degrees(math.atan2(self.wind_east_m_per_s, self.wind_north_m_per_s)) % 360
 
     def drifting(self, wind: tuple[float, float] | None, timescale_s: float | None) -> Ionosphere:
-        """With another wind, as speed in m/s and heading in degrees, or another time scale."""
+        """Return a copy with another wind (speed in m/s, heading in degrees) or time scale."""
         speed, heading_deg = wind or (self.wind_speed_m_per_s, self.wind_heading_deg)
         timescale_s = timescale_s or self.timescale_s or 1000.0
         return replace(
@@ -185,7 +185,7 @@ class Model:
         return self.segments[self.segment_indices(np.array([time_mjd_s]))[0]]
 
     def with_noise(self, level_mtecu: float) -> Model:
-        """With one noise level for all stations and facets."""
+        """Return a copy with one noise level for all stations and facets."""
         if not 0 <= level_mtecu < 1e9:
             raise InputError(f"the noise is {level_mtecu}; give a number of mTECU from 0")
         uniform: dict[str, Any] = {"station_factors": {}, "facet_factors": {}}
@@ -207,16 +207,38 @@ class Model:
         )
 
     def changed(self, name: str, value: Callable[[Segment], Any]) -> Model:
-        """With a new value for one field of every segment."""
+        """Return a copy with a new value for one field of every segment."""
         segments = (replace(each, **{name: value(each)}) for each in self.segments)
         return replace(self, segments=tuple(segments))
 
 
 PRESETS = {
-    "dawn": Ionosphere("m32", "flat", 250.0, 100.0, 15.0, 6e9),
-    "dusk": Ionosphere("eq", "flat", 350.0, 200.0, 15.0, 3e9),
+    "dawn": Ionosphere(
+        kernel="m32",
+        layer="flat",
+        height_km=250.0,
+        thickness_km=100.0,
+        hpd_km=15.0,
+        fed_sigma_per_m3=6e9,
+    ),
+    "dusk": Ionosphere(
+        kernel="eq",
+        layer="flat",
+        height_km=350.0,
+        thickness_km=200.0,
+        hpd_km=15.0,
+        fed_sigma_per_m3=3e9,
+    ),
     "turbulent": Ionosphere(
-        "kolmogorov", "shell", 300.0, 150.0, 10.0, 3e9, 70.0, 8e9, bulk_mtecu=1e4
+        kernel="kolmogorov",
+        layer="shell",
+        height_km=300.0,
+        thickness_km=150.0,
+        hpd_km=10.0,
+        fed_sigma_per_m3=3e9,
+        wave_hpd_km=70.0,
+        wave_sigma_per_m3=8e9,
+        bulk_mtecu=1e4,
     ),
 }
 

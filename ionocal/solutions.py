@@ -94,7 +94,7 @@ class Solutions:
     held: Mask | None = None  # where the file only repeats the previous slot's value
 
     def arrays(self, names: Sequence[str] = BY_FACET + INSTRUMENT) -> dict[str, Any]:
-        """Those that are present."""
+        """Return those of the named arrays that are present."""
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def read(self, slots: Indices) -> Solutions:

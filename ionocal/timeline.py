@@ -42,6 +42,6 @@ def evenly(count: int, most: int) -> Indices:
 
 
 def nearest(available: np.ndarray, wanted: np.ndarray) -> Indices:
-    """For each wanted value, the index of the closest available one."""
+    """Return, for each wanted value, the index of the closest available one."""
     order = np.argsort(available, kind="stable")
     return order[np.searchsorted((available[order][1:] + available[order][:-1]) / 2, wanted)]

@@ -111,12 +111,12 @@ def compare(
     contestants.append(Contestant("nearest", nearest - truth))
     counts = np.maximum(np.isfinite(values).sum(axis=1) - 1, 0).sum(axis=0)
     return Comparison(
-        contestants,
-        physical,
-        int(counts[~held].sum()),
-        int(counts[held].sum()),
-        noise_free,
-        np.degrees(separation.min(axis=1)),
+        contestants=contestants,
+        physical=physical,
+        observed_count=int(counts[~held].sum()),
+        held_count=int(counts[held].sum()),
+        noise_free=noise_free,
+        calibrator_distance_deg=np.degrees(separation.min(axis=1)),
     )
 
 
@@ -133,12 +133,12 @@ def _also_flagged(
 
 
 def _changed(given: Measurements, cleaned: Measurements) -> Mask:
-    """Rejected or mended. A mended value would favour the model that mended it."""
+    """Return the values that were rejected, or unwrapped, which would favour the model that did."""
     return ~(np.abs(robust.centred(given.tec_mtecu - cleaned.tec_mtecu)) < given.wrap_mtecu / 2)
 
 
 def _competitor_start(family: Family, cleaned: Sequence[Measurements], physical: State) -> State:
-    """With the physical fit's noise, outliers and station terms as a head start."""
+    """Return a first fit, which starts from the physical one's noise and station terms."""
     values = {name: physical.values[name] for name in family.parameters if name in physical.values}
     values["sigma_mtecu"] = physical.values["column_mtecu"] / 2
     start = replace(physical, values=values)
@@ -202,11 +202,18 @@ def _score(
             rays, reference, len(targets)
         )
         mean, variance = found.mean, found.variances
-        noise = (robust.median(sample.sigma_mtecu(state.noise), 0)[0][:, held] ** 2) * (
-            not noise_free
-        )
+        if not noise_free:
+            noise = robust.median(sample.sigma_mtecu(state.noise), 0)[0][:, held] ** 2
+            variance = variance + (noise + noise[reference]).ravel()
         means.append(mean)
-        variances.append(variance + (noise + noise[reference]).ravel())
+        variances.append(variance)
     mean, variance = (np.vstack(each).reshape(truth_mtecu.shape) for each in (means, variances))
     parameters = family.fields(state.values) | {"noise_mtecu": state.noise.level_mtecu}
-    return Contestant(name, mean - truth_mtecu, np.sqrt(variance), lpo, both - lpo, parameters)
+    return Contestant(
+        name=name,
+        error_mtecu=mean - truth_mtecu,
+        sigma_mtecu=np.sqrt(variance),
+        lpo=lpo,
+        lph=both - lpo,
+        parameters=parameters,
+    )

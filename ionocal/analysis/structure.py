@@ -27,7 +27,7 @@ _CURVES = ("data_rad2", "expected_rad2", "data_across_facets_rad2", "expected_ac
 
 
 def typical_ionosphere(model: Model, site: Site) -> Ionosphere:
-    """That of the segment with the median variance on a 10 km baseline."""
+    """Return the ionosphere of the segment with the median variance on a 10 km baseline."""
     ranked = sorted(
         (
             oriented(each.ionosphere, site, each.start_mjd_s or DEFAULT_MJD_S)
@@ -72,7 +72,7 @@ def of_model(
 
 
 def diffractive_scales_km(ionosphere: Ionosphere, frequency_hz: float) -> list[float]:
-    """At the zenith: across the structures, and along them."""
+    """Return the diffractive scales at the zenith: across the structures, and along them."""
     long_deg = structure.long_axis_deg(ionosphere)
     baselines_km = _BASELINES_KM[::2]
     curves = (
@@ -86,8 +86,10 @@ def diffractive_scales_km(ionosphere: Ionosphere, frequency_hz: float) -> list[f
 
 
 def of_data(source: SlotSource, found: Survey, model: Model, frequency_hz: float) -> dict[str, Any]:
-    """Without outliers and noise. An earlier solve removes what is common to a station's facets,
-    so the variance across facets is given too: it survives that.
+    """Measure the structure function of the data, without outliers and noise.
+
+    An earlier solve removes what is common to a station's facets, so the variance across facets is
+    given too: it survives that.
     """
     scene = Scene.of(source.stations)
     picks = [slots for _, each in plan_samples(source, found, 60) for slots in each]
@@ -113,7 +115,7 @@ def _shape(baselines_km: Floats, structure_rad2: Floats) -> dict[str, float]:
 
 
 def _pair_statistics(sample: Measurements, model: Model) -> tuple[Floats, list[Floats]]:
-    """For each pair of stations, a weight and the four curves' values in mTECU²."""
+    """Return, for each pair of stations, a weight and the four curves' values in mTECU²."""
     time_mjd_s = float(sample.times_mjd_s.mean())
     segment = model.at(time_mjd_s)
     rays = sample.scene.rays(sample.facets, time_mjd_s)

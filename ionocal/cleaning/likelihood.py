@@ -109,7 +109,7 @@ def _covariance_in_gap(gap: Gaps, rows: Indices) -> Floats:
 def _scores(posterior: Posterior, slots: Conditioned, values_mtecu: Floats) -> Floats:
     """Return each value's residual from the prediction by the other kept values, in sigmas."""
     # Flags lower the true diagonal a little, so these scores err on the side of keeping a value.
-    scores = slots.pulls / np.sqrt(posterior.precision_diagonal)
+    scores = slots.alpha / np.sqrt(posterior.precision_diagonal)
     for slot, gap in enumerate(slots.gaps):
         residual = values_mtecu[slot, gap.rows] - slots.filled_mtecu[slot, gap.rows]
         scores[slot, gap.rows] = residual / np.sqrt(linear.column_squares(gap.whitener))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ionocal.cleaning.likelihood import LARGEST_NOISE_FACTOR, find_outliers
-from ionocal.cleaning.wraps import mend
+from ionocal.cleaning.wraps import unwrap
 from ionocal.gp.choice import posterior_for_residuals
 from ionocal.gp.design import Design
 from ionocal.gp.posterior import Conditioned, Posterior
@@ -22,7 +22,9 @@ from ionocal.solutions import Floats, Indices, Mask
 from ionocal.threads import concurrently
 
 _LEAST_NOISE_SHARE = 0.3  # of a residual's variance, for it to say anything about the noise
-_LEAST_CHANGE, _CHANGE_SIGMA = 0.12, 3.0  # in the logarithm of a slot's noise, and in its errors
+# A slot's noise clearly differs if its logarithm is off by this much, and by so many errors.
+LEAST_LOG_CHANGE = 0.12
+_CHANGE_SIGMA = 3.0
 _QUIETEST = 0.2
 
 
@@ -34,7 +36,7 @@ class Cleaned:
 
 
 def slot_design(measured: Measurements, noise: Noise) -> Design:
-    """With each slot as a window of its own."""
+    """Return the design with each slot as a window of its own."""
     return make_design(measured, noise, Windows.alone(np.arange(len(measured.times_mjd_s))))
 
 
@@ -59,7 +61,7 @@ def smeared_rows(cleaned: Cleaned) -> Mask:
     return design.rows(cleaned.measured.smeared(sigma_mtecu)[None])[0] == 1
 
 
-def loudness(cleaned: Cleaned) -> Floats:
+def slot_noise_ratios(cleaned: Cleaned) -> Floats:
     """Return each slot's noise over that of the design: exactly 1 unless it clearly differs."""
     posterior, design = cleaned.posterior, cleaned.posterior.design
     share = posterior.precision_diagonal * design.noise_mtecu**2
@@ -67,7 +69,7 @@ def loudness(cleaned: Cleaned) -> Floats:
     telling &= ~smeared_rows(cleaned)
     if not telling.any():
         return np.ones(len(cleaned.measured.times_mjd_s))
-    scores = cleaned.conditioned.pulls / np.sqrt(posterior.precision_diagonal)
+    scores = cleaned.conditioned.alpha / np.sqrt(posterior.precision_diagonal)
     scores = np.where(np.isnan(design.rows(cleaned.measured.tec_mtecu)), np.nan, scores)[:, telling]
     # The part of a residual that the ionosphere leaves does not grow with the noise.
     noise_part = np.sqrt(np.mean(share[telling]))
@@ -75,21 +77,21 @@ def loudness(cleaned: Cleaned) -> Floats:
     ratio = np.sqrt(np.maximum(np.nan_to_num(variance, nan=1), _QUIETEST**2))
     error = np.sqrt(0.5 / np.maximum(np.isfinite(scores).sum(axis=1), 1)) / noise_part
     return np.where(
-        np.abs(np.log(ratio)) > np.maximum(_LEAST_CHANGE, _CHANGE_SIGMA * error), ratio, 1
+        np.abs(np.log(ratio)) > np.maximum(LEAST_LOG_CHANGE, _CHANGE_SIGMA * error), ratio, 1
     )
 
 
 def offset_tec_mtecu(
     measured: Measurements, noise: Noise, times_mjd_s: Floats, pooled: bool
 ) -> Floats:
-    """(time, station, facet): what the calibrators' offsets pass for, at the scene's stations."""
+    """Return the (time, station, facet) TEC that the calibrators' offsets pass for."""
     vectors = measured.scene.sky(measured.facets, times_mjd_s)
     shifts_mtecu = measured.scene.shifts_mtecu(vectors, measured.frequencies_hz, pooled)
     return np.sum(shifts_mtecu * noise.offsets(measured.facets), axis=-1)
 
 
 def without_offsets(measured: Measurements, noise: Noise) -> Measurements:
-    """Without what misplaced calibrators put into their own facets."""
+    """Return the measurements without what misplaced calibrators put into their own facets."""
     if not noise.offsets_arcsec:
         return measured
     own = offset_tec_mtecu(measured, noise, measured.times_mjd_s, pooled=True)
@@ -102,7 +104,7 @@ def without_offsets(measured: Measurements, noise: Noise) -> Measurements:
 class Prepared:
     given: Measurements  # with wraps, steps and offsets taken out, but still with its outliers
     kept: Measurements
-    mended: Mask
+    unwrapped: Mask
 
 
 def prepare(measured: Measurements, segment: Segment) -> Prepared:
@@ -114,20 +116,22 @@ def prepare(measured: Measurements, segment: Segment) -> Prepared:
     given = measured.tec_mtecu.copy()
     kept = np.full(measured.tec_mtecu.shape, np.nan)
     carried = measured.carried_mtecu.copy()
-    levels = measured.loudness.copy()
-    mended = np.zeros(given.shape, bool)
+    levels = measured.slot_noise_factors.copy()
+    unwrapped = np.zeros(given.shape, bool)
 
     def examine(slots: Indices) -> None:
         part = usable.take(slots)
         design = slot_design(part, noise)
         covariance = covariance_for(segment.ionosphere, design)
-        part, mended[slots] = mend(part, covariance, design)
+        part, unwrapped[slots] = unwrap(part, covariance, design)
         cleaned = without_outliers(part, noise, posterior_for_residuals(covariance, design))
         given[slots] = np.where(np.isnan(part.tec_mtecu), given[slots], part.tec_mtecu)
         kept[slots], carried[slots] = cleaned.measured.tec_mtecu, part.carried_mtecu
         if noise.follows_slots:
-            levels[slots] = loudness(cleaned)
+            levels[slots] = slot_noise_ratios(cleaned)
 
     concurrently(examine, filter(len, np.array_split(usable.live_slots, 2)))
-    measured = replace(measured, carried_mtecu=carried, loudness=levels)
-    return Prepared(replace(measured, tec_mtecu=given), replace(measured, tec_mtecu=kept), mended)
+    measured = replace(measured, carried_mtecu=carried, slot_noise_factors=levels)
+    return Prepared(
+        replace(measured, tec_mtecu=given), replace(measured, tec_mtecu=kept), unwrapped
+    )

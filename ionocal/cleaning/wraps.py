@@ -1,7 +1,7 @@
 """Values that are whole wraps off, and stations that are off in all facets alike.
 
 Each station is compared with its nearest neighbour on the way to the array's centre, which has
-been mended already. Their difference is free of the facets' offsets, and its covariance is small
+been unwrapped already. Their difference is free of the facets' offsets, and its covariance is small
 enough to go through the facets one by one, always taking next the one that is best predicted.
 """
 
@@ -19,28 +19,32 @@ from ionocal.physics.geometry import distances
 from ionocal.physics.scene import CORE_KM
 from ionocal.solutions import Floats, Indices, Mask
 
-_WRAP_COST, _JUNK_COST = 6.0, 20.0  # in chi-squared
+# In chi-squared: what it costs to take a value for a wrap, and for junk.
+_WRAP_COST = 6.0
+_JUNK_COST = 20.0
 _WIDEST_SIGMA_WRAPS = 0.2  # with more doubt than this, a wrap cannot be told from noise
 _STEP_SIGMA = 5.0
-_FACETS_AT_ONCE, _CENTRAL_STATIONS, _FIRST_CHOICES = 64, 9, 3
+_FACETS_AT_ONCE = 64  # the cost grows as the cube of this
+_CENTRAL_STATIONS = 9  # whose median stands in for the first station's neighbour
+_FIRST_CHOICES = 3  # of the facet to start from, which may itself be off
 
 
-def mend(
+def unwrap(
     measured: Measurements, covariance: Covariance, design: Design
 ) -> tuple[Measurements, Mask]:
-    """The measurements, and which values were moved by wraps. The design has a row for each."""
+    """Return the measurements unwrapped, and which values moved. The design has a row for each."""
     moved = np.zeros(measured.tec_mtecu.shape, bool)
     for band in measured.bands:
         if band[design.station].any():
-            measured, more = _mend_band(measured, covariance, design[band[design.station]])
+            measured, more = _unwrap_band(measured, covariance, design[band[design.station]])
             moved |= more
     return measured, moved
 
 
-def _mend_band(
+def _unwrap_band(
     measured: Measurements, covariance: Covariance, design: Design
 ) -> tuple[Measurements, Mask]:
-    """Mend the stations that this design has, which share their facets."""
+    """Unwrap the stations that this design has, which share their facets."""
     values, carried = measured.tec_mtecu.copy(), measured.carried_mtecu.copy()
     row_of = design.windows(np.arange(len(design), dtype=float)[None])[0, 0]
     order, parents = _tree(measured.stations_km, np.isfinite(row_of).any(axis=1))
@@ -68,7 +72,7 @@ def _mend_band(
                 np.ascontiguousarray(x[:, part])
                 for x in (difference, measured.wrap_mtecu[:, station])
             )
-            wraps[:, station, part], clean[:, part] = _unwrap(matrix, *arrays)
+            wraps[:, station, part], clean[:, part] = _count_wraps(matrix, *arrays)
         difference -= wraps[:, station] * measured.wrap_mtecu[:, station]
         whole, step = _common_step(measured, difference, float(np.median(sigma[facets])), station)
         wraps[:, station] += whole[:, None]
@@ -84,7 +88,7 @@ def _mend_band(
 
 
 def _tree(stations_km: Floats, live: Mask) -> tuple[Indices, Indices]:
-    """The live stations from the centre outwards, and each one's parent; the first has none."""
+    """Return the live stations from the centre outwards, and their parents; the first has none."""
     index = np.flatnonzero(live)
     tree = minimum_spanning_tree(distances(stations_km[index], stations_km[index]) + 1e-6)
     centre = np.argmin(np.linalg.norm(stations_km[index], axis=1))
@@ -120,27 +124,27 @@ def _difference_covariance(
 def _common_step(
     measured: Measurements, difference: Floats, sigma: float, station: int
 ) -> tuple[Floats, Floats]:
-    """By slot: the whole wraps that all facets are off by, or else the step that is carried."""
+    """Return by slot the whole wraps that all facets are off by, or else the step to carry."""
     middle = np.nan_to_num(robust.median(difference, axis=1))
     known = np.isfinite(difference).sum(axis=1)
     spread = np.nan_to_num(robust.scatter(difference - middle, axis=1))[:, 0]
     middle, wrap = middle[:, 0], measured.wrap_mtecu[:, station, 0]
     stands_out = np.abs(middle) > _STEP_SIGMA * np.maximum(sigma, spread / np.sqrt(known + 1e-9))
-    whole = np.rint(middle / wrap) * stands_out
+    whole = np.where(stands_out, np.rint(middle / wrap), 0)
     fits = (np.abs(middle - whole * wrap) < 3 * sigma) & (sigma < _WIDEST_SIGMA_WRAPS * wrap / 2)
-    whole *= fits & (not measured.has_instrument)
+    whole[~fits | measured.has_instrument] = 0
     # A step in one or two facets is no different from an outlier.
     return whole, np.where(stands_out & (whole == 0) & (known > 2), middle, 0)
 
 
-def _unwrap(matrix: Floats, difference: Floats, wrap: Floats) -> tuple[Floats, Floats]:
-    """(slot, facet): the wraps that each difference is off by, and the difference without junk."""
+def _count_wraps(matrix: Floats, difference: Floats, wrap: Floats) -> tuple[Floats, Floats]:
+    """Return the wraps that each (slot, facet) difference is off by, and it without junk."""
     known = np.isfinite(difference)
     wraps, clean, folded = np.zeros((3, *difference.shape))
     _admit_slots(matrix, np.nan_to_num(difference), known, wrap, wraps, clean, folded)
     # If even the folded values scatter widely, the model is too quiet and they are not wraps.
     if robust.scatter(np.where(known, folded, np.nan)).item() > _WIDEST_SIGMA_WRAPS:
-        return 0 * wraps, np.where(known, difference, clean)
+        return np.zeros_like(wraps), np.where(known, difference, clean)
     return wraps, clean
 
 
@@ -193,7 +197,7 @@ def _admit(
     factor: Floats,
     found: Floats,
 ) -> float:
-    """A pivoted Cholesky factorisation that decides on each value as it takes it in.
+    """Take the values into a pivoted Cholesky factorisation, and decide on each in turn.
 
     Returns the cost. `found` gets the wraps, the clean values, and the residual to the nearest
     wrap, both in wraps and in sigmas.

@@ -129,7 +129,12 @@ class Reading:
 
         positions = self.station_positions
         options = ReadOptions(
-            self.soltab, self.unit, self.time_range, positions, noise_table, self.phase_model
+            soltab=self.soltab,
+            unit=self.unit,
+            time_range=self.time_range,
+            station_positions=positions,
+            noise_table=noise_table,
+            phase_model=self.phase_model,
         )
         return open_solutions(self.paths, options)
 
@@ -192,13 +197,13 @@ class Fitting:
 
         noise = GIVEN_NOISE if self.noise_table else float(self.noise) if self.noise else None
         return FitOptions(
-            self.kernel,
-            self.layer,
-            self.flow,
-            noise,
-            self.segment_minutes,
-            self.trapezoid,
-            self.single_scale,
+            kernel=self.kernel,
+            layer=self.layer,
+            flow=self.flow,
+            noise=noise,
+            segment_minutes=self.segment_minutes,
+            trapezoid=self.trapezoid,
+            single_scale=self.single_scale,
         )
 
     def stored(self, path: Path | None) -> Model | None:

@@ -25,7 +25,7 @@ def configure(jobs: int | None) -> None:
 
 
 def load_tensorflow() -> None:
-    """Without the chatter that its C++ libraries write before any log level applies."""
+    """Import TensorFlow, and hide what its C++ libraries write before any log level applies."""
     if "tensorflow" in sys.modules:
         return
     sys.stderr.flush()

@@ -85,7 +85,10 @@ class Step(logging.Handler):
 
 
 def step(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
-    """The function gets a `Step` first, and returns the summary that --json prints."""
+    """Make a function into a command with `--json`, `--jobs`, exit codes and signals.
+
+    The function gets a `Step` first, and returns the summary that `--json` prints.
+    """
 
     @click.option(
         "--jobs", type=click.IntRange(1, 4096), help="Threads.  [default: the CPU affinity]"

@@ -66,7 +66,7 @@ def _estimate(segment: Segment, name: str) -> str:
     unit = 1e9 if name.endswith("per_m3") else 1.0
     sigma = segment.uncertainties[name]
     text = number(value / unit) + (f" ± {number(sigma / unit)}" if sigma else "")
-    return text + " *" * (name in segment.unconstrained)
+    return f"{text} *" if name in segment.unconstrained else text
 
 
 def model_table(model: Model) -> Table:

@@ -44,14 +44,17 @@ class Evidence:
     """The normal equations for all the offsets in arcseconds, east and north by facet."""
 
     information: Floats
-    pull: Floats
+    gradient: Floats
 
     def __add__(self, other: Evidence) -> Evidence:
-        return Evidence(self.information + other.information, self.pull + other.pull)
+        return Evidence(self.information + other.information, self.gradient + other.gradient)
 
     @classmethod
     def of(cls, ionosphere: Ionosphere, noise: Noise, samples: Sequence[Measurements]) -> Evidence:
-        """With flow each slot counts given the one before, or a lasting wave would count often."""
+        """Return what some samples say of the calibrators' offsets.
+
+        With flow each slot counts given the one before, or a lasting wave would count often.
+        """
         noise = replace(noise, astrometry_arcsec=0.0)
 
         def of_sample(sample: Measurements) -> Evidence:
@@ -71,11 +74,9 @@ class Evidence:
         return sum(others, first)
 
     def applied_to(self, noise: Noise, facets: Directions) -> Noise:
-        """Return the offsets, under the prior that the evidence favours, and the doubt that is
-        left.
-        """
+        """Return the noise with the likeliest offsets, and the doubt that is left of them."""
         eigenvalues, vectors = np.linalg.eigh(self.information)
-        along = self.pull @ vectors
+        along = self.gradient @ vectors
         variances = 1 / (np.maximum(eigenvalues, 0) + _TRIAL_RMS_ARCSEC[:, None] ** -2)
         gains = variances @ along**2 + np.log(variances / _TRIAL_RMS_ARCSEC[:, None] ** 2).sum(
             axis=1
@@ -96,13 +97,13 @@ class Evidence:
 
 
 def _equations(ionosphere: Ionosphere, design: Design, counts: Floats) -> Evidence:
-    """With each window counted so many times."""
+    """Return the offsets' normal equations, with each window counted so many times."""
     posterior = posterior_for_residuals(covariance_for(ionosphere, design), design, RANK_TOLERANCE)
     windows = posterior.condition(design.values_mtecu)
     columns = design.shift_columns
-    solved = posterior.condition(np.ascontiguousarray(columns.T)).pulls
+    solved = posterior.condition(np.ascontiguousarray(columns.T)).alpha
     information = counts.sum() * solved @ columns
     for count, gap in zip(counts, windows.gaps, strict=True):
         lost = solved[:, gap.rows] @ gap.whitener.T
         information -= count * lost @ lost.T
-    return Evidence(information, counts @ windows.pulls @ columns)
+    return Evidence(information, counts @ windows.alpha @ columns)

@@ -31,7 +31,7 @@ def alternatives(
     samples: Sequence[Measurements],
     noise: Noise,
 ) -> tuple[tuple[Ionosphere, ...], ...]:
-    """For the parameters whose doubt widens the errors most, the ionospheres to either side."""
+    """Return the ionospheres to either side, for the parameters whose doubt matters most."""
     sample = samples[len(samples) // 2]
     designs = slot_designs([sample], noise, _ENTRIES)
     places = sample.facets.radec_rad

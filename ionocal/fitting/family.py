@@ -58,7 +58,7 @@ class Family(Protocol):
     @property
     def parameters(self) -> list[str]: ...
     def fields(self, values: Values) -> Values:
-        """What the covariance has gradients for, from the free parameters."""
+        """Return the fields that the covariance has gradients for, from the free parameters."""
 
     def covariances(self, values: Values, design: Design) -> Callable[[Values], Covariance]:
         """Return a smooth function, accurate near these values and for this design."""
@@ -127,7 +127,10 @@ class ChosenFamily:
 
 
 def field_jacobian(family: Family, values: Values, fields: Sequence[str]) -> Floats:
-    """(field, value): how the named fields change with the values. Others stand for themselves."""
+    """Return the (field, value) derivatives of the named fields.
+
+    A name that is no field stands for itself.
+    """
     jacobian = np.equal.outer(np.array(fields), np.array(list(values))).astype(float)
     for column, name in enumerate(values):
         if name in family.parameters:

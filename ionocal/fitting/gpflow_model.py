@@ -48,7 +48,7 @@ class IonosphereModel(gpflow.models.BayesianModel, gpflow.models.InternalDataTra
         return dict(zip(self.log_likelihood.names, point.tolist(), strict=True))
 
     def maximum_log_likelihood_objective(self) -> Any:
-        """Its gradient comes from the compiled ray integral."""
+        """Return the log likelihood, whose gradient comes from the compiled ray integral."""
 
         def evaluate(_slopes: bool, point: Floats) -> Floats:
             return np.sum(

@@ -53,7 +53,12 @@ class DTECKernel(gpflow.kernels.Kernel):
     ) -> None:
         super().__init__(active_dims=active_dims, name=name)
         self._start = Ionosphere(
-            fed_kernel, layer, height_km, thickness_km, hpd_km, fed_sigma_per_m3
+            kernel=fed_kernel,
+            layer=layer,
+            height_km=height_km,
+            thickness_km=thickness_km,
+            hpd_km=hpd_km,
+            fed_sigma_per_m3=fed_sigma_per_m3,
         )
         if (elongation is None) != (field_deg is None):
             raise InputError("give an elongation together with field_deg")

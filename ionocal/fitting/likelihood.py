@@ -52,7 +52,7 @@ class LogLikelihood:
         self._latest: dict[bytes, list[Likelihood]] = {}
 
     def __call__(self, point: Floats) -> list[Likelihood]:
-        """Of each design."""
+        """Return each design's likelihood and derivatives, at values in the order of `names`."""
         if point.tobytes() not in self._latest:
             values = dict(zip(self.names, point.tolist(), strict=True))
             wanted = [*self.family.fields(values), *self.names]
@@ -60,7 +60,7 @@ class LogLikelihood:
         return self._latest[point.tobytes()]
 
     def value(self, values: Values) -> float:
-        """Without the derivatives, and so also where a term is zero."""
+        """Return the log likelihood alone, which also works where a term is zero."""
         return sum(part.log_value for part in self._evaluate(values, ()))
 
     def _evaluate(self, values: Values, wanted: Collection[str]) -> list[Likelihood]:
@@ -73,10 +73,10 @@ class LogLikelihood:
             design = self.designs[index]
             if index not in self._builders:
                 self._builders[index] = self.family.covariances(values, design)
-            slack_mtecu2 = (
+            max_error_mtecu2 = (
                 _ROUNDING_SHARE * (values.get("noise_scale", 1) * design.noise_mtecu.min()) ** 2
             )
-            covariance = self._builders[index](values).hurried(design.rays, slack_mtecu2)
+            covariance = self._builders[index](values).with_float32(design.rays, max_error_mtecu2)
             found = likelihood(covariance, design, values, wanted)
             if not wanted:
                 return found
@@ -115,8 +115,11 @@ def dense_factor(matrix: Floats, design: Design) -> Floats:
 def likelihood(
     covariance: Covariance, design: Design, values: Values, wanted: Collection[str]
 ) -> Likelihood:
-    """With B the covariance and a = B⁻¹y: gradient tr((aaᵀ - B⁻¹) dB) / 2, information
-    (dB a)ᵀ B⁻¹ (dB' a) / 2. `values` may scale the noise, and set the calibrators' offsets.
+    """Return one design's log likelihood, with the derivatives that are wanted.
+
+    With B the covariance and alpha = B⁻¹y, the gradient is tr((alpha alphaᵀ - B⁻¹) dB) / 2 and the
+    information is (dB alpha)ᵀ B⁻¹ (dB' alpha) / 2. `values` may scale the noise, and set the size
+    of the calibrators' offsets.
     """
     matrix, parts = covariance.gradients(design.rays, design.rays, wanted)
     groups = {name: rows for name, rows in _noise_groups(design).items() if name in values}
@@ -132,20 +135,20 @@ def likelihood(
         parts |= (
             {"astrometry_arcsec": 2 * arcsec * shifted} if "astrometry_arcsec" in wanted else {}
         )
-    log_value, precision, pulls, corrections = _solve(dense_factor(matrix, design), design)
+    log_value, precision, alpha, corrections = _solve(dense_factor(matrix, design), design)
     if not wanted:
         return Likelihood(design.weight * log_value, [], np.empty(0), np.empty((0, 0)))
 
-    outer = np.vstack([pulls, *corrections])
+    outer = np.vstack([alpha, *corrections])
     sensitivity = linear.product(outer.T, outer)
-    sensitivity -= len(pulls) * precision
+    sensitivity -= len(alpha) * precision
     gradient = [np.einsum("ij,ij", sensitivity, part) for part in parts.values()]
-    moved = [linear.product(pulls, part) for part in parts.values()]
+    moved = [linear.product(alpha, part) for part in parts.values()]
     # The noise's derivatives are sparse: each is the noise itself on some of the rows.
     rates = {"noise_scale": np.full(len(design), 2 / values.get("noise_scale", 1.0))}
     rates |= {name: np.where(rows, 2 / values[name], 0) for name, rows in groups.items()}
     by_row = np.bincount(noise.row, sensitivity[noise.row, noise.col] * noise.data, len(design))
-    noisy = (noise @ pulls.T).T
+    noisy = (noise @ alpha.T).T
     gradient += [rate @ by_row for rate in rates.values()]
     stacked = np.stack([*moved, *(rate * noisy for rate in rates.values())], axis=1)
     solved = linear.product(stacked.reshape(-1, len(design)), precision).reshape(stacked.shape)
@@ -160,13 +163,14 @@ def likelihood(
 
 
 def _solve(factor: Floats, design: Design) -> tuple[float, Floats, Floats, list[Floats]]:
-    """Return the log likelihood, B⁻¹, the pulls a, and for each window the C of its precision B⁻¹ -
-    CᵀC, which takes its flags out.
+    """Return the log likelihood, B⁻¹, alpha, and a correction C for each window.
+
+    The precision B⁻¹ - CᵀC is that without the window's flagged rows.
     """
     values = np.nan_to_num(design.values_mtecu)
     determinant = 2 * len(values) * np.log(np.diag(factor)).sum()
     precision = linear.inverse_from_cholesky(factor)
-    pulls = linear.product(values, precision)
+    alpha = linear.product(values, precision)
     corrections = []
     for window, flagged in enumerate(np.isnan(design.values_mtecu)):
         correction = precision[flagged]
@@ -175,8 +179,8 @@ def _solve(factor: Floats, design: Design) -> tuple[float, Floats, Floats, list[
             block = linear.cholesky(correction[:, flagged] + ridge)
             determinant += 2 * np.log(np.diag(block)).sum()
             correction = linear.solve_lower(block, correction)
-            pulls[window] -= np.einsum(
+            alpha[window] -= np.einsum(
                 "ji,j", correction, np.einsum("ij,j", correction, values[window])
             )
         corrections.append(correction)
-    return -float(np.sum(values * pulls) + determinant) / 2, precision, pulls, corrections
+    return -float(np.sum(values * alpha) + determinant) / 2, precision, alpha, corrections

@@ -110,9 +110,7 @@ class _Landscape:
         )
 
     def step(self, point: _Point, radius: float) -> tuple[Floats, Mask]:
-        """Return the best step within a radius, and which coordinates it moves: none through a
-        limit.
-        """
+        """Return the best step within a radius and the limits, and the coordinates it moves."""
         free = self.trainable.copy()
         at_lowest = point.place < self.lowest + 1e-6
         at_highest = point.place > self.highest - 1e-6
@@ -193,15 +191,15 @@ def _estimate(landscape: _Landscape, point: _Point, gain: float, reached: bool) 
         if sigma > _LOOSE
     }
     return Estimate(
-        values,
-        point.height,
-        gain,
-        point.height - occam,
-        bool(reached),
-        covariance * rates * rates[:, None],
-        widths * rates,
-        landscape.trainable & ~landscape.step(point, np.inf)[1],
-        float(disagreement),
-        landscape.model.log_likelihood.value_count,
-        doubts,
+        values=values,
+        log_posterior=point.height,
+        gain=gain,
+        log_evidence=point.height - occam,
+        reached=bool(reached),
+        covariance=covariance * rates * rates[:, None],
+        prior_sigmas=widths * rates,
+        at_limit=landscape.trainable & ~landscape.step(point, np.inf)[1],
+        disagreement=float(disagreement),
+        value_count=landscape.model.log_likelihood.value_count,
+        doubts=doubts,
     )

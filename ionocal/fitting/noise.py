@@ -10,19 +10,22 @@ import numpy as np
 
 from ionocal.cleaning.likelihood import LARGEST_NOISE_FACTOR
 from ionocal.cleaning.slots import (
+    LEAST_LOG_CHANGE,
     Cleaned,
-    loudness,
     slot_design,
+    slot_noise_ratios,
     smeared_rows,
     without_outliers,
 )
-from ionocal.cleaning.wraps import mend
+from ionocal.cleaning.wraps import unwrap
+from ionocal.fitting.sampling import TYPICAL_LOG_NOISE
 from ionocal.gp.choice import posterior_for_residuals
 from ionocal.gp.design import Design
 from ionocal.gp.lowrank import LowRankPosterior
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.screening import REPEATED_MTECU
+from ionocal.measurements.survey import LEAST_FACETS
 from ionocal.model import NOISE_FLOOR_MTECU, Noise, rounded
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import distances
@@ -36,14 +39,13 @@ _LEAST_COUNT = 8.0  # with fewer, a facet's values would only be excused by thei
 _BAD_RATIO = 12.0
 _DEAD_RATIO = 4.0
 _RANDOM_WRAPS = 0.2  # a scatter that is close to that of random phases
-_TYPICAL_LOG_NOISE = 0.3
-_LEAST_LOG_CHANGE = 0.12
+_QUIETEST_FIRST_FACTOR = 0.3  # a few close pairs can agree by luck
 _LEAST_PERSISTENCE = 0.1
 _MOST_PERSISTENCE = 0.95
 
 
 def first_guess(samples: Sequence[Measurements]) -> Noise:
-    """From the closest pairs of stations, which see nearly the same ionosphere."""
+    """Return the noise between the closest stations, which see nearly the same ionosphere."""
     tec_mtecu = np.concatenate([sample.tec_mtecu for sample in samples])
     live = np.flatnonzero(np.isfinite(tec_mtecu).any(axis=(0, 2)))
     separation_km = distances(*[samples[0].stations_km[live]] * 2)
@@ -51,12 +53,20 @@ def first_guess(samples: Sequence[Measurements]) -> Noise:
     separation_km[np.not_equal.outer(*[samples[0].scene.band[live]] * 2)] = np.inf
     closest = np.argsort(separation_km.min(axis=1), kind="stable")[: max(2, len(live) // 2)]
     difference = tec_mtecu[:, live[closest]] - tec_mtecu[:, live[separation_km.argmin(1)[closest]]]
-    few = len(difference) * len(closest) < _LEAST_COUNT
-    difference -= robust.median(difference, axis=2) if difference.shape[2] > 2 else 0
+    difference -= common_to_facets(difference)
     sigma = robust.scatter(difference, axis=(0, 1)).ravel() / np.sqrt(2)
     level = float(np.fmax(robust.median(sigma), NOISE_FLOOR_MTECU)[0])
-    factors = np.maximum(np.nan_to_num(sigma / level, nan=1.0), 0.3) ** (not few)
+    if len(difference) * len(closest) < _LEAST_COUNT:
+        return Noise(rounded(level))
+    factors = np.maximum(np.nan_to_num(sigma / level, nan=1.0), _QUIETEST_FIRST_FACTOR)
     return Noise(rounded(level), facet_factors=_named(samples[0].facets.names, factors))
+
+
+def common_to_facets(tec_mtecu: Floats) -> Floats:
+    """Return each (slot, station) median over the facets; zero if they are too few to tell it."""
+    if tec_mtecu.shape[2] < LEAST_FACETS:
+        return np.zeros((*tec_mtecu.shape[:2], 1))
+    return robust.median(tec_mtecu, axis=2)
 
 
 def learn(
@@ -66,7 +76,7 @@ def learn(
     rounds: int,
     fixed: bool = False,
 ) -> tuple[Noise, list[Measurements]]:
-    """Return the noise that a prior implies, and the samples mended and without their outliers."""
+    """Return the noise that a prior implies, and the samples unwrapped and without outliers."""
     span_s = samples[-1].times_mjd_s[-1] - samples[0].times_mjd_s[0]
     count = int(np.clip(np.ceil(span_s / _ONE_GEOMETRY_S), 1, len(samples)))
     groups = np.array_split(np.arange(len(samples)), count)
@@ -89,36 +99,39 @@ def _learn(
     def prepared(sample: Measurements) -> tuple[Measurements, LowRankPosterior]:
         design = slot_design(sample, noise)
         covariance = covariance_of(design)
-        return mend(sample, covariance, design)[0], posterior_for_residuals(covariance, design)
+        return unwrap(sample, covariance, design)[0], posterior_for_residuals(covariance, design)
 
     def examined(index: int) -> Cleaned:
         posterior = posteriors[index]
         if round_:
-            posterior = posterior.with_noise_of(slot_design(mended[index], noise))
+            posterior = posterior.with_noise_of(slot_design(unwrapped[index], noise))
         return without_outliers(
-            mended[index], noise, posterior, LARGEST_NOISE_FACTOR if fixed else np.inf
+            unwrapped[index], noise, posterior, LARGEST_NOISE_FACTOR if fixed else np.inf
         )
 
-    mended, posteriors = (
+    unwrapped, posteriors = (
         list(each) for each in zip(*concurrently(prepared, samples, 2), strict=True)
     )
     for round_ in range(1 if fixed else rounds):  # noqa: B007
-        found = concurrently(examined, range(len(mended)), 2)
-        levels = [each.measured.loudness * (1 if fixed else loudness(each)) for each in found]
+        found = concurrently(examined, range(len(unwrapped)), 2)
+        levels = [
+            each.measured.slot_noise_factors * (1 if fixed else slot_noise_ratios(each))
+            for each in found
+        ]
         usual = np.array([np.median(each) for each in levels])
         # The model's level is that of the median sample, and each other one keeps its own.
         shares = usual / np.median(usual)
-        shares[np.abs(np.log(shares)) < _LEAST_LOG_CHANGE] = 1
+        shares[np.abs(np.log(shares)) < LEAST_LOG_CHANGE] = 1
         statistics = list(map(_statistics, found, levels, shares))
-        pulls, freedom = (np.concatenate(part) for part in zip(*statistics, strict=True))
+        residuals, freedom = (np.concatenate(part) for part in zip(*statistics, strict=True))
         if not fixed:
-            noise = _updated(noise, mended[0], np.nansum(pulls**2, 0), np.nansum(freedom, 0))
-        mended = [
-            replace(each, loudness=share + 0 * each.loudness)
-            for each, share in zip(mended, shares, strict=True)
+            noise = _updated(noise, unwrapped[0], np.nansum(residuals**2, 0), np.nansum(freedom, 0))
+        unwrapped = [
+            replace(each, slot_noise_factors=np.full_like(each.slot_noise_factors, share))
+            for each, share in zip(unwrapped, shares, strict=True)
         ]
     cleaned = [
-        replace(each.measured, loudness=share * level / middle)
+        replace(each.measured, slot_noise_factors=share * level / middle)
         for each, share, level, middle in zip(found, shares, levels, usual, strict=True)
     ]
     persistence = _named(samples[0].facets.names, _persistence(statistics), 0.0)
@@ -127,7 +140,7 @@ def _learn(
 
 
 def summarised(noise: Noise, sample: Measurements) -> Noise:
-    """With the level and factors that best stand for the input's own sigmas."""
+    """Return the noise with the level and factors that best stand for the input's own sigmas."""
     sigma = np.exp(sample.noise_parts(noise)[0])
     level = robust.median(sigma).item()
     by_facet = np.nan_to_num(robust.median(sigma / level, axis=0), nan=1.0)
@@ -141,21 +154,26 @@ def summarised(noise: Noise, sample: Measurements) -> Noise:
 
 
 def _statistics(cleaned: Cleaned, levels: Floats, share: float) -> tuple[Floats, Floats]:
-    """Residuals in units of the noise, and the squares expected of them: (slot, station, facet).
+    """Return (slot, station, facet) residuals over the noise, and their expected squares.
 
     Only the slots of a sample's usual level count.
     """
     design = cleaned.posterior.design
-    usual = np.abs(np.log(levels / np.median(levels))) <= _TYPICAL_LOG_NOISE
+    usual = np.abs(np.log(levels / np.median(levels))) <= TYPICAL_LOG_NOISE
     known = np.isfinite(design.rows(cleaned.measured.tec_mtecu)) & ~smeared_rows(cleaned)
     flags = np.where(known & (usual | ~usual.any())[:, None], 1, np.nan)
-    pulls = cleaned.conditioned.pulls * design.noise_mtecu * cleaned.measured.loudness[0] / share
+    residuals = (
+        cleaned.conditioned.alpha
+        * design.noise_mtecu
+        * cleaned.measured.slot_noise_factors[0]
+        / share
+    )
     freedom = cleaned.posterior.precision_diagonal * design.noise_mtecu**2
-    return design.windows(pulls * flags)[:, 0], design.windows(freedom * flags)[:, 0]
+    return design.windows(residuals * flags)[:, 0], design.windows(freedom * flags)[:, 0]
 
 
 def _updated(noise: Noise, sample: Measurements, misfit: Floats, freedom: Floats) -> Noise:
-    """One step of MacKay's fixed point: variance = squared residuals / degrees of freedom."""
+    """Take one step of MacKay's fixed point: variance = squares / degrees of freedom."""
     stations, facets = sample.stations, sample.facets
     squares = misfit * noise.sigma_mtecu(stations, facets) ** 2
     by_station = np.array([noise.station_factors.get(name, 1.0) for name in stations.names]) ** 2
@@ -185,10 +203,10 @@ def _updated(noise: Noise, sample: Measurements, misfit: Floats, freedom: Floats
 def _persistence(statistics: Sequence[tuple[Floats, Floats]]) -> Floats:
     """Return each facet's correlation between consecutive residuals, where noise dominates them."""
     together, apart = 0.0, 1e-12
-    for pulls, freedom in statistics:
-        weight = freedom[1:] ** 2 * np.isfinite(pulls[:-1])
-        together += np.nansum(weight * pulls[1:] * pulls[:-1], axis=(0, 1))
-        apart += np.nansum(weight * (pulls[1:] ** 2 + pulls[:-1] ** 2) / 2, axis=(0, 1))
+    for residuals, freedom in statistics:
+        weight = freedom[1:] ** 2 * np.isfinite(residuals[:-1])
+        together += np.nansum(weight * residuals[1:] * residuals[:-1], axis=(0, 1))
+        apart += np.nansum(weight * (residuals[1:] ** 2 + residuals[:-1] ** 2) / 2, axis=(0, 1))
     correlation = np.minimum(np.divide(together, apart), _MOST_PERSISTENCE)
     return np.where(correlation > _LEAST_PERSISTENCE, correlation, 0)
 
@@ -204,7 +222,7 @@ def _with_bad_ones(
     usable = np.any([each.usable for each in cleaned], axis=0)
     sigma = np.where(usable, noise.sigma_mtecu(sample.stations, sample.facets), np.nan)
     changes = np.concatenate([np.diff(each.tec_mtecu, axis=0) for each in samples])
-    changes = changes - robust.median(changes, axis=2) * (changes.shape[2] > 2)
+    changes = changes - common_to_facets(changes)
     changes[np.abs(changes) < REPEATED_MTECU] = np.nan
     random_mtecu = _RANDOM_WRAPS * wrap_mtecu(sample.frequency_hz)
 

@@ -36,11 +36,11 @@ class SegmentModel(IonosphereModel):
         self._stored = lambda: (model, index, family)  # in a function, where GPflow does not look
 
     def optimise(self) -> None:
-        """By Newton steps, on the parameters that are trainable."""
+        """Maximise the posterior by Newton steps, over the parameters that are trainable."""
         maximise(self)
 
     def to_model(self) -> Model:
-        """For `predict` and `write_model`: the model, with these values in this segment."""
+        """Return the model with these values in this segment, for `predict` or `write_model`."""
         (model, index, family), values = self._stored(), self.values
         old = model.segments[index]
         noise = replace(

@@ -24,7 +24,7 @@ _NARROW_FACETS = 2
 # the error. With so few facets that only time tells the layer, the rays cannot cross each other.
 _USUAL_SHARING = (8, 125.0)
 _NARROW_SHARING = (32, 480.0)
-_TYPICAL_LOG_NOISE = 0.3
+TYPICAL_LOG_NOISE = 0.3  # a slot whose noise is this close to the usual one may stand for it
 _LEAST_FACETS_BESIDE_STATIONS = 10
 
 
@@ -35,7 +35,7 @@ def is_narrow(facets: int) -> bool:
 def plan_samples(
     source: SlotSource, found: Survey, segment_minutes: float
 ) -> list[tuple[Indices, list[Indices]]]:
-    """For each segment, its slots, and a few well-spread samples of them to fit."""
+    """Return each segment's slots, and a few well-spread samples of them to fit."""
     times = source.times_mjd_s
     scene = Scene.of(source.stations)
     sharing = _NARROW_SHARING if is_narrow(np.count_nonzero(found.facet_slots)) else _USUAL_SHARING
@@ -61,7 +61,7 @@ def plan_samples(
 
 
 def pooled(plans: Sequence[tuple[Indices, list[Indices]]]) -> list[Indices]:
-    """Samples that stand for the whole night."""
+    """Return a few samples that stand for the whole night."""
     picks = [slots for _, each in plans for slots in each]
     return [picks[i] for i in evenly(len(picks), 2 if len(plans) == 1 and len(picks[0]) > 2 else 4)]
 
@@ -77,8 +77,9 @@ def _around_middle(times_mjd_s: Floats, slots: Indices, most: int, reach_s: floa
 
 
 def near_and_far(points: Floats, among: Mask, count: int) -> Mask:
-    """Points that are far apart, and for a third of them their closest neighbours. Without close
-    pairs, all fine structure would pass for noise.
+    """Choose points that are far apart, and for a third of them their closest neighbours.
+
+    Without close pairs, all fine structure would pass for noise.
     """
     candidates = np.flatnonzero(among)
     if len(candidates) <= count:
@@ -116,7 +117,7 @@ def _subset_of_band(sample: Measurements, usable: Mask, most_rows: int, facets: 
 def slot_designs(
     samples: Sequence[Measurements], noise: Noise, entries: int, facets: int | None = None
 ) -> list[Design]:
-    """Of single slots, with about so many entries in all their matrices together."""
+    """Return designs of single slots, with about so many entries in all their matrices."""
     rows = int(np.sqrt(entries / len(samples)))
     found = (window_design(each, noise, (), subset(each, rows, facets)) for each in samples)
     return [design for design in found if design]
@@ -138,7 +139,7 @@ def varied_designs(samples: Sequence[Measurements], noise: Noise, entries: int) 
 def window_designs(
     samples: Sequence[Measurements], noise: Noise, strides: Sequence[int], rows: int
 ) -> list[Design]:
-    """Of each slot with those so many strides later, with about so many rows in each matrix."""
+    """Return designs of each slot with those so many strides later, of about so many rows."""
     found = (
         window_design(each, noise, strides, subset(each, rows // (1 + len(strides))))
         for each in samples
@@ -149,7 +150,10 @@ def window_designs(
 def window_design(
     sample: Measurements, noise: Noise, strides: Sequence[int], cells: Mask
 ) -> Design | None:
-    """One matrix has one level of noise, so it is of the windows whose slots have the usual one."""
+    """Return the design of a sample's windows in these cells, or None if they are empty.
+
+    One matrix has one level of noise, so it takes the windows whose slots have the usual one.
+    """
     times = sample.times_mjd_s
     offsets_s = cadence_s(times) * np.r_[0, strides]
     slots = nearest(times, np.add.outer(times, offsets_s))
@@ -157,7 +161,7 @@ def window_design(
         np.abs(times[slots] - np.add.outer(times, offsets_s)) <= 0.02 * cadence_s(times), axis=1
     )
     whole &= np.isin(slots, sample.live_slots).all(axis=1) & (len(times) > 1 or not len(strides))
-    usual = np.all(np.abs(sample.noise_parts(noise)[1][slots]) < _TYPICAL_LOG_NOISE, axis=1)
+    usual = np.all(np.abs(sample.noise_parts(noise)[1][slots]) < TYPICAL_LOG_NOISE, axis=1)
     members = np.flatnonzero(whole & usual if np.any(whole & usual) else whole)
     windows = Windows(offsets_s, members, slots[members])
     values = np.where(cells, window_values(sample, windows), np.nan)

@@ -37,14 +37,12 @@ def optimise(
 
 
 def first_guess(family: Physical, samples: Sequence[Measurements], fixed: Noise | None) -> State:
-    """Return a layer whose scatter across facets, or else between stations, matches that of the
-    data.
-    """
+    """Return a layer whose scatter over facets, or else stations, is that of the data."""
     values = IonosphereModel(family, [], {}).values
     del values["noise_scale"]
     noise = fixed or noise_model.first_guess(samples)
     tec_mtecu = np.concatenate([each.tec_mtecu for each in samples])[:, samples[0].near]
-    by_station = robust.median(tec_mtecu, axis=2) * (tec_mtecu.shape[2] > 2)
+    by_station = noise_model.common_to_facets(tec_mtecu)
     observed = robust.scatter(tec_mtecu - by_station, axis=(0, 2))
     # With the priors' modes, remote stations scatter by about a quarter of the column.
     values["column_mtecu"] = 4 * float(np.nanpercentile(np.r_[observed.ravel(), 0], 90)) + 0.1
@@ -57,7 +55,7 @@ def first_guess(family: Physical, samples: Sequence[Measurements], fixed: Noise 
 def clean(
     family: Family, samples: Sequence[Measurements], state: State, rounds: int = 2
 ) -> tuple[State, list[Measurements]]:
-    """Learn the noise, mend wraps and reject outliers, with the covariance held where it is."""
+    """Learn the noise, unwrap and reject outliers, with the covariance held where it is."""
     noise, cleaned = noise_model.learn(
         lambda design: family.covariances(state.values, design)(state.values),
         samples,

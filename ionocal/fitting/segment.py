@@ -14,10 +14,12 @@ from ionocal.fitting.sampling import is_narrow, slot_designs
 from ionocal.fitting.search import FULL_ENTRIES, absorb, optimise, settle
 from ionocal.fitting.selection import SLIGHT_STRETCH, best_azimuth, with_wave
 from ionocal.fitting.wind import Flow, find_flow
-from ionocal.gp.rows import NEIGHBOUR_ROWS
+from ionocal.gp.rows import LEAST_NEIGHBOUR_STATIONS, NEIGHBOUR_ROWS
+from ionocal.gp.windows import stride_s
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Segment, rounded
 from ionocal.solutions import Floats
+from ionocal.timeline import cadence_s
 
 # Neighbouring slots are not independent, so a change must be large as well as significant: for
 # each value, as much as a fifth more noise in one half than in the other.
@@ -25,7 +27,7 @@ _CHANGE_GAIN = 30.0
 _CHANGE_GAIN_PER_VALUE = 0.008
 _BEFORE_FLOW_ENTRIES = 600_000
 _WINDS = ("wind_east_m_per_s", "wind_north_m_per_s")
-_STRIDES, _LEAST_STATIONS = (1, 3, 2, 5, 8, 12), 16  # in the order in which they gain most
+_STRIDES = (1, 3, 2, 5, 8, 12)  # in the order in which they gain most
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,8 @@ def fit_segment(
     flow: bool,
 ) -> Fitted:
     """Fit one model with every term, and then once more without those that it does not need."""
-    facets = int(samples[0].usable.any(axis=0).sum())
-    whole, state = _with_every_term(start, menu, is_narrow(facets))
+    narrow = is_narrow(int(samples[0].usable.any(axis=0).sum()))
+    whole, state = _with_every_term(start, menu, narrow)
     state, estimate, cleaned, designs = settle(whole, samples, state, _BEFORE_FLOW_ENTRIES)
     if "stretch" in whole.terms:  # waves come and go through the night
         turned = best_azimuth(whole, designs, estimate.values)
@@ -67,7 +69,7 @@ def fit_segment(
     changing = _is_changing(estimate)
     family = pruned(whole, designs, estimate.values)
     moving = family
-    if is_narrow(facets):  # only windows in time can show what is needed
+    if narrow:  # only windows in time can show what is needed
         moving = whole
         state = replace(state, noise=replace(state.noise, facet_persistence={}))
     if flow and (flowing := find_flow(moving, cleaned, state, menu, start.flow)):
@@ -86,13 +88,17 @@ def fit_segment(
     sigmas, unconstrained = uncertainties(family, estimate, zeros)
     segment = Segment(
         *span_mjd_s,
-        ionosphere,
-        noise,
-        sigmas | {"noise_mtecu": rounded(noise_sigma, 2)},
-        unconstrained,
-        _neighbour_strides(ionosphere, facets, int(cleaned[0].usable.any(axis=1).sum())),
-        alternatives(family, estimate, zeros, cleaned, noise),
-        tuple((float(each.times_mjd_s[0]), float(each.times_mjd_s[-1])) for each in samples),
+        ionosphere=ionosphere,
+        noise=noise,
+        uncertainties=sigmas | {"noise_mtecu": rounded(noise_sigma, 2)},
+        unconstrained=unconstrained,
+        neighbour_strides=_neighbour_strides(cleaned[0], np.ptp(span_mjd_s))
+        if ionosphere.flows
+        else (1,),
+        alternatives=alternatives(family, estimate, zeros, cleaned, noise),
+        fitted_mjd_s=tuple(
+            (float(each.times_mjd_s[0]), float(each.times_mjd_s[-1])) for each in samples
+        ),
     )
     astrometry = Evidence.of(ionosphere, noise, cleaned) if noise.astrometry_arcsec else None
     return Fitted(segment, changing or _is_changing(estimate), astrometry, end)
@@ -115,20 +121,21 @@ def _is_changing(estimate: Estimate) -> bool:
     return estimate.disagreement > max(_CHANGE_GAIN, _CHANGE_GAIN_PER_VALUE * estimate.value_count)
 
 
-def _neighbour_strides(ionosphere: Ionosphere, facets: int, stations: int) -> tuple[int, ...]:
-    """As many as their rows allow."""
-    count = (
-        NEIGHBOUR_ROWS // (2 * facets * min(stations, _LEAST_STATIONS)) if ionosphere.flows else 1
-    )
-    return tuple(sorted(_STRIDES[: max(1, count)]))
+def _neighbour_strides(sample: Measurements, span_s: float) -> tuple[int, ...]:
+    """Return the strides at which a slot's neighbours are taken: as many as their rows allow.
+
+    Each lies on both sides of the segment's middle, so that all slots share one factorisation.
+    """
+    stations, facets = (int(sample.usable.any(axis=axis).sum()) for axis in (1, 0))
+    count = NEIGHBOUR_ROWS // (2 * facets * min(stations, LEAST_NEIGHBOUR_STATIONS))
+    longest = span_s / 2 / stride_s(cadence_s(sample.times_mjd_s))
+    return tuple(sorted([each for each in _STRIDES if each <= longest][:count])) or (1,)
 
 
 def uncertainties(
     family: Physical, estimate: Estimate, zeros: Values
 ) -> tuple[Values, tuple[str, ...]]:
-    """Return the sigma of each of the ionosphere's fields, and those that mostly follow their
-    prior.
-    """
+    """Return the sigmas of the ionosphere's fields, and those that mostly follow the prior."""
     ionosphere = family.ionosphere(estimate.values)
     names = [name for name in family.fields(estimate.values) if name not in zeros]
     jacobian = field_jacobian(family, estimate.values, names)

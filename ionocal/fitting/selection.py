@@ -59,7 +59,7 @@ class Candidates:
         self.estimates[family] = maximise(model, _PRECISION, to_beat)
 
     def walk_kernels(self, first: Physical, kernels: Sequence[str]) -> None:
-        """From a fitted family, try rougher kernels, and smoother ones if it then still leads."""
+        """Try rougher kernels than a fitted family's, and smoother ones if it still leads."""
         middle = kernels.index(first.kernel)
         self._walk(first, kernels[middle + 1 :])
         if self.leader == first:

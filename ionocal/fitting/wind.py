@@ -134,7 +134,7 @@ def _search(
 
 
 def _trial_winds() -> Floats:
-    """Rings whose spacing grows with speed, as the peak's width does not shrink with it."""
+    """Return winds on rings whose spacing grows with speed, as the peak's width does."""
     winds = [np.zeros((1, 2))]
     speed = _FINEST_M_PER_S
     while speed < _FASTEST_M_PER_S:
@@ -146,9 +146,9 @@ def _trial_winds() -> Floats:
 
 
 def _gains(family: Physical, values: Values, design: Design, winds: Floats) -> Floats:
-    """(wind, correlation): how much better the lagged covariance predicts each second slot."""
+    """Return the gain in log likelihood of the second slots, by (wind, trial correlation)."""
     covariance = family.covariances(values, design)(values)
-    covariance = covariance.hurried(design.rays, 0.01 * design.noise_mtecu.min() ** 2)
+    covariance = covariance.with_float32(design.rays, 0.01 * design.noise_mtecu.min() ** 2)
     first, second = (design[design.lag == lag] for lag in (0, 1))
     (whiten_a, white_a), (whiten_b, white_b) = (
         _whitened(covariance, each) for each in (first, second)
@@ -180,9 +180,7 @@ def _gains(family: Physical, values: Values, design: Design, winds: Floats) -> F
 
 
 def _whitened(covariance: Covariance, design: Design) -> tuple[Floats, Floats]:
-    """Return the whitening matrix of one lag, and its whitened values (row, window) with flags
-    filled.
-    """
+    """Return one lag's whitening matrix, and its whitened (row, window) values."""
     shifts = design.astrometry_arcsec * design.shift_columns
     matrix = (
         covariance.matrix(design.rays, design.rays)
@@ -195,7 +193,7 @@ def _whitened(covariance: Covariance, design: Design) -> tuple[Floats, Floats]:
 
 
 def _peaks(winds: Floats, gains: Floats, lag_s: float) -> list[Values]:
-    """Starts at the best trial, and at the best one well away from it if that is a rival."""
+    """Return starts at the best trial, and at a rival peak well away from it if there is one."""
     best = gains.max(axis=1)
     first = int(np.argmax(best))
     reach = 2 * _FINEST_M_PER_S + 0.6 * np.linalg.norm(winds[first])

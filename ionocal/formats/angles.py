@@ -27,7 +27,7 @@ _DOTTED = re.compile(r"([+-]?)(\d+)(\.)(\d\d?)\.(\d\d?(?:\.\d*)?)", re.ASCII)
 def parse_position(
     ra: str, dec: str, units: tuple[str, str] = ("deg", "deg")
 ) -> tuple[float, float]:
-    """In radians. `units` are those of bare numbers. Raises ValueError with the cause."""
+    """Return a position in radians, or raise ValueError. `units` are those of bare numbers."""
     ra_deg = _degrees(ra, units[0], hours=True)
     dec_deg = _degrees(dec, units[1], hours=False)
     if abs(ra_deg) > 360 + 1e-6:

@@ -19,7 +19,10 @@ from ionocal.formats.output import WriteError, replacing, write_text
 
 
 def digest(source: Path | str | None) -> str:
-    """Of a file's content, and quick on gigabytes; anything else stands for itself."""
+    """Return a digest of a file's content, quickly even for gigabytes.
+
+    Anything but a file stands for itself.
+    """
     if source is None or not Path(source).is_file():
         return str(source)
     total = 0
@@ -52,7 +55,10 @@ class Checkpoint:
 
 @contextmanager
 def checkpointing(output: Path, identity: Mapping[str, str], resume: bool) -> Iterator[Checkpoint]:
-    """The folder outlives an interrupted run if it holds finished work and the disk is sound."""
+    """Open a folder for finished work, and remove it when the run ends.
+
+    It outlives an interrupted run if it holds any work and the disk is sound.
+    """
     output = output.resolve()
     folder = output.with_name(f".{output.name[:200]}.resume")
     record = folder / "run.json"

@@ -39,7 +39,7 @@ class ScreenWriter:
     pixels: int
 
     def write(self, planes: Indices, first_pixel: int, values_mtecu: Floats) -> None:
-        """Values are (plane, station, pixel), with pixels in image order."""
+        """Write (plane, station, pixel) values, with pixels in image order."""
         for plane, screens in zip(planes, values_mtecu / MTECU_PER_TECU, strict=True):
             for station, values in enumerate(screens.astype(">f4")):
                 place = (int(plane) * self.stations + station) * self.pixels + first_pixel
@@ -57,7 +57,7 @@ def screen_writer(
     step_s: float,
     reference: str,
 ) -> Iterator[ScreenWriter]:
-    """A cube in TECU shaped (time, 1, station, y, x), at evenly spaced times."""
+    """Open a cube in TECU shaped (time, 1, station, y, x), at evenly spaced times."""
     header = fits.PrimaryHDU(np.zeros((1,) * 5, np.float32)).header
     (ra, dec), step_deg = np.degrees(grid.centre_rad), np.degrees(grid.step_rad)
     axes = [

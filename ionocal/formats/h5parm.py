@@ -19,7 +19,7 @@ _EARTH_RADII_KM = (6300, 6450)
 
 
 def text_of(value: Any) -> str:
-    """From any of the string types that HDF5 and its writers use."""
+    """Return the text in any of the string types that HDF5 and its writers use."""
     if isinstance(value, np.ndarray) and value.size:
         return ",".join(text_of(item) for item in value.ravel())
     if isinstance(value, bytes):
@@ -36,7 +36,7 @@ def soltab_kind(group: h5py.Group) -> str:
 
 
 def soltabs(file: h5py.File) -> dict[str, h5py.Group]:
-    """By `solset/soltab`."""
+    """Find the file's solution tables, by the key `solset/soltab`."""
     return {
         f"{set_name}/{name}": group
         for set_name, solset in file.items()
@@ -160,9 +160,7 @@ def listed_in(
     axis: str,
     read: Callable[[Path, h5py.Group, Sequence[str] | None], _Listed],
 ) -> _Listed:
-    """Return the stations or directions of a whole file: those of its first table that has the
-    axis.
-    """
+    """Return a file's stations or directions: those of its first table with that axis."""
     with opened(path) as file:
         groups = sorted(soltabs(file).values(), key=_precedence)
         for group in groups:

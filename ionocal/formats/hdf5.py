@@ -101,7 +101,7 @@ def require_readable(path: Path, dataset: h5py.Dataset, depth: int = 0) -> None:
 
 
 def _locate(dataset: h5py.Dataset, name: str, variable: str, beside: bool = True) -> Path | None:
-    """In the places where HDF5 looks."""
+    """Look for a linked file in the places where HDF5 looks."""
     home = Path(dataset.file.filename).parent
     prefixes = os.environ.get(variable, "").replace("${ORIGIN}", str(home)).split(os.pathsep)
     folders = [*map(Path, prefixes), *[home] * beside, Path()]

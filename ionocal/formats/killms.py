@@ -82,7 +82,15 @@ class KillMSFile:
             np.any(np.abs(records.read(rows, "G")[..., [0, 1], [1, 0]]) > 0) for rows in parts
         )
         spans = np.transpose(spans_s).astype(float)
-        return cls(path, records, masks, tec, spans, catalogue, has_cross_terms=crossed)
+        return cls(
+            path=path,
+            records=records,
+            masks=masks,
+            smoothed_tec=tec,
+            spans_s=spans,
+            catalogue=catalogue,
+            has_cross_terms=crossed,
+        )
 
     @property
     def directions(self) -> Directions:
@@ -94,12 +102,14 @@ class KillMSFile:
 
     @property
     def times_mjd_s(self) -> Floats:
-        """killMS stretches the first slot backwards and the last one forwards."""
+        """The slots' middles, without killMS's stretch of the first and the last slot."""
         start, end = self.spans_s.T.copy()
         usual_s = np.median((end - start)[1:-1]) if len(start) > 2 else 0.0
-        stretched = end - start > usual_s + _END_STRETCH_S / 2
-        start[0] += _END_STRETCH_S * (end[0] - start[0] > _END_STRETCH_S) * stretched[0]
-        end[-1] -= _END_STRETCH_S * (end[-1] - start[-1] > _END_STRETCH_S) * stretched[-1]
+        longest_s = max(usual_s + _END_STRETCH_S / 2, _END_STRETCH_S)
+        if end[0] - start[0] > longest_s:
+            start[0] += _END_STRETCH_S
+        if end[-1] - start[-1] > longest_s:
+            end[-1] -= _END_STRETCH_S
         return (start + end) / 2
 
     def read_gains(self, slots: Indices) -> Complexes:
@@ -113,7 +123,7 @@ class KillMSFile:
         return elements if self.has_cross_terms else elements[:, :, ::3]
 
     def table(self, kind: str) -> GainTable:
-        """Of `phase`, `amplitude` or, in a smoothed file, `tec`."""
+        """Return the table of `phase`, `amplitude` or, in a smoothed file, `tec`."""
         channels, stations, facets = self.records.dtype["G"].shape[:3]
         names, edges_hz = (npz.small_array(self.path, key) for key in _CARRIED[:2])
         if np.shape(names) != (stations,) or np.shape(edges_hz) != (channels, 2):
@@ -127,16 +137,16 @@ class KillMSFile:
         if np.any(np.diff(times) <= 0):
             raise InputError(f"{self.path}: its slots are not in order of time; merge again")
         return GainTable(
-            self.path,
-            "SolsTEC" if kind == "tec" else "Sols",
-            kind,
-            ("time", "freq", "ant", "dir", "pol"),
-            times,
-            band_hz,
-            tuple(map(text_of, names.tolist())),
-            self.directions.names,
-            FULL_JONES if self.has_cross_terms else DIAGONAL,
-            4 * channels * stations * facets,
+            path=self.path,
+            key="SolsTEC" if kind == "tec" else "Sols",
+            kind=kind,
+            axes=("time", "freq", "ant", "dir", "pol"),
+            times_mjd_s=times,
+            frequencies_hz=band_hz,
+            station_names=tuple(map(text_of, names.tolist())),
+            direction_names=self.directions.names,
+            polarisations=FULL_JONES if self.has_cross_terms else DIAGONAL,
+            values_per_slot=4 * channels * stations * facets,
             file=self,
         )
 
@@ -250,7 +260,7 @@ def _catalogue(like: KillMSFile, facets: Directions, nearest: Indices) -> np.nda
 
 
 def _phase_centre(like: KillMSFile) -> Floats:
-    """The file does not name it, but its directions' l, m and n are relative to it."""
+    """Return the phase centre, which the file only implies by its directions' l, m and n."""
     old, places = like.catalogue, like.directions.radec_rad
     if not {"l", "m"} <= set(old.dtype.names) or not np.any(old["l"]):
         return sky.field_centre(places)

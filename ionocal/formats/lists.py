@@ -40,7 +40,7 @@ def _role(heading: str, roles: tuple[str, ...]) -> str | None:
 
 
 def read_directions(path: Path) -> Directions:
-    """From a CSV file, DS9 regions, a makesourcedb sky model or an h5parm."""
+    """Read directions from a CSV file, DS9 regions, a makesourcedb sky model or an h5parm."""
     if hdf5.is_hdf5(path):
         directions = h5parm.listed_in(path, "source", "dir", h5parm.read_sources)
     elif path.suffix.lower() == ".npz" and npz.is_archive(path):
@@ -56,7 +56,7 @@ def read_directions(path: Path) -> Directions:
 
 
 def read_stations(source: str | Path) -> Stations:
-    """From a built-in array's name, a CSV file of name,x,y,z in ITRF metres, or an h5parm."""
+    """Read a built-in array, a CSV file of name,x,y,z in ITRF metres, or an h5parm's stations."""
     path = Path(source)
     if str(source).lower() in BUILT_IN_ARRAYS:
         path = Path(__file__).with_name(f"{str(source).lower()}.csv")
@@ -73,7 +73,7 @@ def read_stations(source: str | Path) -> Stations:
 
 
 def lofar_stations(path: Path, names: Sequence[str]) -> Stations:
-    """By name. Both ears of a core station, joined, are at their midpoint."""
+    """Look LOFAR stations up by name. The joined ears of a core station are at their midpoint."""
     known: dict[str, Floats] = {}
     for array in map(read_stations, BUILT_IN_ARRAYS):
         known |= dict(zip(array.names, array.itrf_km, strict=True))

@@ -68,15 +68,19 @@ def _segment(entry: dict[str, Any]) -> Segment:
     start_mjd_s = _number(entry["start_mjd_s"], "start_mjd_s", 0, 1e11)
     strides = [_number(n, "neighbour_strides", 1, 64) for n in entry.get("neighbour_strides", [1])]
     return Segment(
-        start_mjd_s,
-        _number(entry["end_mjd_s"], "end_mjd_s", start_mjd_s, 1e11),
-        _ionosphere(entry["ionosphere"]),
-        _noise(entry["noise"]),
-        _numbers(entry.get("uncertainties", {}), 0, 1e300),
-        _names(entry.get("unconstrained", [])),
-        tuple(sorted({1, *map(round, strides)})),
-        tuple(tuple(map(_ionosphere, group)) for group in entry.get("alternatives", []) if group),
-        tuple(_pair(span, "fitted_mjd_s", 1e11) for span in entry.get("fitted_mjd_s", [])),
+        start_mjd_s=start_mjd_s,
+        end_mjd_s=_number(entry["end_mjd_s"], "end_mjd_s", start_mjd_s, 1e11),
+        ionosphere=_ionosphere(entry["ionosphere"]),
+        noise=_noise(entry["noise"]),
+        uncertainties=_numbers(entry.get("uncertainties", {}), 0, 1e300),
+        unconstrained=_names(entry.get("unconstrained", [])),
+        neighbour_strides=tuple(sorted({1, *map(round, strides)})),
+        alternatives=tuple(
+            tuple(map(_ionosphere, group)) for group in entry.get("alternatives", []) if group
+        ),
+        fitted_mjd_s=tuple(
+            _pair(span, "fitted_mjd_s", 1e11) for span in entry.get("fitted_mjd_s", [])
+        ),
     )
 
 
@@ -92,15 +96,17 @@ def _noise(entry: dict[str, Any]) -> Noise:
     if not isinstance(follows_slots := entry.get("follows_slots", False), bool):
         raise ValueError(f"follows_slots is {follows_slots!r}, not true or false")
     return Noise(
-        _number(entry["level_mtecu"], "level_mtecu", 0, 1e9),
-        _numbers(entry.get("station_factors", {}), 0, 1e12),
-        _numbers(entry.get("facet_factors", {}), 0, 1e12),
-        _numbers(entry.get("facet_persistence", {}), 0, 0.999),
-        _names(entry.get("bad_stations", [])),
-        _names(entry.get("bad_facets", [])),
-        follows_slots,
-        {name: _pair(pair, name, 1e4) for name, pair in entry.get("offsets_arcsec", {}).items()},
-        _number(entry.get("astrometry_arcsec", 0), "astrometry_arcsec", 0, 1e4),
+        level_mtecu=_number(entry["level_mtecu"], "level_mtecu", 0, 1e9),
+        station_factors=_numbers(entry.get("station_factors", {}), 0, 1e12),
+        facet_factors=_numbers(entry.get("facet_factors", {}), 0, 1e12),
+        facet_persistence=_numbers(entry.get("facet_persistence", {}), 0, 0.999),
+        bad_stations=_names(entry.get("bad_stations", [])),
+        bad_facets=_names(entry.get("bad_facets", [])),
+        follows_slots=follows_slots,
+        offsets_arcsec={
+            name: _pair(pair, name, 1e4) for name, pair in entry.get("offsets_arcsec", {}).items()
+        },
+        astrometry_arcsec=_number(entry.get("astrometry_arcsec", 0), "astrometry_arcsec", 0, 1e4),
     )
 
 

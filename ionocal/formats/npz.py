@@ -44,7 +44,7 @@ def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def small_array(path: Path, key: str) -> Any:
-    """None if it is absent, or if it holds Python objects, which only a pickle could give."""
+    """Read a whole array; None if it is absent, or holds objects that would need a pickle."""
     with opened(path) as archive:
         if f"{key}.npy" not in archive.namelist():
             return None
@@ -92,7 +92,7 @@ class LargeArray:
 def array_writer(
     archive: zipfile.ZipFile, key: str, kind: np.dtype, shape: tuple[int, ...]
 ) -> Iterator[IO[bytes]]:
-    """A stream that takes the array's bytes."""
+    """Open a stream that takes the array's bytes."""
     with archive.open(f"{key}.npy", "w", force_zip64=True) as stream:
         header = {"descr": npy.dtype_to_descr(kind), "fortran_order": False, "shape": shape}
         npy.write_array_header_1_0(stream, header)

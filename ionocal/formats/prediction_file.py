@@ -80,7 +80,7 @@ def prediction_writer(
     for table, kind in (INSTRUMENT_TABLES[name] for name in instrument):
         tables[table] = TableSpec(kind, axes)
     if band and "spectrum_rad" in instrument:
-        order = ("time", "freq", "ant", *["pol"] * bool(band.polarisations))
+        order = ("time", "freq", "ant", "pol") if band.polarisations else ("time", "freq", "ant")
         tables["instrument000"] = TableSpec("phase", axes, band=band, order=order)
     attributes = {
         "ionocal_command": command,

@@ -23,7 +23,7 @@ def looks_like_skymodel(text: str) -> bool:
 
 
 def read_sources(path: Path) -> Floats:
-    """(source, 3): RA and declination in radians, and flux."""
+    """Read each source's RA and declination in radians and its flux, as (source, 3)."""
     if not looks_like_skymodel(text := read_text(path)):
         raise InputError(f"{path}: has no makesourcedb format line; give a sky model")
     sources = [source for members in _patches(path, text)[1].values() for source in members]
@@ -57,7 +57,10 @@ def _patches(
 
 
 def parse_skymodel(path: Path, text: str) -> Directions:
-    """A patch lies where its own row says, or else at its sources' flux-weighted mean."""
+    """Return a sky model's patches.
+
+    A patch lies where its own row says, or else at its sources' flux-weighted mean.
+    """
     stated, sources = _patches(path, text)
     places = []
     for name, members in sources.items():
@@ -141,7 +144,7 @@ def _rows(path: Path, text: str) -> list[tuple[int, dict[str, str]]]:
 
 
 def _bare_units(path: Path, rows: list[tuple[int, dict[str, str]]]) -> tuple[str, str]:
-    """A bare number is radians to DP3 but degrees to LSMTool, so only its size can tell."""
+    """Tell the unit of bare numbers by their size: DP3 takes radians, but LSMTool degrees."""
     doubtful = None
     for number, row in rows:
         for column, most_rad in (("ra", 2 * np.pi), ("dec", np.pi / 2)):

@@ -75,19 +75,19 @@ class SolTab:
         distinct = distinct[np.r_[True, np.diff(distinct) > _SAME_TIME_S]]
         stations = {name: index for index, name in enumerate(dict.fromkeys(names("ant")))}
         return cls(
-            path,
-            key,
-            h5parm.soltab_kind(group),
-            axes,
-            distinct,
-            axis("freq").astype(float),
-            tuple(stations),
-            names("dir"),
-            names("pol") or _usual_polarisations(axes, group["val"].shape),
-            group["val"].size // len(times),
-            h5parm.text_of(group["val"].attrs.get("HISTORY000")),
-            np.searchsorted(distinct, times, side="right") - 1,
-            np.array([stations[name] for name in names("ant")]),
+            path=path,
+            key=key,
+            kind=h5parm.soltab_kind(group),
+            axes=axes,
+            times_mjd_s=distinct,
+            frequencies_hz=axis("freq").astype(float),
+            station_names=tuple(stations),
+            direction_names=names("dir"),
+            polarisations=names("pol") or _usual_polarisations(axes, group["val"].shape),
+            values_per_slot=group["val"].size // len(times),
+            history=h5parm.text_of(group["val"].attrs.get("HISTORY000")),
+            slot_of_row=np.searchsorted(distinct, times, side="right") - 1,
+            station_of_row=np.array([stations[name] for name in names("ant")]),
         )
 
     @property
@@ -102,12 +102,15 @@ class SolTab:
         return Band(self.frequencies_hz, self.polarisations[:: 3 if four else 1])
 
     def read(self, slots: Indices, dataset: str = "val") -> Floats:
-        """(time, freq, pol, station, direction), with NaN for flags. Cross terms are left out."""
+        """Read (time, freq, pol, station, direction) values, without the cross terms.
+
+        NaN is a flag.
+        """
         values = self.read_all_polarisations(slots, dataset)
         return values[:, :, ::3] if values.shape[2] == 4 else values
 
     def read_all_polarisations(self, slots: Indices, dataset: str = "val") -> Floats:
-        """In single precision if the file has no more than that."""
+        """Read the cross terms too, in single precision if the file has no more than that."""
         wanted, inverse = np.unique(slots, return_inverse=True)
         rows = np.flatnonzero(np.isin(self.slot_of_row, wanted))
         picked = slice(rows[0], rows[-1] + 1) if np.ptp(rows) == len(rows) - 1 else rows
@@ -167,7 +170,7 @@ def _usual_polarisations(axes: tuple[str, ...], shape: tuple[int, ...]) -> tuple
 
 
 def _is_positive(weights: Floats) -> Mask:
-    """In size. NumPy is slow with half precision, so its bits are compared."""
+    """Return where a size is above zero. Half precision is slow, so its bits are compared."""
     if weights.dtype != np.float16:
         return np.abs(weights) > 0
     bits = weights.view(np.uint16) & 0x7FFF

@@ -58,7 +58,7 @@ def plain_signs(text: str) -> str:
 
 
 def parse_number(text: str) -> float:
-    """With a decimal point or comma, and with thousands separators where those are unambiguous."""
+    """Parse a number with a decimal point or comma, and any unambiguous thousands separators."""
     plain = plain_signs(text)
     if (grouped := _GROUPED.fullmatch(plain)) and not _NUMBER.fullmatch(plain):
         plain = plain.replace(grouped[1], "")

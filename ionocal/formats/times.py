@@ -56,7 +56,7 @@ def select_slots(path: Path, times_mjd_s: Floats, time_range: str | None) -> Ind
 
 
 def wanted_times(request: str, input_mjd_s: Floats) -> Floats:
-    """From a step in seconds, an h5parm, or a text file with one time on each line."""
+    """Return the times from a step in seconds, an h5parm, or a file with one on each line."""
     path = Path(request)
     if hdf5.is_hdf5(path):
         with hdf5.opened(path) as file:

@@ -75,7 +75,7 @@ class Table:
     group: h5py.Group
 
     def write(self, slots: Indices, values: Floats, first_direction: int = 0) -> None:
-        """Values are (slot, [freq, pol,] station, direction), at ascending slots. NaN is a flag."""
+        """Write (slot, [freq, pol,] station, direction) values at rising slots. NaN is a flag."""
         if not len(slots):
             return
         values = values[:, None, None] if values.ndim == 3 else values
@@ -106,7 +106,7 @@ def h5parm_writer(
     attributes: Mapping[str, str],
     folder: Path | None = None,
 ) -> Iterator[dict[str, Table]]:
-    """The `antenna` and `source` tables are those of the first soltab."""
+    """Open a new h5parm. Its `antenna` and `source` tables are those of the first soltab."""
     for spec in tables.values():
         check_names(path, "station", spec.axes.stations.names)
         check_names(path, "direction", spec.axes.directions.names)

@@ -27,7 +27,7 @@ def posterior_for_residuals(
 ) -> LowRankPosterior:
     allowed = tolerance * design.noise_mtecu**2
     finest = max(roughness_mtecu2(covariance, design.rays), allowed.min())
-    covariance = covariance.hurried(design.rays, _ROUNDING_SHARE * finest)
+    covariance = covariance.with_float32(design.rays, _ROUNDING_SHARE * finest)
     return LowRankPosterior(factorise(covariance, design.rays, allowed), design)
 
 
@@ -36,7 +36,7 @@ def posterior_for_targets(
 ) -> Posterior:
     # Rounding does no harm while it is far below the field's own finest structure.
     roughness = roughness_mtecu2(covariance, design.rays)
-    covariance = covariance.hurried(design.rays, _ROUNDING_SHARE * roughness)
+    covariance = covariance.with_float32(design.rays, _ROUNDING_SHARE * roughness)
     # A smooth field is known far better than the noise, and needs few pivots.
     allowed = tolerance * design.noise_mtecu**2
     allowed = np.minimum(allowed, allowed / 60 + 4 * roughness)
@@ -47,7 +47,7 @@ def posterior_for_targets(
 
 
 def _pivot_share(covariance: Covariance, design: Design, allowed_mtecu2: Floats) -> float:
-    """Among the rows in the middle of the field, which are the likeliest to be redundant."""
+    """Return the share of pivots among the field's central rows, the likeliest to be redundant."""
     directions = design.rays.direction
     distance = np.linalg.norm(directions - directions.mean(axis=0), axis=1)
     rows = np.flatnonzero(distance <= np.sort(distance)[:_PROBE_ROWS][-1])

@@ -32,7 +32,10 @@ class Unevenness:
     noise_change: Floats | None  # (window, row): the noise variance times the log of its ratio
 
     def widening(self, influence: Floats, variance: Floats) -> Floats:
-        """Exact for flags. Noise counts as a power law, whose exponent is its share."""
+        """Return the (window, target) factor on the variance.
+
+        It is exact for flags. Noise counts as a power law, whose exponent is its share.
+        """
         lost = [
             linear.column_squares(linear.lower_times(gap.whitener, influence[gap.rows]))
             for gap in self.gaps
@@ -52,6 +55,8 @@ class Conditional:
     weights: Floats  # (window, pivot): a target's mean is these times its covariance with pivots
     uncertainty: Uncertainty
     unevenness: Unevenness | None
+    measured_rays: dict[bytes, int]  # by `Rays.fingerprints`: a column of `denoised_mtecu`
+    denoised_mtecu: Floats  # (window, measured ray)
 
     @classmethod
     def of(
@@ -68,13 +73,17 @@ class Conditional:
             ],
             change.astype(np.float32) if change.any() else None,
         )
+        rays = posterior.design.rays
+        own = (posterior.design.lag == 0) & ~rays.is_pool
         return cls(
-            posterior.covariance,
-            posterior.pivots,
-            posterior.truncated,
-            posterior.weights(windows),
-            posterior.uncertainty(rows),
-            unevenness if len(rows) else None,
+            covariance=posterior.covariance,
+            pivots=posterior.pivots,
+            truncated=posterior.truncated,
+            weights=posterior.weights(windows),
+            uncertainty=posterior.uncertainty(rows),
+            unevenness=unevenness if len(rows) else None,
+            measured_rays={key: column for column, key in enumerate(rays[own].fingerprints())},
+            denoised_mtecu=posterior.denoised(windows)[:, own],
         )
 
     def for_windows(self, windows: Indices) -> Conditional:
@@ -82,17 +91,31 @@ class Conditional:
         if uneven:
             change = None if uneven.noise_change is None else uneven.noise_change[windows]
             uneven = Unevenness([uneven.gaps[i] for i in windows], change)
-        return replace(self, weights=self.weights[windows], unevenness=uneven)
+        return replace(
+            self,
+            weights=self.weights[windows],
+            unevenness=uneven,
+            denoised_mtecu=self.denoised_mtecu[windows],
+        )
 
     def as_if_even(self) -> Conditional:
-        """The same means, and one variance for all windows."""
+        """Return a copy with the same means, and one variance for all windows."""
         return replace(self, unevenness=None)
 
     def means(self, targets: Rays) -> Floats:
-        return linear.product(self.weights, self.covariance.matrix(self.pivots, targets))
+        """Return the (window, target) means. Those along measured rays are known already."""
+        columns = np.array([self.measured_rays.get(key, -1) for key in targets.fingerprints()])
+        new = columns < 0
+        means = np.empty((len(self.weights), len(targets)))
+        means[:, ~new] = self.denoised_mtecu[:, columns[~new]]
+        if new.any():
+            means[:, new] = linear.product(
+                self.weights, self.covariance.matrix(self.pivots, targets[new])
+            )
+        return means
 
     def differences(self, targets: Rays, reference: int, directions: int) -> Moments:
-        """For a grid of targets, less the reference station."""
+        """Return the moments of a (station, direction) grid of targets, less the reference."""
         cross = self.covariance.matrix(self.pivots, targets)
         by_station = cross.reshape(len(cross), -1, directions)
         by_station -= by_station[:, reference, None].copy()
@@ -122,7 +145,7 @@ class Conditional:
         return self.predict(cross, prior_variance.ravel(), mixed)
 
     def predict(self, cross: Floats, prior_variance: Floats, mixed: Mixer = np.asarray) -> Moments:
-        """For targets that are mixed from rays with this covariance with the pivots."""
+        """Return the moments of sums of rays that have this covariance with the pivots."""
         mean = mixed(linear.product(self.weights, cross))
         uneven = self.unevenness
         variance, influence = self.uncertainty.of(cross, prior_variance, uneven is None, mixed)

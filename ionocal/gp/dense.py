@@ -45,11 +45,11 @@ class DensePosterior(Posterior):
     def precision(self, a: Indices, b: Indices) -> Floats:
         return self._precision[np.ix_(a, b)]
 
-    def pulls(self, values_mtecu: Floats) -> Floats:
+    def alpha(self, values_mtecu: Floats) -> Floats:
         return linear.product(values_mtecu, self._precision)
 
     def weights(self, windows: Conditioned) -> Floats:
-        return windows.pulls
+        return windows.alpha
 
     def uncertainty(self, rows: Indices) -> Uncertainty:
         return _Uncertainty(self._factor, self.design.own_variance.astype(np.float32), rows)

@@ -82,7 +82,7 @@ class Design:
         return np.hstack([offsets, self.astrometry_arcsec * self.shift_columns])
 
     def rows(self, windows: Floats | Mask) -> Floats:
-        """(window, row) from an array of windows."""
+        """Pick the (window, row) values out of an array of whole windows."""
         return windows.reshape(len(windows), -1)[:, self.cells].astype(float, copy=False)
 
     def windows(self, rows: Floats | Mask) -> Floats:
@@ -96,9 +96,7 @@ class Design:
         return sparse.csr_array(sparse.diags_array(self.own_variance) + shared @ shared.T)
 
     def noise_precision(self, extra_variance: Floats) -> sparse.csr_array:
-        """Return the inverse of the noise covariance plus a diagonal, by Sherman-Morrison in each
-        cell.
-        """
+        """Invert the noise covariance plus a diagonal, by Sherman-Morrison in each cell."""
         own = sparse.diags_array(1 / (self.own_variance + extra_variance))
         shared = self._shared_noise()
         weighted = own @ shared

@@ -59,8 +59,9 @@ def hold_out(
     order = np.concatenate(groups)
     blocks = [posterior.precision(rows, rows) for rows in groups]
     distance_km = np.linalg.norm(design.rays.origin_km, axis=1)
-    prediction, variance, noise = np.full((3, *windows.pulls.shape), np.nan)
+    prediction, variance, noise = np.full((3, *windows.alpha.shape), np.nan)
     base = np.full((len(prediction), design.shape[2]), -1)
+    least_values = 1 if by_station else 2  # a facet's offset takes up one
     for window, gap in enumerate(windows.gaps if len(groups) > 1 else ()):
         coupling = linear.lower_times(gap.whitener, posterior.precision(gap.rows, order))
         couplings = np.split(coupling, np.cumsum([len(rows) for rows in groups])[:-1], axis=1)
@@ -71,12 +72,12 @@ def hold_out(
             kept = rows[known]
             coupling = coupling[:, known]
             main = design.lag[rows[known]] == 0
-            if main.sum() < 2 - by_station:
+            if main.sum() < least_values:
                 continue
             precision = block[known][:, known] - linear.product(coupling.T, coupling)
             precision[np.diag_indices_from(precision)] += posterior.flag_precision[kept]
             covariance = linear.inverse_from_cholesky(linear.cholesky(precision))
-            residual = np.einsum("ij,j", covariance, windows.pulls[window, kept])
+            residual = np.einsum("ij,j", covariance, windows.alpha[window, kept])
             prediction[window, rows] = windows.filled_mtecu[window, rows]
             prediction[window, kept] -= residual
             # The flagged rows were filled in with the help of those that are now held out.

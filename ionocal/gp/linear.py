@@ -25,7 +25,7 @@ def _routine(name: str, arguments: int) -> Callable[..., None]:
 
 
 def _call(name: str, like: Floats, *arguments: Any) -> None:
-    """In the precision of `like`. Everything goes by reference, as Fortran wants."""
+    """Call a routine in the precision of `like`, with everything by reference for Fortran."""
     kinds: dict[type, Any] = {str: "S1", int: np.intc, float: like.dtype}
     held = [np.array(x, kinds[type(x)]) if type(x) in kinds else x for x in arguments]
     if not all(x.flags.forc and x.dtype in (like.dtype, np.intc, "S1") for x in held):
@@ -35,7 +35,7 @@ def _call(name: str, like: Floats, *arguments: Any) -> None:
 
 
 def _as_stored(a: Floats) -> tuple[Floats, bool]:
-    """A C-ordered array, and whether it holds the transpose of `a`."""
+    """Return a C-ordered array, and whether it holds the transpose of `a`."""
     flipped = a.flags.f_contiguous and not a.flags.c_contiguous
     return np.ascontiguousarray(a.T if flipped else a), flipped
 
@@ -53,7 +53,7 @@ def product(a: Floats, b: Floats) -> Floats:
 
 
 def gram(a: Floats, onto: Floats | None = None) -> Floats:
-    """The lower triangle of a @ a.T, added to that of `onto` in place if it is given."""
+    """Return the lower triangle of a @ a.T, added to that of `onto` in place if it is given."""
     (size, inner), out = a.shape, np.zeros((len(a), len(a))) if onto is None else onto
     a, flipped = _as_stored(a)
     _call("syrk", a, "U", "TN"[flipped], size, inner, 1.0, a, a.shape[1], 1.0, out, size)
@@ -69,7 +69,7 @@ def _in_place(name: str, matrix: Floats, *flags: str) -> Floats:
 
 
 def cholesky(matrix: Floats) -> Floats:
-    """The lower factor, from the lower triangle, which it may overwrite."""
+    """Return the lower factor. Only the lower triangle is read, and it may be overwritten."""
     factor = _in_place("potrf", matrix)
     _call(
         "laset",
@@ -86,7 +86,10 @@ def cholesky(matrix: Floats) -> Floats:
 
 
 def pivoted_cholesky(matrix: Floats, tolerance: float) -> tuple[Floats, Indices]:
-    """The transposed factor (rank, size) of the reordered matrix, and the order. Overwrites."""
+    """Return the reordered matrix's transposed (rank, size) factor, and the order.
+
+    The matrix is overwritten.
+    """
     size, order = len(matrix), np.zeros(len(matrix), np.intc)
     rank, status = np.zeros((), np.intc), np.zeros((), np.intc)
     _call(

@@ -91,7 +91,7 @@ class LowRankPosterior(Posterior):
         mirror(shared[None])
         return own - shared
 
-    def pulls(self, values_mtecu: Floats) -> Floats:
+    def alpha(self, values_mtecu: Floats) -> Floats:
         if self._whole is not None:
             return linear.product(values_mtecu, self._whole)
         explained = linear.product(linear.product(values_mtecu, self._gain), self._gain.T)

@@ -55,7 +55,7 @@ def _extend(
     tolerance: Floats,
     pivots: Indices,
 ) -> tuple[Indices, Floats]:
-    """New pivots from among the candidates, and their rows of features."""
+    """Return new pivots from among the candidates, and their rows of features."""
     among = rays[candidates]
     unexplained = covariance.matrix(among, among)
     if len(pivots):
@@ -85,9 +85,7 @@ def _extend(
 
 
 def roughness_mtecu2(covariance: Covariance, rays: Rays) -> float:
-    """Return the variance of a well-surrounded ray that all parallel rays together leave
-    unexplained.
-    """
+    """Return the variance of a well-surrounded ray that all parallel rays leave unexplained."""
     parallel = rays[
         np.all(rays.direction == rays.direction[0], axis=1) & (rays.time_s == rays.time_s[0])
     ]

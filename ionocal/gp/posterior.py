@@ -37,18 +37,18 @@ class Gaps:
 class Conditioned:
     """Windows with their flags filled in."""
 
-    pulls: Floats  # (window, row): P y
+    alpha: Floats  # (window, row): P y, as Rasmussen and Williams name it
     filled_mtecu: Floats  # (window, row)
     gaps: list[Gaps]
 
     def updated(self, windows: Indices, newer: "Conditioned") -> "Conditioned":
-        pulls = self.pulls.copy()
+        alpha = self.alpha.copy()
         filled = self.filled_mtecu.copy()
         gaps = list(self.gaps)
-        pulls[windows], filled[windows] = newer.pulls, newer.filled_mtecu
+        alpha[windows], filled[windows] = newer.alpha, newer.filled_mtecu
         for window, gap in zip(windows, newer.gaps, strict=True):
             gaps[window] = gap
-        return Conditioned(pulls, filled, gaps)
+        return Conditioned(alpha, filled, gaps)
 
 
 class Uncertainty(Protocol):
@@ -79,16 +79,16 @@ class Posterior(ABC):
         """Return the block P[a, b]."""
 
     @abstractmethod
-    def pulls(self, values_mtecu: Floats) -> Floats:
-        """P times each window's values."""
+    def alpha(self, values_mtecu: Floats) -> Floats:
+        """Return P times each window's values."""
 
     @abstractmethod
     def weights(self, windows: Conditioned) -> Floats:
-        """(window, pivot): a target's mean is these times its covariance with the pivots."""
+        """Return (window, pivot) weights, which turn a target's covariances into its mean."""
 
     @abstractmethod
     def uncertainty(self, rows: Indices) -> Uncertainty:
-        """With the weights of these rows."""
+        """Return what the targets' variances need, with the weights of these rows."""
 
     @property
     def variance_dtype(self) -> type:
@@ -107,9 +107,9 @@ class Posterior(ABC):
         noise_ratios: Floats | None = None,
         gaps: list[Gaps] | None = None,
     ) -> Conditioned:
-        """On (window, row) values with NaN for flags, whose noise is the design's times a ratio.
+        """Condition on (window, row) values, whose noise is the design's times a ratio.
 
-        The gaps of an earlier call with the same flags save their factorisation.
+        NaN is a flag. The gaps of an earlier call with the same flags save their factorisation.
         """
         gaps = gaps or [self._gaps(np.flatnonzero(np.isnan(window))) for window in values_mtecu]
         filled = self._filled(np.nan_to_num(values_mtecu), gaps)
@@ -117,60 +117,67 @@ class Posterior(ABC):
             own_gaps = [gaps[window] for window in uneven]
             ratios = np.where(np.isnan(values_mtecu), 1, noise_ratios)[uneven]
             filled[uneven] = self._equivalent(filled[uneven], own_gaps, ratios)
-        return Conditioned(self.pulls(filled), filled, gaps)
+        return Conditioned(self.alpha(filled), filled, gaps)
+
+    def denoised(self, windows: Conditioned) -> Floats:
+        """Return the (window, row) mean along the design's own rays.
+
+        It is the values less what noise and nuisances explain, so it takes no ray integral.
+        """
+        nuisances = self.design.nuisance_columns
+        noise_mtecu = (self.design.noise_covariance() @ windows.alpha.T).T
+        return windows.filled_mtecu - noise_mtecu - windows.alpha @ nuisances @ nuisances.T
 
     def log_evidence(self, values_mtecu: Floats) -> float:
-        """Return the log density of the values' differences between stations, for independent
-        noise.
-        """
+        """Return the log density of the differences between stations, for independent noise."""
         windows = self.condition(values_mtecu)
         known = np.isfinite(values_mtecu)
         offsets = sum(len(np.unique(self.design.offset[rows])) for rows in known)
         determinant = len(known) * self.log_determinant - 2 * sum(
             np.log(np.diag(gap.whitener)).sum() for gap in windows.gaps
         )
-        misfit = np.sum(windows.filled_mtecu * windows.pulls)
+        misfit = np.sum(windows.filled_mtecu * windows.alpha)
         constant = (known.sum() - offsets) * np.log(2 * np.pi)
         return -(misfit + determinant + constant - offsets * np.log(OFFSET_VARIANCE_MTECU2)) / 2
 
     def _filled(self, values: Floats, gaps: list[Gaps]) -> Floats:
-        """Overwrites the values."""
+        """Fill the flagged values in place, with what the others predict."""
         if any(len(gap.rows) for gap in gaps):
-            for window, pulls, gap in zip(values, self.pulls(values), gaps, strict=True):
-                whitened = np.einsum("ij,j", gap.whitener, pulls[gap.rows])
+            for window, alpha, gap in zip(values, self.alpha(values), gaps, strict=True):
+                whitened = np.einsum("ij,j", gap.whitener, alpha[gap.rows])
                 window[gap.rows] -= np.einsum("ji,j", gap.whitener, whitened)
         return values
 
     def _equivalent(self, filled: Floats, gaps: list[Gaps], ratios: Floats) -> Floats:
-        """Values that give, under the design's noise, the mean that these give under their own.
+        """Return values that give, under the design's noise, the mean of these under their own.
 
         Their own noise adds D to the covariance. Conjugate gradients, preconditioned with P,
-        solve for the pulls x, and the answer is the values less D x.
+        solve for the alpha x, and the answer is the values less D x.
         """
         noise = self.design.noise_covariance()
 
-        def excess(pulls: Floats) -> Floats:
-            return ratios * (noise @ (ratios * pulls).T).T - (noise @ pulls.T).T
+        def excess(alpha: Floats) -> Floats:
+            return ratios * (noise @ (ratios * alpha).T).T - (noise @ alpha.T).T
 
         def inner(a: Floats, b: Floats) -> Floats:
             return np.einsum("ij,ij->i", a, b)[:, None] + 1e-30
 
-        pulls = self.pulls(filled)
-        residual = -excess(pulls)
+        alpha = self.alpha(filled)
+        residual = -excess(alpha)
         size = np.ones((len(filled), 1))
-        direction, unsolved = np.zeros((2, *pulls.shape))  # the latter is P⁻¹ times the former
+        direction, unsolved = np.zeros((2, *alpha.shape))  # the latter is P⁻¹ times the former
         for _ in range(_MOST_ITERATIONS):
-            solved = self.pulls(self._filled(residual.copy(), gaps))
+            solved = self.alpha(self._filled(residual.copy(), gaps))
             size, before = inner(residual, solved), size
             direction = solved + size / before * direction
             unsolved = residual + size / before * unsolved
             image = unsolved + excess(direction)
             step = size / inner(direction, image)
-            pulls = pulls + step * direction
+            alpha = alpha + step * direction
             residual = residual - step * image
             if size.max() < _SOLVED * len(self.design):
                 break
-        return self._filled(filled - excess(pulls), gaps)
+        return self._filled(filled - excess(alpha), gaps)
 
     def _gaps(self, rows: Indices) -> Gaps:
         if not len(rows):

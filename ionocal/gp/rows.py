@@ -15,13 +15,13 @@ from ionocal.physics.geometry import spread_out
 from ionocal.solutions import Floats, Mask
 
 NEIGHBOUR_STATIONS = 25
-_LEAST_NEIGHBOUR_STATIONS = 16
+LEAST_NEIGHBOUR_STATIONS = 16
 NEIGHBOUR_ROWS = 2400  # for all lags together, where there is more than one on each side
 _EVEN_NOISE = 0.02  # smaller relative differences in noise are not worth an iteration
 
 
 def window_values(measured: Measurements, windows: Windows) -> Floats:
-    """(window, lag, station, facet). A value that several of its slots hold counts once."""
+    """Return the (window, lag, station, facet) values. One that several slots hold counts once."""
     values = measured.tec_mtecu[windows.slots]
     solve = measured.solve[windows.slots]
     values[windows.slots < 0] = np.nan
@@ -39,13 +39,13 @@ def thinned_neighbours(measured: Measurements, values_mtecu: Floats) -> Floats:
         count = max(NEIGHBOUR_STATIONS, int(live.sum()) // 4)
         if lags > 2:
             affordable = NEIGHBOUR_ROWS // (lags * len(measured.facets))
-            count = int(np.clip(affordable, _LEAST_NEIGHBOUR_STATIONS, count))
+            count = int(np.clip(affordable, LEAST_NEIGHBOUR_STATIONS, count))
         values_mtecu[:, 1:, band & ~thin_stations(measured.stations_km, live, count)] = np.nan
     return values_mtecu
 
 
 def thin_stations(stations_km: Floats, among: Mask, count: int) -> Mask:
-    """Mostly stations that are far apart, and a few of the rest for the short baselines."""
+    """Choose mostly stations that are far apart, and a few of the rest for short baselines."""
     candidates = np.flatnonzero(among)
     if len(candidates) <= count:
         return among
@@ -63,7 +63,7 @@ def make_design(
     values_mtecu: Floats | None = None,
     time_mjd_s: float | None = None,
 ) -> Design:
-    """Of the cells that have a value in some window, with the typical noise of each.
+    """Return the design of the cells that have a value in some window, with their typical noise.
 
     By default the values are the windows' own, and the geometry is that of their mean time.
     """
@@ -82,21 +82,21 @@ def make_design(
     typical = np.exp(pattern + np.nan_to_num(levels).reshape(-1, 1, 1))
     vectors = rays.direction.reshape(lags, stations, facets, 3)[:, 0]
     shifts_mtecu = measured.scene.shifts_mtecu(vectors, measured.frequencies_hz, pooled=True)
-    persistence = noise.persistence(measured.facets) * (lags > 1)
+    persistence = noise.persistence(measured.facets) if lags > 1 else np.zeros(facets)
     return Design(
-        (lags, stations, facets),
-        cells,
-        rays[cells],
-        values.reshape(len(values), -1)[:, cells],
-        typical.ravel()[cells],
-        persistence[cells % facets],
-        shifts_mtecu[:, :stations].reshape(-1, 2)[cells],
-        noise.astrometry_arcsec,
+        shape=(lags, stations, facets),
+        cells=cells,
+        rays=rays[cells],
+        values_mtecu=values.reshape(len(values), -1)[:, cells],
+        noise_mtecu=typical.ravel()[cells],
+        persistence=persistence[cells % facets],
+        shifts_mtecu=shifts_mtecu[:, :stations].reshape(-1, 2)[cells],
+        astrometry_arcsec=noise.astrometry_arcsec,
     )
 
 
 def noise_ratios(measured: Measurements, noise: Noise, windows: Windows, design: Design) -> Floats:
-    """(window, row): each value's own noise, over that of its row."""
+    """Return each (window, row) value's own noise, over that of its row."""
     ratios = design.rows(measured.sigma_mtecu(noise)[windows.slots]) / design.noise_mtecu
     return np.where(np.isnan(design.values_mtecu) | (np.abs(ratios - 1) < _EVEN_NOISE), 1, ratios)
 

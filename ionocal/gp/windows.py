@@ -46,7 +46,7 @@ def stride_s(cadence: float) -> float:
 
 
 def reach_s(cadence: float, strides: Sequence[int]) -> float:
-    """No slot further than this from a predicted time is used for it."""
+    """Return how far from a predicted time a slot may lie and still be used for it."""
     if not strides:
         return cadence / 2 + _OFFSET_STEP_S
     return max(LONGEST_GAP_S, (max(strides) + _SLACK_STRIDES + 1) * stride_s(cadence))
@@ -55,7 +55,7 @@ def reach_s(cadence: float, strides: Sequence[int]) -> float:
 def arrange(
     wanted_s: Floats, times_s: Floats, live: Indices, cadence: float, strides: Sequence[int]
 ) -> list[Windows]:
-    """From the live slots, with neighbours at these strides. A time may be left without."""
+    """Make windows of the live slots, with neighbours at these strides. A time may get none."""
     windows = {
         member: _window(time_s, times_s[live], cadence, strides)
         for member, time_s in enumerate(wanted_s)

@@ -80,7 +80,7 @@ class BlockResult:
     expected: Expected | None = None
     held_out: HeldOutTec | None = None
     examined: int = 0  # how many values the outliers are among
-    mended: int = 0  # how many of the outliers were whole wraps off, and are used
+    unwrapped: int = 0  # how many of the outliers were whole wraps off, and are used
     failure: str = ""
     truncated: bool = False
     narrow_sigma: bool = False  # whether an alternative ionosphere failed, and is not in sigma
@@ -227,10 +227,10 @@ class _BlockRun:
         result = self.result
         given = cut(np.isfinite(self.prepared.given.tec_mtecu[slots]))
         kept = cut(interpolant.kept)
-        mended = cut(self.prepared.mended[slots])
-        result.outliers[interpolant.windows.members] = given & (~kept | mended)
+        unwrapped = cut(self.prepared.unwrapped[slots])
+        result.outliers[interpolant.windows.members] = given & (~kept | unwrapped)
         result.examined += int(given.sum())
-        result.mended += int(np.sum(kept & mended))
+        result.unwrapped += int(np.sum(kept & unwrapped))
 
     def _check(self, interpolant: Interpolant) -> None:
         if not interpolant.checked:

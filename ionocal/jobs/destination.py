@@ -43,7 +43,15 @@ class Destination:
                 raise InputError(
                     f"{path}: several files are written, so name a folder, with a / at its end"
                 )
-            return cls(path, False, [path], [], extra_regions, None, figures)
+            return cls(
+                output=path,
+                is_folder=False,
+                solutions=[path],
+                carried=[],
+                regions=extra_regions,
+                model=None,
+                figures=figures,
+            )
         names = [path / name for name in _distinct_names([*solutions, *carry])]
         return cls(
             output=path,

@@ -64,7 +64,7 @@ class PredictionFile:
         return table.band if table else None
 
     def instrument(self, slots: Indices) -> dict[str, Floats]:
-        """The terms are the same in all directions, but may be flagged in some."""
+        """Read the stations' own terms, which all directions share but some may have flagged."""
         found = {}
         for name, (table, _) in INSTRUMENT_TABLES.items():
             if table in self.others:
@@ -108,7 +108,7 @@ def directions_of(path: Path, soltab: str | None) -> Directions:
 
 
 def frequency_grid_hz(request: str) -> Floats:
-    """From START:STOP:COUNT in Hz, or from the longest frequency axis of an h5parm."""
+    """Return the channels of START:STOP:COUNT in Hz, or an h5parm's longest frequency axis."""
     if parts := re.fullmatch(r"([-+.\de]+):([-+.\de]+):(\d{1,9})", request.strip(), re.IGNORECASE):
         try:
             grid = np.linspace(float(parts[1]), float(parts[2]), min(int(parts[3]), 10**6))

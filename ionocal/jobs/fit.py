@@ -133,7 +133,7 @@ def fit_model(
 
 
 def plain_family(samples: Sequence[Measurements], layer: str) -> Physical:
-    """With the terms that the shape of the data allows, and none of the further ones."""
+    """Return the family with the terms that the data's shape allows, and no further ones."""
     sample = samples[0]
     slots = sum(len(each.times_mjd_s) for each in samples)
     stations, facets = (

@@ -80,7 +80,7 @@ def _on_grid(request: Request, times_mjd_s: Floats) -> Request:
 def plot_movie(
     request: Request, model: Model, runner: Runner, stations: Indices, path: Path
 ) -> None:
-    """Each screen is shown about its own mean, on a scale that a few slots of the night set."""
+    """Draw each slot's screens about their own means, on a scale that a few slots set."""
     source, times = request.source, request.source.times_mjd_s
     request, usable = _on_grid(request, times), np.flatnonzero(request.survey.usable_slots)
 
@@ -119,17 +119,19 @@ def plot_summary(
         oriented(each.ionosphere, scene.site, axes.times_mjd_s[0]) for each in model.segments
     )
     run = summary.Run(
-        title,
-        iso(axes.times_mjd_s[0]),
-        axes,
-        model,
-        figures,
-        report.doubts,
-        report.coverage,
-        report.expected,
-        report.probes,
-        scene.distance_km,
-        np.array([diffractive_scales_km(each, axes.frequency_hz) for each in ionospheres]),
-        new_facets,
+        title=title,
+        start=iso(axes.times_mjd_s[0]),
+        input_axes=axes,
+        model=model,
+        figures=figures,
+        doubts=report.doubts,
+        coverage=report.coverage,
+        expected=report.expected,
+        probes=report.probes,
+        distances_km=scene.distance_km,
+        diffractive_km=np.array(
+            [diffractive_scales_km(each, axes.frequency_hz) for each in ionospheres]
+        ),
+        new_facets=new_facets,
     )
     save(summary.page(run), path)

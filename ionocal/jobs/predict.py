@@ -91,16 +91,23 @@ def make_request(
     if not quietly:
         _warn_about_targets(source, found, axes, scene, own_facets >= 0)
     settings = Settings(
-        scene,
-        found.screening,
-        cadence,
-        choose_reference(stations, found, reference),
-        axes.directions.take(evenly(len(axes.directions), MOST_PROBES)),
-        found.instrument,
-        fill_stations,
+        scene=scene,
+        screening=found.screening,
+        cadence_s=cadence,
+        reference=choose_reference(stations, found, reference),
+        probes=axes.directions.take(evenly(len(axes.directions), MOST_PROBES)),
+        instrument=found.instrument,
+        fill_stations=fill_stations,
         bridge=fill_stations or times_mjd_s is not None,
     )
-    return Request(source, found, axes, settings, np.where(pixels, -1, own_facets), noise)
+    return Request(
+        source=source,
+        survey=found,
+        axes=axes,
+        settings=settings,
+        own_facets=np.where(pixels, -1, own_facets),
+        noise=noise,
+    )
 
 
 def choose_reference(stations: Stations, found: Survey, name: str | None) -> int:
@@ -241,13 +248,13 @@ def collect(request: Request, model: Model, runner: Runner) -> tuple[Prediction,
                 values
             )
     prediction = Prediction(
-        axes,
-        mean,
-        sigma,
-        request.reference_name,
-        model,
-        request.input_axes,
-        outliers,
+        axes=axes,
+        mean_mtecu=mean,
+        sigma_mtecu=sigma,
+        reference=request.reference_name,
+        model=model,
+        input_axes=request.input_axes,
+        outliers=outliers,
         **instrument,
         band=request.source.band,
     )
@@ -294,14 +301,14 @@ def _block(request: Request, segment: Segment, slots: Indices, targets: Indices)
     inputs = np.flatnonzero(near & request.survey.usable_slots)
     others = [each for each in request.other_bands if each.covers(wanted).any()]
     return Block(
-        request.settings,
-        segment,
-        request.source.read(inputs) if len(inputs) else None,
-        [each.measure(available[inputs]) for each in others if len(inputs)],
-        inputs,
-        slots,
-        wanted,
-        int(targets[0]),
-        request.axes.directions.take(targets),
-        request.own_facets[targets],
+        settings=request.settings,
+        segment=segment,
+        solutions=request.source.read(inputs) if len(inputs) else None,
+        other_bands=[each.measure(available[inputs]) for each in others if len(inputs)],
+        input_slots=inputs,
+        slots=slots,
+        times_mjd_s=wanted,
+        first_target=int(targets[0]),
+        targets=request.axes.directions.take(targets),
+        own_facets=request.own_facets[targets],
     )

@@ -41,7 +41,7 @@ class Report:
         self.persistence = 0.0
         self.bad: dict[str, set[str]] = {}  # the stations and the facets that the model leaves out
         self.outliers = np.zeros(input_axes.shape[1:], int)  # counts by station and facet
-        self.examined = self.mended = self.predicted = 0
+        self.examined = self.unwrapped = self.predicted = 0
         self.median_sigma_mtecu = np.full(len(axes.times_mjd_s), np.nan)
         self.failures: list[dict[str, str]] = []
         self.truncated = self.narrow_sigma = False
@@ -62,7 +62,7 @@ class Report:
         if len(outliers := block.outliers_by_input_slot()[1]):
             self.outliers += outliers.sum(axis=0)
         self.examined += block.examined
-        self.mended += block.mended
+        self.unwrapped += block.unwrapped
         self.losses = added(self.losses, block.losses)
         self.coverage = added(self.coverage, block.coverage)
         self.expected = added(self.expected, block.expected)
@@ -184,7 +184,7 @@ class Report:
             "outliers": {
                 "count": int(self.outliers.sum()),
                 "share": self.outliers.sum() / max(self.examined, 1),
-                "mended_wraps": self.mended,
+                "mended_wraps": self.unwrapped,
                 "by_station": counts(self.input_axes.stations.names, 1),
                 "by_facet": counts(self.input_axes.directions.names, 0),
             },

@@ -73,7 +73,7 @@ def station_order(source: SolutionSet, request: str | None) -> Stations:
 
 
 def regular_runs(times_mjd_s: Floats) -> list[Indices]:
-    """A FITS time axis is linear, so a gap or a change of pace starts a new run."""
+    """Cut the times at every gap or change of pace, as a FITS time axis is linear."""
     cadence = cadence_s(times_mjd_s)
     starts = [0]
     for slot in range(1, len(times_mjd_s)):
@@ -88,7 +88,7 @@ def regular_runs(times_mjd_s: Floats) -> list[Indices]:
 
 
 def screen_paths(path: Path, runs: int) -> list[tuple[Path, Path]]:
-    """Of the mean and the sigma of each run."""
+    """Return the paths of each run's mean and sigma."""
     stems = [path.stem] if runs == 1 else [f"{path.stem}-{run:03d}" for run in range(runs)]
     return [(path.with_stem(stem), path.with_stem(f"{stem}.sigma")) for stem in stems]
 

@@ -119,7 +119,7 @@ def start_of(model: Model) -> float:
 
 
 def thinned(stations: Stations, least_km: float) -> Stations:
-    """Without the stations that lie within a distance of an earlier one that is kept."""
+    """Leave out the stations that lie within a distance of an earlier one that is kept."""
     separation_km = distances(stations.itrf_km, stations.itrf_km)
     kept = [0]
     for station in range(1, len(stations)):
@@ -216,9 +216,9 @@ def _true_slots(
                 rng,
             )
             noise = segment.noise
-            sigma_mtecu = noise.sigma_mtecu(setup.stations, observed.directions) * (
-                noise.level_mtecu > 0
-            )
+            sigma_mtecu = noise.sigma_mtecu(setup.stations, observed.directions)
+            if noise.level_mtecu == 0:  # and so without the floor that a fit needs
+                sigma_mtecu = np.zeros_like(sigma_mtecu)
         tec = draw.tec_mtecu(scene.grid(vectors[slot % 64], elapsed_s[slot]))
         yield tec.reshape(len(scene.stations_km), -1), sigma_mtecu, vectors[slot % 64]
 
@@ -237,7 +237,7 @@ def simulate_in_memory(setup: Setup) -> Simulation:
 
 
 def companion_paths(path: Path) -> tuple[Path, Path]:
-    """Of the truth, and of the list of held-out directions."""
+    """Return the paths of the truth, and of the list of held-out directions."""
     return path.with_name(f"{path.stem}.truth.h5"), path.with_name(f"{path.stem}.targets.csv")
 
 

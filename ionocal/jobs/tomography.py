@@ -25,7 +25,10 @@ def tomogram(
     shape: tuple[int, int],
     runner: Runner,
 ) -> Tomogram:
-    """On `shape` = (cells along a side, heights), in a box that holds every calibrator's ray."""
+    """Reconstruct the electron density in a box that holds every calibrator's ray.
+
+    `shape` is the number of cells along a side, and that of heights.
+    """
     if len(slots) * shape[0] ** 2 * shape[1] > _MOST_VOXELS:
         raise InputError(
             f"the cube would pass {_MOST_VOXELS:.0e} voxels; lower --size or --heights"
@@ -59,4 +62,13 @@ def tomogram(
         conditional = condition_slot(source, found, model, float(times[index]))
         mean[index, inside], sigma[index, inside] = density(conditional, points_km)
     centre_km = scene.site.centre_itrf_km
-    return Tomogram(times, east_km, north_km, height_km, mean, sigma, layers[0].layer, centre_km)
+    return Tomogram(
+        times_mjd_s=times,
+        east_km=east_km,
+        north_km=north_km,
+        height_km=height_km,
+        mean_per_m3=mean,
+        sigma_per_m3=sigma,
+        layer=layers[0].layer,
+        centre_itrf_km=centre_km,
+    )

@@ -111,7 +111,7 @@ def expected_of(
 
 
 def _capped(errors: Complexes) -> Complexes:
-    """No amplitude counts as more wrong than the opposite phase, nor does a cross term."""
+    """Cap the errors of amplitudes and cross terms at that of the opposite phase."""
     return errors * (np.pi / np.fmax(np.abs(errors), np.pi)).astype(np.float32)
 
 

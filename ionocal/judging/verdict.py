@@ -69,7 +69,7 @@ class Symptoms:
 
 
 def judge_prediction(losses: Losses | None, symptoms: Symptoms, near: Mask) -> Verdict:
-    """A prediction helped if it beats both rivals by more than held-out facets scatter.
+    """Return the verdict: it helped if it beats both rivals by more than the facets scatter.
 
     Only the `near` stations count, as international ones see an ionosphere of their own.
     """

@@ -35,7 +35,10 @@ class Companion:
         return self.table.kind == "phase" and self.table.values_per_cell > 1
 
     def read(self, main: SolTab, times_mjd_s: Floats) -> Floats:
-        """(time, freq, pol, station, facet) on the main table's axes. Absent stations are 0."""
+        """Read (time, freq, pol, station, facet) values on the main table's axes.
+
+        Absent stations get 0.
+        """
         table = self.table
         values = table.read(nearest(table.times_mjd_s, times_mjd_s))
         if self.by_facet:
@@ -131,7 +134,7 @@ def _differs_by_facet(table: SolTab) -> bool:
 
 
 def _repeats(main: SolTab, table: SolTab) -> bool:
-    """All zero, or the TEC table in other units, as DP3's gaincal writes it."""
+    """Return whether a table is all zero, or the TEC in other units as DP3's gaincal has it."""
     values = _probe(table)
     if table.matches(main) and values.shape[1:3] == (1, 1) and table.kind == "phase":
         copy = _probe(main)[:, :1, :1] * RAD_HZ_PER_MTECU * MTECU_PER_TECU
@@ -177,7 +180,7 @@ def with_companions(
 
 
 def _common(values: Floats) -> Floats:
-    """(time, station): what the facets clearly share, and else zero."""
+    """Return the (time, station) part that the facets clearly share, and else zero."""
     middle = robust.median(values, axis=2)
     spread = robust.scatter(values - middle, axis=2)
     count = np.isfinite(values).sum(axis=2, keepdims=True)
@@ -186,7 +189,10 @@ def _common(values: Floats) -> Floats:
 
 
 def _common_angle(phase_rad: Floats) -> Floats:
-    """Relative to the most complete station, as each facet's own offset is arbitrary."""
+    """Return the angle that the facets share, relative to the most complete station.
+
+    Each facet's own offset is arbitrary.
+    """
     complete = np.argmax(np.isfinite(phase_rad).sum(axis=2), axis=1)
     relative = phase_rad - np.nan_to_num(phase_rad[np.arange(len(phase_rad)), complete])[:, None]
     middle = np.angle(np.nansum(np.exp(1j * relative), axis=2, keepdims=True))

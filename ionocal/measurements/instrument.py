@@ -16,7 +16,7 @@ _NOTABLE_LOSS = 0.01
 def instrument_rad(
     terms: Mapping[str, Floats], band: Band | None, frequencies_hz: Floats
 ) -> Floats:
-    """(time, freq, pol, station), or what broadcasts to that."""
+    """Return the stations' own phases, in a shape that broadcasts to (time, freq, pol, station)."""
     total = np.zeros((1, len(frequencies_hz), 1, 1))
     if "phase_rad" in terms:
         total = total + np.nan_to_num(terms["phase_rad"])[:, None, None]
@@ -34,7 +34,7 @@ def instrument_rad(
 
 
 def _resampled(spectrum_rad: Floats, known_hz: Floats, wanted_hz: Floats) -> Floats:
-    """Along straight lines, without the mean slope: a clock turns faster than channels follow."""
+    """Interpolate phases without their mean slope, as a clock turns faster than channels follow."""
     if len(known_hz) < 2:
         return np.nan_to_num(spectrum_rad)
     order = np.argsort(known_hz)
@@ -55,7 +55,7 @@ def _resampled(spectrum_rad: Floats, known_hz: Floats, wanted_hz: Floats) -> Flo
 
 
 def phases_rad(tec_mtecu: Floats, common_rad: Floats, frequencies_hz: Floats) -> Floats:
-    """(time, freq, pol, station, direction)."""
+    """Return the (time, freq, pol, station, direction) phases."""
     rates = (RAD_HZ_PER_MTECU / frequencies_hz)[:, None, None, None]
     return wrap(tec_mtecu[:, None, None] * rates + common_rad[..., None])
 
@@ -63,7 +63,7 @@ def phases_rad(tec_mtecu: Floats, common_rad: Floats, frequencies_hz: Floats) ->
 def warn_if_coarse(
     tec_mtecu: Floats, clock_s: Floats | None, frequencies_hz: Floats, centre_hz: float
 ) -> None:
-    """An imager gives each channel of the data the nearest frequency's phase."""
+    """Warn if the channels are too wide, as an imager takes the nearest frequency's phase."""
     # One frequency may have to serve a whole band, which is about a third of its centre wide.
     widths_hz = (
         np.gradient(frequencies_hz) if len(frequencies_hz) > 1 else np.array([centre_hz / 3])

@@ -82,7 +82,7 @@ class JointGrid:
         return replace(self, frequencies_hz=frequencies_hz, places=places)
 
     def rows(self, slots: Indices) -> Iterator[tuple[int, Indices, Indices]]:
-        """For each piece in these rising slots, yield its number, its rows and their places."""
+        """Yield the number, the rows and their places of each piece in these rising slots."""
         for number, places in enumerate(self.places):
             if len(rows := np.flatnonzero(np.isin(places.slot_of_row, slots))):
                 yield number, rows, np.searchsorted(slots, places.slot_of_row[rows])

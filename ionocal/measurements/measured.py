@@ -23,9 +23,10 @@ _BY_SLOT = (
     "wrap_mtecu",
     "solve",
     "carried_mtecu",
-    "loudness",
+    "slot_noise_factors",
 )
 _LEAST_FAST_FACETS = 6
+_LEAST_FACETS_FOR_COMMON = 3  # with fewer, the common TEC is all that there is to model
 _SMEARED_SHARE = 0.7  # of sigma, which is half the variance
 _NOTABLE_RAD = 0.25
 _USELESS_SIGMA_RATIO = 10.0  # a value this much noisier than is usual for it, in its slot
@@ -47,7 +48,7 @@ class Measurements:
     solve: Indices  # slots that hold one and the same value have the same number here
     # (slot, station): taken out of all of a station's values, and to be added to its predictions.
     carried_mtecu: Floats
-    loudness: Floats  # (slot,): the noise, over that of the model
+    slot_noise_factors: Floats  # (slot,): the noise, over that of the model
     has_instrument: bool  # if so, a station's common TEC is only right together with that
 
     @classmethod
@@ -73,27 +74,31 @@ class Measurements:
             repeated[:, station] = repeated[:, group].any(axis=1)
             if sigma_mtecu is not None:
                 sigma_mtecu[:, station] = robust.median(sigma_mtecu[:, group], axis=1)[:, 0]
+        tec_mtecu = robust.centred(np.where(reset_facets(tec_mtecu), np.nan, tec_mtecu))
+        if _instrument_hides_common_tec(solutions):
+            tec_mtecu, common_mtecu = _without_common_tec(tec_mtecu)
+            carried_mtecu += common_mtecu[:, owner]
         wraps = (
             wrap_mtecu(solutions.frequency_hz)
             if solutions.wrap_mtecu is None
             else solutions.wrap_mtecu
         )
         return cls(
-            scene.tied(owner),
-            screening,
-            solutions.stations,
-            solutions.directions,
-            np.full(len(solutions.directions), solutions.frequency_hz),
-            solutions.times_mjd_s,
-            robust.centred(np.where(reset_facets(tec_mtecu), np.nan, tec_mtecu)),
-            sigma_mtecu,
-            np.broadcast_to(
+            scene=scene.tied(owner),
+            screening=screening,
+            stations=solutions.stations,
+            facets=solutions.directions,
+            frequencies_hz=np.full(len(solutions.directions), solutions.frequency_hz),
+            times_mjd_s=solutions.times_mjd_s,
+            tec_mtecu=tec_mtecu,
+            given_sigma_mtecu=sigma_mtecu,
+            wrap_mtecu=np.broadcast_to(
                 np.nan_to_num(wraps, nan=wrap_mtecu(solutions.frequency_hz)), tec_mtecu.shape
             ),
-            np.cumsum(~repeated, axis=0),
-            carried_mtecu,
-            np.ones(len(tec_mtecu)),
-            _has_instrument(solutions.spectrum_rad),
+            solve=np.cumsum(~repeated, axis=0),
+            carried_mtecu=carried_mtecu,
+            slot_noise_factors=np.ones(len(tec_mtecu)),
+            has_instrument=_has_instrument(solutions.spectrum_rad),
         )
 
     @property
@@ -129,7 +134,7 @@ class Measurements:
         return float(self.times_mjd_s.mean())
 
     def rays(self, time_mjd_s: float, offsets_s: Floats) -> list[Rays]:
-        """Of all cells, at each offset from a time."""
+        """Return the rays of all cells, at each offset from a time."""
         cells = len(self.stations) * len(self.facets)
         vectors = self.scene.sky(self.facets, time_mjd_s + offsets_s)
         grids = (self.scene.grid(*pair) for pair in zip(vectors, offsets_s, strict=True))
@@ -163,7 +168,7 @@ class Measurements:
             self,
             tec_mtecu=self.cut(joint.tec_mtecu),
             carried_mtecu=joint.carried_mtecu[:, : len(self.stations)],
-            loudness=joint.loudness,
+            slot_noise_factors=joint.slot_noise_factors,
         )
 
     def smeared(self, sigma_mtecu: Floats) -> Mask:
@@ -194,7 +199,9 @@ class Measurements:
 
     def sigma_mtecu(self, noise: Noise) -> Floats:
         """Return each value's noise: the largest of the model's, the input's own and its smear."""
-        sigma_mtecu = noise.sigma_mtecu(self.stations, self.facets) * self.loudness[:, None, None]
+        sigma_mtecu = (
+            noise.sigma_mtecu(self.stations, self.facets) * self.slot_noise_factors[:, None, None]
+        )
         if self.screening.smear_mtecu is not None:
             sigma_mtecu = np.fmax(sigma_mtecu, self.screening.smear_mtecu)
         if self.given_sigma_mtecu is None:
@@ -212,8 +219,35 @@ def _has_instrument(spectrum_rad: Floats | None) -> bool:
     """Noise passes for an instrument now and then, but neither for long nor by much."""
     if spectrum_rad is None:
         return False
-    sizes = np.nan_to_num(robust.mean(spectrum_rad**2, axis=(1, 2)))[:, 0, 0] ** 0.5
+    sizes = _instrument_rms_rad(spectrum_rad)
     return bool(np.any(np.mean(sizes > 0, axis=0) > 0.5) or sizes.max() > _NOTABLE_RAD)
+
+
+def _instrument_rms_rad(spectrum_rad: Floats) -> Floats:
+    """Return the (slot, station) size of the phases that are not TEC."""
+    return np.nan_to_num(robust.mean(spectrum_rad**2, axis=(1, 2)))[:, 0, 0] ** 0.5
+
+
+def _instrument_hides_common_tec(solutions: Solutions) -> bool:
+    """Return whether only the differences between facets can be taken for the ionosphere.
+
+    Beside a clock or a large bandpass many wraps fit alike, and the TEC that a station has in all
+    directions jumps between them from slot to slot.
+    """
+    if solutions.spectrum_rad is None or len(solutions.directions) < _LEAST_FACETS_FOR_COMMON:
+        return False
+    lasting_rad = np.median(_instrument_rms_rad(solutions.spectrum_rad), axis=0)
+    return bool(lasting_rad.max() > _NOTABLE_RAD)
+
+
+def _without_common_tec(tec_mtecu: Floats) -> tuple[Floats, Floats]:
+    """Return the values less each station's median over the facets, and that (slot, station)."""
+    common_mtecu = np.zeros(tec_mtecu.shape[:2])
+    for _ in range(2):  # the facets' offsets are only right once the stations are level
+        median_mtecu = np.nan_to_num(robust.median(tec_mtecu, axis=2))
+        tec_mtecu = robust.centred(tec_mtecu - median_mtecu)
+        common_mtecu += median_mtecu[..., 0]
+    return tec_mtecu, common_mtecu
 
 
 def _is_informative(sigma_mtecu: Floats) -> Mask:

@@ -106,12 +106,12 @@ def joined(main: Measurements, others: Sequence[Measurements]) -> Measurements:
         np.r_[band, np.zeros(len(extra_km), int)],
     )
     screening = Screening(
-        owner,
-        np.concatenate([each.screening.misfit for each in parts]),
-        np.concatenate([each.screening.doubtful for each in parts]),
-        main.screening.levelled,
-        main.screening.partly_tied,
-        _block_diagonal([_smear_mtecu(each)[None] for each in parts], 0.0)[0],
+        owner=owner,
+        misfit=np.concatenate([each.screening.misfit for each in parts]),
+        doubtful=np.concatenate([each.screening.doubtful for each in parts]),
+        levelled=main.screening.levelled,
+        partly_tied=main.screening.partly_tied,
+        smear_mtecu=_block_diagonal([_smear_mtecu(each)[None] for each in parts], 0.0)[0],
     )
     sigmas = [each.given_sigma_mtecu for each in parts]
     filled = [

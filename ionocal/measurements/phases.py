@@ -151,7 +151,7 @@ def _concentrations(residuals: Complexes, known: Floats, weights: Floats) -> Flo
     usual = np.nan_to_num(robust.median(np.where(counts > 1, variance, np.nan), axis=0))
     variance = np.maximum(variance, usual / 2) + _BEST_SCATTER_RAD**2
     squared = np.exp(-variance)
-    return (counts > 0) * (squared / -np.expm1(-variance) + 1e-6)
+    return np.where(counts > 0, squared / -np.expm1(-variance) + 1e-6, 0)
 
 
 def _prior(tec_mtecu: Floats, weights: Floats, wrap_mtecu: float) -> dict[str, Any]:
@@ -186,11 +186,11 @@ def _polished(slot: _Slot, tec_mtecu: Floats, residual_rad: Floats) -> dict[str,
     rates = slot.rad_per_mtecu
     count, first, second = ((slot.known @ rates**power).astype(float) for power in range(3))
     second[count == 0] = np.nan
-    pull = residual_rad @ rates
-    squares = np.einsum("sfc,sfc->sf", residual_rad, residual_rad) - pull**2 / second
+    slope = residual_rad @ rates
+    squares = np.einsum("sfc,sfc->sf", residual_rad, residual_rad) - slope**2 / second
     variance = np.maximum(squares, 0) / np.maximum(count - 1, 1)
     return {
-        "tec_mtecu": tec_mtecu + pull / second,
+        "tec_mtecu": tec_mtecu + slope / second,
         "sigma_mtecu": np.sqrt(variance / second).astype(np.float32),
         "misfit_rad": np.sqrt(variance).astype(np.float32),
         "bend_rad": residual_rad @ np.sign(rates - rates.mean()) / np.float32(len(rates)),

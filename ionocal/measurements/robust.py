@@ -26,16 +26,16 @@ def scatter(values: Floats, axis: int | tuple[int, ...] | None = None) -> Floats
 
 
 def centred(tec_mtecu: Floats) -> Floats:
-    """Relative to each facet's median station, which forgets how the input was referenced."""
+    """Subtract each facet's median station, which forgets how the input was referenced."""
     return tec_mtecu - median(tec_mtecu, axis=-2)
 
 
 def extent(values: Floats, axis: int) -> Floats:
-    """From the least finite value to the greatest, keeping dimensions; NaN without any."""
+    """Return the range of the finite values, keeping dimensions; NaN without any."""
     return np.fmax.reduce(values, axis, keepdims=True) - np.fmin.reduce(values, axis, keepdims=True)
 
 
 def mean(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> Floats:
-    """Of the finite values, keeping dimensions; NaN, and no warning, without any."""
+    """Return the mean of the finite values, keeping dimensions; NaN, quietly, without any."""
     count = np.isfinite(values).sum(axis, keepdims=True)
     return np.nansum(values, axis, keepdims=True) / np.where(count, count, np.nan)

@@ -76,7 +76,10 @@ class Screening:
         )
 
     def dead(self, tec_mtecu: Floats) -> Mask:
-        """(slot, station). Of stations that are equal in every facet, one at most is alive."""
+        """Return (slot, station) where a station is dead.
+
+        Of stations that are equal in every facet, one at most is alive.
+        """
         dead = is_zero(tec_mtecu) & (self.misfit > 1)
         tied = np.bincount(self.owner, minlength=len(self.owner))[self.owner] > 1
         for slot, flags in zip(tec_mtecu, dead, strict=True):
@@ -121,7 +124,7 @@ def referenced(tec_mtecu: Floats) -> Floats:
 
 
 def reset_facets(tec_mtecu: Floats) -> Mask:
-    """(slot, 1, facet): where all stations are equal, which is a reset, or a single value."""
+    """Return (slot, 1, facet) where all stations are equal: a reset, or a single value."""
     return robust.extent(tec_mtecu, axis=1) <= SAME_MTECU
 
 
@@ -159,8 +162,7 @@ def _identical_groups(slot: Floats, owner: Indices) -> list[Indices]:
 
 
 def _misfit(values: Floats, station: int, peers: Mask, stations_km: Floats, leading: bool) -> float:
-    """Return a station's differences from the others, against those between others equally far
-    apart.
+    """Return a station's differences from others, over those of others equally far apart.
 
     A dead station is unlike its neighbours, or else far too like distant stations. The second
     is not held against a leading station, as a stretched ionosphere can look like that.
@@ -192,7 +194,10 @@ def _misfit(values: Floats, station: int, peers: Mask, stations_km: Floats, lead
 
 
 def _shared_noise(values: Floats, stations_km: Floats) -> float:
-    """What the first of these stations share, over the noise. A true reference leaves its own."""
+    """Return what the first of these stations share, over the noise.
+
+    A true reference leaves its own noise in all of them.
+    """
     separation_km = distances(stations_km, stations_km) + np.tril(np.full(len(stations_km), np.inf))
     first, second = np.unravel_index(np.argsort(separation_km, axis=None)[:3], separation_km.shape)
     noise = robust.scatter(values[:, first] - values[:, second]).item() / np.sqrt(2)
@@ -202,9 +207,7 @@ def _shared_noise(values: Floats, stations_km: Floats) -> float:
 
 
 def _ratios(values: Floats, stations_km: Floats) -> tuple[float, float]:
-    """Return how unlike its nearest neighbours the first station is, and how much too like all
-    others.
-    """
+    """Return how unlike its neighbours the first station is, and how much too like the rest."""
     sizes = np.array(
         [robust.scatter(values - own[:, None], (0, 2)).ravel() for own in values.swapaxes(0, 1)]
     )

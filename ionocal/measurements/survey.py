@@ -104,7 +104,7 @@ def unusable(found: Survey) -> str | None:
 
 
 def survey(source: SlotSource, whole: bool = True) -> Survey:
-    """Unless it is to be `whole`, of only a few runs of slots."""
+    """Find what is usable in the solutions: in all slots if `whole`, and else in a few runs."""
     scene = Scene.of(source.stations)
     times = source.times_mjd_s
     runs = np.split(np.arange(len(times)), np.arange(_RUN_SLOTS, len(times), _RUN_SLOTS))

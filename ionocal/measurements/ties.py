@@ -17,8 +17,10 @@ _MOST_VALUES = 480  # for each station
 
 
 def find_ties(runs: list[Floats], held: list[Mask], stations_km: Floats) -> tuple[Indices, bool]:
-    """From runs of consecutive (slot, station, facet) values: the station that stands for each
-    one, and whether some tie holds only for the changes from slot to slot.
+    """Return the station that stands for each one, and whether a tie is only partial.
+
+    A partial tie holds only for the changes from slot to slot. The input is runs of consecutive
+    (slot, station, facet) values.
 
     `held` marks the values that repeat their previous slot. Those do not change alike because of
     a tie, but because their solve is slow.
@@ -75,7 +77,7 @@ def _tight_groups(slots: Floats, stations_km: Floats) -> list[Indices]:
 
 
 def _apart(slots: Floats) -> Floats:
-    """(station, station): the size of their differences, in the slots where those are smallest."""
+    """Return the size of each pair of stations' differences, in the slots where it is least."""
     facets = np.flatnonzero(np.isfinite(slots).any(axis=(0, 1)))
     slots = slots[:, :, facets[evenly(len(facets), max(1, _MOST_VALUES // len(slots)))]]
     rows = []
@@ -89,7 +91,7 @@ def _apart(slots: Floats) -> Floats:
 
 
 def _contiguous(alike: np.ndarray, stations_km: Floats) -> Indices:
-    """Those of a set that fill a patch of the array. Dead stations are alike too, but scattered."""
+    """Return those of a set that fill a patch of the array. Dead ones are alike, but scattered."""
     distance_km = np.linalg.norm(stations_km - np.median(stations_km[alike], axis=0), axis=1)
     outwards = np.argsort(distance_km, kind="stable")
     inside = outwards[: np.argmax(np.cumsum(np.where(alike[outwards], 1, -3.1))) + 1]

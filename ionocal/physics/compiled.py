@@ -50,7 +50,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @cache
 def _source_digest(path: Path) -> str:
-    """Of a module and of all in this package that it imports, since any of it may be inlined."""
+    """Digest a module and all that it imports from this package, as any may be inlined."""
     found = [path]
     for module in found:
         found += [file for file in _imported_files(module) if file not in found]
@@ -93,7 +93,7 @@ def _power_of_half(_context: Any, kind: Any) -> Any:
 
 @cast(Any, intrinsic)
 def use_wide_vectors(_context: Any) -> Any:
-    """In the calling function. LLVM stops at 256 bits unless it is asked, even where 512 exist."""
+    """Let the calling function use vectors of 512 bits; LLVM stops at 256 unless it is asked."""
 
     def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
@@ -112,7 +112,7 @@ def aligned_zeros(rows: int, columns: int, kind: Any) -> Floats:
 
 @inlined
 def polynomial(terms: tuple[Any, ...], x: float) -> float:
-    """With the highest power first."""
+    """Evaluate a polynomial whose coefficients start with the highest power."""
     value = terms[0] * x + terms[1]
     for term in terms[2:]:
         value = value * x + term

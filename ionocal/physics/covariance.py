@@ -31,7 +31,7 @@ class Covariance:
         return [term for term in self.terms if isinstance(term, FedTerm)]
 
     def matrix(self, a: Rays, b: Rays) -> Floats:
-        """Tile by tile, so that the terms are added up while they are in the cache."""
+        """Return the matrix, made in tiles so that the terms add up while in the cache."""
         if len(a) * len(b) <= _TILE_ENTRIES:
             return self._tile(a, b)
         side = max(math.isqrt(_TILE_ENTRIES), _TILE_ENTRIES // min(len(a), len(b)))
@@ -89,11 +89,11 @@ class Covariance:
         sums = {key: pooling.averaged(part) for key, part in sums.items()}
         return sums.pop(""), sums
 
-    def hurried(self, rays: Rays, slack_mtecu2: float) -> Covariance:
-        """In single precision wherever its rounding stays below the slack, for rays like these."""
+    def with_float32(self, rays: Rays, max_error_mtecu2: float) -> Covariance:
+        """Return a copy that uses float32 for each term whose rounding, on these rays, is small."""
         return Covariance(
             [
-                replace(term, single=term.rounding_mtecu2(rays) < slack_mtecu2)
+                replace(term, single=term.rounding_mtecu2(rays) < max_error_mtecu2)
                 if isinstance(term, FedTerm)
                 else term
                 for term in self.terms

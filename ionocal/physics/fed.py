@@ -47,7 +47,7 @@ _AIRY_LIMIT = np.float32(9**3)
 
 @inlined
 def _eq(q: float) -> tuple[float, float]:
-    """Like those below, the deficit and its derivative."""
+    """Return the deficit and its derivative, as the kernels below do too."""
     left, gone = decay(q)
     return gone, left
 
@@ -82,7 +82,7 @@ def _kolmogorov(z: float) -> tuple[float, float]:
 def add_deficits(
     code: int, q: Floats, weight: tuple[float, float, float], p: Floats, total: Floats, count: int
 ) -> None:
-    """Each with a weight that is a quadratic in p. Overwrites q.
+    """Add up deficits, each with a weight that is a quadratic in p. This overwrites q.
 
     Short loops, with the choice outside them and one array to write, vectorise best.
     """

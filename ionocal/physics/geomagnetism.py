@@ -38,7 +38,7 @@ def _last_date() -> datetime:
 
 
 def oriented(ionosphere: Ionosphere, site: Site, time_mjd_s: float) -> Ionosphere:
-    """With the field in the layer above the array, if it needs a field and has none."""
+    """Give an ionosphere the field above the array, if it needs a field and has none."""
     angles = ionosphere.field_inclination_deg, ionosphere.field_declination_deg
     if ionosphere.elongation == 1 or None not in angles:
         return ionosphere

@@ -57,11 +57,18 @@ class Rays:
 
     @classmethod
     def grid(cls, stations_km: Floats, directions: Floats, earth_radius_km: float = 6365.0) -> Rays:
-        """From every station in every direction, the direction varying fastest."""
+        """Return the rays from every station in every direction, which varies fastest."""
         station = np.repeat(np.arange(len(stations_km)), len(directions))
         direction = np.tile(directions, (len(stations_km), 1))
         time_s = np.zeros(len(station))
-        return cls(stations_km[station], direction, time_s, station, stations_km, earth_radius_km)
+        return cls(
+            origin_km=stations_km[station],
+            direction=direction,
+            time_s=time_s,
+            station=station,
+            stations_km=stations_km,
+            earth_radius_km=earth_radius_km,
+        )
 
     def __len__(self) -> int:
         return len(self.station)
@@ -86,6 +93,11 @@ class Rays:
 
     def at(self, time_s: float) -> Rays:
         return replace(self, time_s=np.full(len(self), time_s))
+
+    def fingerprints(self) -> list[bytes]:
+        """Return a key for each ray, which rays of one station, direction and time share."""
+        table = np.column_stack([self.station, self.direction.round(10), self.time_s])
+        return [row.tobytes() for row in table]
 
     @property
     def is_pool(self) -> Mask:
@@ -119,9 +131,7 @@ class Rays:
         return self.elevation_sine > HORIZON_SINE
 
     def reach(self, layer: str, height_km: float) -> tuple[Floats, Floats]:
-        """Return the distance along each ray to a height, and its derivative with respect to
-        height.
-        """
+        """Return the distance along each ray to a height, and its derivative by that height."""
         if layer == "flat":
             secant = 1 / np.maximum(self.direction[:, 2], HORIZON_SINE)
             return (height_km - self.origin_km[:, 2]) * secant, secant
@@ -136,7 +146,7 @@ class Rays:
         return np.vstack([self.direction.T * (near + far) / 2, self.direction.T * (far - near)])
 
     def chords_km(self, layer: str, bottom_km: float, top_km: float) -> Floats:
-        """(6, n): the midpoint and the end-to-end vector of each ray's path through the layer."""
+        """Return the midpoint and end-to-end vector of each path through the layer, as (6, n)."""
         chords = self.chord_step(self.reach(layer, bottom_km)[0], self.reach(layer, top_km)[0])
         chords[:3] += self.origin_km.T
         return chords

@@ -46,7 +46,7 @@ def integrate(
     tangents: tuple[Floats, Floats] | None = None,
     single: bool = False,
 ) -> Floats:
-    """Both columns times the sum over the nodes of w k(|a(s) - b(t)|).
+    """Return both columns times the sum over the nodes of w k(|a(s) - b(t)|).
 
     Without `b` the matrix is the symmetric one of `a`. The result is (1 + p, len a, len b): the
     value, then its derivatives along p pairs of `tangents`, each shaped (p, 8, n).
@@ -69,7 +69,7 @@ def integrate(
 
 
 def integrate_pairs(kernel: str, nodes: Floats, a: Floats, b: Floats) -> Floats:
-    """The diagonal of `integrate`, without the rest."""
+    """Return the diagonal of `integrate`, without computing the rest."""
     out = np.empty(a.shape[1])
     scaled = [_in_kernel_units(kernel, x) for x in (a, b)]
     _integrate_pairs(*scaled, np.ascontiguousarray(nodes), CODES[kernel], out)
@@ -95,7 +95,7 @@ def _integrate(
 ) -> None:
     use_wide_vectors()
     pair, work = aligned_zeros(_PAIR_ROWS, _TILE, nodes.dtype), aligned_zeros(2, _TILE, nodes.dtype)
-    sums, pulls = aligned_zeros(7, _TILE, nodes.dtype), aligned_zeros(11, _TILE, np.float64)
+    sums, gradients = aligned_zeros(7, _TILE, nodes.dtype), aligned_zeros(11, _TILE, np.float64)
     w0, w1, w2 = nodes[:, 4:].astype(np.float64).sum(axis=0)
     for start in range(0, b.shape[1], _TILE):
         for i in range((start if symmetric else 0) + share, a.shape[1], shares):
@@ -109,9 +109,11 @@ def _integrate(
                 whole = w0 + pair[_PEAK, j] * (w1 + pair[_PEAK, j] * w2)
                 value[j] = (whole - deficit[j]) * a[COLUMN, i] * column[j]
             if len(along_a):
-                _pulls(pair, sums, a[COLUMN, i], column, value, width, pulls)
+                _pair_gradients(pair, sums, a[COLUMN, i], column, value, width, gradients)
             for p in range(len(along_a)):
-                _follow(pulls, along_a[p, :, i], along_b[p], start, width, out[1 + p, i, start:])
+                _follow(
+                    gradients, along_a[p, :, i], along_b[p], start, width, out[1 + p, i, start:]
+                )
 
 
 @inlined
@@ -182,7 +184,7 @@ def _split(a: _Vector, axis: _Vector) -> tuple[float, _Vector]:
 def _sum_nodes(
     pair: Floats, nodes: Floats, code: int, count: int, slopes: bool, work: Floats, sums: Floats
 ) -> None:
-    """The sum of the deficits, and the moments 1, u, h, uu, uh, hh of their slopes."""
+    """Sum the deficits, and the moments 1, u, h, uu, uh, hh of their slopes."""
     use_wide_vectors()
     deficit, slope, peak, total = work[0], work[1], pair[_PEAK], sums[0]
     one, by_u, by_h, by_uu, by_uh, by_hh = sums[1], sums[2], sums[3], sums[4], sums[5], sums[6]
@@ -216,37 +218,47 @@ def _sum_nodes(
 
 
 @inlined
-def _pulls(
-    pair: Floats, sums: Floats, own: float, column: Floats, value: Floats, width: int, pulls: Floats
+def _pair_gradients(
+    pair: Floats,
+    sums: Floats,
+    own: float,
+    column: Floats,
+    value: Floats,
+    width: int,
+    gradients: Floats,
 ) -> None:
-    """The gradient for m, V, D and the lag, and then the value itself."""
+    """Fill in the gradients for m, V, D and the lag, and then the value itself."""
     for part, (by_m, by_mean, by_difference) in enumerate(((1, 2, 3), (2, 4, 5), (3, 5, 6))):
         for axis in range(3):
-            pull = pulls[3 * part + axis]
+            gradient = gradients[3 * part + axis]
             for j in range(width):
-                pull[j] = (-2 * own * column[j]) * (
+                gradient[j] = (-2 * own * column[j]) * (
                     pair[axis, j] * sums[by_m, j]
                     + pair[3 + axis, j] * sums[by_mean, j]
                     + pair[6 + axis, j] * sums[by_difference, j]
                 )
     for axis in range(3):
-        pull, sign = pulls[axis], pair[_SIGN]
+        gradient, sign = gradients[axis], pair[_SIGN]
         for j in range(width):
-            pull[j] *= sign[j]
+            gradient[j] *= sign[j]
     for j in range(width):
-        pulls[9, j] = -2 * own * column[j] * pair[_LAG, j] * sums[1, j]
-        pulls[10, j] = value[j]
+        gradients[9, j] = -2 * own * column[j] * pair[_LAG, j] * sums[1, j]
+        gradients[10, j] = value[j]
 
 
 @inlined
-def _follow(pulls: Floats, a: Floats, b: Floats, start: int, width: int, result: Floats) -> None:
-    """The derivative along one pair of tangents. A tangent's column is a relative change."""
+def _follow(
+    gradients: Floats, a: Floats, b: Floats, start: int, width: int, result: Floats
+) -> None:
+    """Fill in the derivative along a pair of tangents, whose columns are relative changes."""
     time, growth = b[TIME, start:], b[COLUMN, start:]
     for j in range(width):
-        result[j] = pulls[9, j] * (a[TIME] - time[j]) + pulls[10, j] * (a[COLUMN] + growth[j])
+        result[j] = gradients[9, j] * (a[TIME] - time[j]) + gradients[10, j] * (
+            a[COLUMN] + growth[j]
+        )
     for axis in range(3):
         shift, turn, shifts, turns = a[axis], a[3 + axis], b[axis, start:], b[3 + axis, start:]
-        by_m, by_mean, by_difference = pulls[axis], pulls[3 + axis], pulls[6 + axis]
+        by_m, by_mean, by_difference = gradients[axis], gradients[3 + axis], gradients[6 + axis]
         for j in range(width):
             result[j] += (
                 by_m[j] * (shift - shifts[j])

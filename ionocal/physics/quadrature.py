@@ -39,7 +39,7 @@ def _gauss_legendre(count: int) -> tuple[Floats, Floats]:
 
 
 def fixed_rule(s: Floats, t: Floats, weights: Floats) -> Floats:
-    """From nodes on the two chords. They must stay the same when both s and t change sign."""
+    """Return the rule of nodes s and t on the chords, which must be symmetric in their sign."""
     zero = np.zeros(len(s))
     return np.column_stack([s - t, zero, (s + t) / 2, zero, weights, zero, zero])
 
@@ -52,7 +52,7 @@ def trapezoid_rule(partitions: int) -> Floats:
 
 
 def screens_rule(count: int) -> Floats:
-    """Gauss-Legendre on both chords. It is the exact covariance of so many thin screens."""
+    """Return Gauss-Legendre on both chords: the exact covariance of so many thin screens."""
     return _product_rule(*_gauss_legendre(count))
 
 
@@ -62,7 +62,7 @@ def _product_rule(nodes: Floats, weights: Floats) -> Floats:
 
 
 def line_rule(length_hpd: float) -> Floats:
-    """Along the first chord only, for a second chord that is a point."""
+    """Return a rule along the first chord only, for a second chord that is a point."""
     nodes, weights = _gauss_legendre(int(np.clip(12 * length_hpd, 48, 256)))
     return fixed_rule(nodes, np.zeros_like(nodes), weights)
 
@@ -70,7 +70,7 @@ def line_rule(length_hpd: float) -> Floats:
 def lag_rule(
     lags: int, crowding: float, sweep: float = 0.0, smoothing: float = 0.0, slant: float = 0.0
 ) -> Floats:
-    """Gauss-Legendre in height, and in x for lags sinh(crowding x) / sinh(crowding) from the peak.
+    """Return Gauss-Legendre in height, and in x for lags sinh(crowding x) / sinh(crowding).
 
     `sweep` is how many of the integrand's finest features two rays cross on their way through the
     layer. At a lag of 1 those features are `smoothing` times wider. With a `slant`, which is the
@@ -97,7 +97,7 @@ def lag_rule(
 
 
 def _crowded(count: int, crowding: float) -> tuple[Floats, Floats]:
-    """Nodes and weights from 0 to 1."""
+    """Return nodes and weights from 0 to 1, crowded towards 0."""
     x, weights = _gauss_legendre(count)
     stretched = crowding * (x + 0.5)
     whole = np.sinh(crowding)
@@ -118,8 +118,7 @@ def choose_rule(
     tolerance: float = TOLERANCE,
     masked: bool = False,
 ) -> Floats:
-    """Return the cheapest rule that meets the tolerance on the ΔTEC covariance of a probe of the
-    rays.
+    """Return the cheapest rule that meets the tolerance on a probe's ΔTEC covariance.
 
     The faint modes of a `masked` scale lie under those of a finer one, so a few screens may do.
     """
@@ -194,9 +193,7 @@ def _slant(chords: Floats, stations: int) -> float:
 
 
 def _probe(rays: Rays) -> Rays:
-    """Return the central station, its neighbours and the outermost ones, in the outermost
-    directions.
-    """
+    """Return rays of the central, nearby and outermost stations, in the outermost directions."""
     origins = np.unique(rays.origin_km, axis=0)
     if len(origins) == 1:
         origins = origins + np.array([[0, 0, 0], [1.0, 0, 0]])

@@ -49,8 +49,10 @@ class Scene:
     def shifts_mtecu(
         self, unit_vectors: Floats, frequency_hz: float | Floats, pooled: bool
     ) -> Floats:
-        """(..., station, direction, 2): the TEC that an offset of a source by 1 arcsecond east, or
-        north, passes for. If `pooled`, a tied station is where its group is on average.
+        """Return the TEC that a source's offset of 1 arcsecond east, or north, passes for.
+
+        The shape is (..., station, direction, 2). If `pooled`, a tied station is where its group is
+        on average.
         """
         east = np.cross(self.site.axes[:, 2], unit_vectors)
         east /= np.maximum(np.linalg.norm(east, axis=-1, keepdims=True), 1e-12)
@@ -61,7 +63,7 @@ class Scene:
         return across_km / source_shift_arcsec(np.ones(1), 1.0, np.reshape(frequency_hz, (-1, 1)))
 
     def rays(self, directions: Directions, time_mjd_s: float, offset_s: float = 0.0) -> Rays:
-        """From every station in every direction, `offset_s` after the time."""
+        """Return the rays from every station in every direction, `offset_s` after the time."""
         return self.grid(self.sky(directions, np.array([time_mjd_s + offset_s]))[0], offset_s)
 
 

@@ -60,7 +60,7 @@ def separations_rad(a_rad: Floats, b_rad: Floats) -> Floats:
 
 
 def closest(radec_rad: Floats, among_rad: Floats) -> tuple[Indices, Floats]:
-    """For each direction, which of the others is nearest, and how far away."""
+    """Return, for each direction, which of the others is nearest and how far away."""
     parts = np.array_split(radec_rad, len(radec_rad) * len(among_rad) // 4_000_000 + 1)
     index = np.concatenate([separations_rad(part, among_rad).argmin(axis=1) for part in parts])
     chord = np.linalg.norm(unit_vectors(radec_rad) - unit_vectors(among_rad[index]), axis=1)
@@ -113,6 +113,9 @@ def fibonacci_spiral(count: int, centre_rad: Floats, radius_rad: float) -> Float
 
 
 def square_grid(side: int, centre_rad: Floats, step_rad: float, origin: float) -> Floats:
-    """(side * side, 2) in image order: RA falls along a row. Pixel `origin` is the centre."""
+    """Return (side * side, 2) positions in image order, in which RA falls along a row.
+
+    Pixel `origin` is the centre.
+    """
     offsets = (np.arange(side) - origin) * step_rad
     return from_lm(np.stack(np.meshgrid(-offsets, offsets), axis=-1).reshape(-1, 2), centre_rad)

@@ -19,7 +19,10 @@ _LEAST_WEIGHT = 1e-7
 
 @cache
 def gaussians(kernel: str) -> tuple[Floats, Floats]:
-    """Their standard deviations in half-peak distances, the widest first, and their weights."""
+    """Return a kernel as a sum of Gaussians: their sigmas, the widest first, and weights.
+
+    The sigmas are in half-peak distances.
+    """
     if kernel == "eq":
         return 1 / np.sqrt([2 * np.log(2)]), np.ones(1)
     s = 12.0 / 2.0 ** np.arange(100)

@@ -14,7 +14,7 @@ SLOPE_RANGE_KM = (0.5, 10.0)
 
 
 def fed_covariance(ionosphere: Ionosphere, rays: Rays, tolerance: float = 1e-4) -> Covariance:
-    """Of the fluctuations alone, without the bulk and the station terms."""
+    """Return the covariance of the fluctuations alone, without bulk and station terms."""
     rules = choose_rules(ionosphere, rays, tolerance)
     return Covariance(physical_covariance(ionosphere, rules).fed_terms)
 
@@ -53,7 +53,7 @@ def long_axis_deg(ionosphere: Ionosphere, zenith_angle_deg: float = 0.0) -> floa
 
 
 def slope(baselines_km: Floats, structure: Floats) -> float:
-    """Of the power law on short baselines; NaN without enough of them."""
+    """Return the slope of the power law on short baselines; NaN without enough of them."""
     used = (
         (baselines_km >= SLOPE_RANGE_KM[0]) & (baselines_km <= SLOPE_RANGE_KM[1]) & (structure > 0)
     )

@@ -30,7 +30,7 @@ class Term(Protocol):
 
 
 def chords(scale: Scale, rays: Rays) -> Floats:
-    """In the frame that drifts with a scale, and in which its structures are round."""
+    """Return the chords in the frame that drifts with a scale, where its structures are round."""
     layer = scale.ionosphere
     real_km = rays.chords_km(layer.layer, layer.bottom_km, layer.top_km)
     real_km[MIDPOINT] -= np.outer(scale.velocity_km_per_s, rays.time_s)
@@ -106,21 +106,21 @@ class FedTerm:
         for name, down, up in (("height_km", 1, 1), ("thickness_km", -0.5, 0.5)):
             tangents[name] = _mapped(to_round, rays.chord_step(down * near_rate, up * far_rate))
             tangents[name][COLUMN] = (up * far_rate - down * near_rate) / (far - near)
-        tangents[scale.names["hpd"]] = -own * (row < TIME) / scale["hpd"]
-        tangents[scale.names["sigma"]] = (
-            np.ones(len(rays)) * (row == COLUMN) / (scale["sigma"] or 1)
+        tangents[scale.names["hpd"]] = np.where(row < TIME, -own / scale["hpd"], 0)
+        tangents[scale.names["sigma"]] = np.where(
+            row == COLUMN, np.ones(len(rays)) / (scale["sigma"] or 1), 0
         )
-        tangents[scale.names["evolution"]] = -own * (row == TIME) * scale.evolution_per_s
+        tangents[scale.names["evolution"]] = np.where(row == TIME, -own * scale.evolution_per_s, 0)
         for name, rate in scale.squeeze_rates.items():
             tangents[name] = _mapped(rate @ np.linalg.inv(scale.squeeze), own)
         for pair in scale.winds:
             for axis, name in enumerate(pair):
-                tangents[name] = _mapped(to_round, (row == axis) * rays.time_s / -1e3)
+                tangents[name] = _mapped(to_round, np.where(row == axis, rays.time_s / -1e3, 0))
         return tangents
 
 
 def decay(lag_s: Floats, timescale_s: float) -> Floats:
-    return np.exp(-lag_s / timescale_s) if timescale_s > 0 else (lag_s == 0) * 1.0
+    return np.exp(-lag_s / timescale_s) if timescale_s > 0 else np.where(lag_s == 0, 1.0, 0.0)
 
 
 @dataclass(frozen=True)

@@ -40,9 +40,7 @@ def about_zero(values: Floats, percentile: float = 99) -> dict[str, Any]:
 
 
 def top(values: Floats) -> float:
-    """Return the end of an axis from zero that shows all values, unless a few lie far above the
-    rest.
-    """
+    """Return the end of an axis from zero that shows all values but a few extreme ones."""
     finite = values[np.isfinite(values)]
     if not finite.size or finite.max() <= 0:
         return 1.0
@@ -52,7 +50,7 @@ def top(values: Floats) -> float:
 
 
 def offsets_deg(radec_rad: Floats, centre_rad: Floats) -> Floats:
-    """(2, n): east and north of the centre."""
+    """Return the offsets east and north of the centre, as (2, n)."""
     return np.degrees(sky.to_lm(radec_rad, centre_rad)).T
 
 

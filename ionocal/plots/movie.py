@@ -34,7 +34,7 @@ def frames(
     titles: Sequence[str],
     limits_mtecu: Floats,
 ) -> Iterator[Image.Image]:
-    """From each slot's caption and its (station, point) screens on a square grid."""
+    """Draw frames from each slot's caption and its (station, point) screens on a square grid."""
     columns = min(len(titles), 2)
     side = round(len(grid_rad) ** 0.5)
     centre = sky.field_centre(calibrators_rad)

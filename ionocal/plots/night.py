@@ -60,7 +60,7 @@ def screens(night: Night, grid: Prediction, slot: int, stations: Indices, moment
 
 
 def series(night: Night, stations: Indices, start: str) -> Figure:
-    """For the quietest, the middle and the noisiest facet."""
+    """Draw the time series of the quietest, the middle and the noisiest facet."""
     prediction = night.denoised
     live = np.flatnonzero(np.isfinite(night.observed_mtecu).any(axis=(0, 1)))
     ranked = live[np.argsort(np.median(night.noise_mtecu[..., live], axis=(0, 1)))]

@@ -201,7 +201,7 @@ def _time_axis(panel: Any, run: Run) -> None:
 
 
 def _spans(run: Run) -> Floats:
-    """(segment, 2) in minutes, wide enough to be seen, and within this run."""
+    """Return the (segment, 2) spans in minutes, wide enough to be seen and within this run."""
     end = max(run.minutes(run.input_axes.times_mjd_s[-1]).item(), 1)
     spans = run.minutes([[each.start_mjd_s, each.end_mjd_s] for each in run.model.segments]).clip(
         0, end
@@ -224,7 +224,7 @@ def _layer(panel: Any, run: Run) -> None:
     loose = np.mean(["height_km" in each.unconstrained for each in run.model.segments]) > 0.5
     tops = np.array([each.ionosphere.top_km for each in run.model.segments])
     panel.set(
-        title=f"The layer{' (unconstrained)' * bool(loose)}",
+        title="The layer (unconstrained)" if loose else "The layer",
         ylabel="Height (km)",
         ylim=(0, canvas.top(tops)),
     )
@@ -272,8 +272,7 @@ def _wind(panel: Any, run: Run) -> None:
 def _diffractive(panel: Any, run: Run) -> None:
     shown = np.nan_to_num(run.diffractive_km, nan=canvas.top(run.diffractive_km))
     _steps(panel, run, dict(zip(_STRUCTURES, shown.T, strict=True)))
-    beyond = ", or more" * bool(np.isnan(run.diffractive_km).any())
     panel.set(
         title=f"Diffractive scale at {run.input_axes.frequency_hz / 1e6:.0f} MHz",
-        ylabel=f"km{beyond}",
+        ylabel="km, or more" if np.isnan(run.diffractive_km).any() else "km",
     )

@@ -61,7 +61,7 @@ def unaveraged(
             values = design.rows(values_mtecu[own] + shifts[windows.slots[own]])
             found = posterior.condition(values, gaps=gaps.get(index))
             gaps[index] = found.gaps
-            misfit = (design.noise_covariance() @ found.pulls.T).T
+            misfit = (design.noise_covariance() @ found.alpha.T).T
             misfit[np.isnan(values)] = np.nan
             rows = np.searchsorted(slots, windows.slots[own, 0])
             means[rows] = robust.centred(design.windows(found.filled_mtecu - misfit)[:, 0])

@@ -45,7 +45,7 @@ _COSTLY_ROWS = 2500
 _PASSES_AT_ONCE = 6
 _PASS_ENTRIES = 4_000_000  # of the matrices for one pass over some of the targets
 _GAP_ENTRIES = 25_000_000
-_LOUDNESS_STEP = 3.0  # slots whose noise differs by more than this get posteriors of their own
+_NOISE_CLASS_RATIO = 3.0  # slots whose noise differs by more than this get posteriors of their own
 _Pass = tuple[Indices, Sequence[EveryStation | Skeleton]]
 Choice = Callable[[Indices, float], Indices]  # which members to check, at so many flops for each
 
@@ -76,7 +76,12 @@ class Interpolant:
         knot = self.knots[0]
         knots = [Knot(knot.time_mjd_s, knot.conditional.for_windows(rows), knot.levels_mtecu[rows])]
         return Interpolant(
-            self.measured, self.windows[rows], self.times_mjd_s[rows], self.kept[rows], knots, None
+            measured=self.measured,
+            windows=self.windows[rows],
+            times_mjd_s=self.times_mjd_s[rows],
+            kept=self.kept[rows],
+            knots=knots,
+            checked=None,
         )
 
     def predict(self, targets: Directions, reference: int) -> tuple[Floats, Floats]:
@@ -147,14 +152,14 @@ class Interpolant:
         return passes
 
     def _shares(self, knots: list[Knot]) -> Floats:
-        """(knot, window), for straight lines. A parabola would overshoot on a rough field."""
+        """Return (knot, window) shares for straight lines, as a parabola would overshoot."""
         if len(knots) == 1:
             return np.ones((1, len(self.windows)))
         times = [knot.time_mjd_s for knot in knots]
         right = np.searchsorted(times, self.times_mjd_s).clip(1, len(times) - 1)
         share = (self.times_mjd_s - np.take(times, right - 1)) / np.diff(times)[right - 1]
         index = np.arange(len(times))[:, None]
-        return (index == right) * share + (index == right - 1) * (1 - share)
+        return np.select([index == right, index == right - 1], [share, 1 - share])
 
 
 def interpolants(
@@ -166,7 +171,7 @@ def interpolants(
 ) -> Iterator[Interpolant]:
     """Condition the windows, whose members are at these times, on as few knots as will do."""
     levels = measured.noise_parts(segment.noise)[1]
-    classes = np.rint(levels[windows.slots[:, 0]] / np.log(_LOUDNESS_STEP))
+    classes = np.rint(levels[windows.slots[:, 0]] / np.log(_NOISE_CLASS_RATIO))
     pending = [windows[classes == each] for each in np.unique(classes)]
     while pending:
         part = pending.pop(0)
@@ -244,12 +249,20 @@ def _attempt(
         return int(np.clip(np.ceil(np.sqrt(excess * _THIRD_KNOT_GAIN)), 2, 4))
     if excess > 1:
         knots.insert(1, knot(centre, factorised(centre)))
-    return Interpolant(measured, windows, times, np.isfinite(values[:, 0]), knots, checks)
+    return Interpolant(
+        measured=measured,
+        windows=windows,
+        times_mjd_s=times,
+        kept=np.isfinite(values[:, 0]),
+        knots=knots,
+        checked=checks,
+    )
 
 
 def _levels(measured: Measurements, conditional: Conditional, time_mjd_s: float) -> Floats:
-    """Return where the solutions fix each tied station's mean over the facets, the prediction keeps
-    it.
+    """Return (window, station) levels that give tied stations the same mean over the facets.
+
+    They are zero unless the solutions fix that mean.
     """
     scene = measured.scene
     facets = len(measured.facets)

@@ -86,8 +86,8 @@ class Correction:
         weights = stations.weights * stations.known[slots]
         others = np.maximum(weights.sum(axis=4, keepdims=True) - weights, 1e-3 * weights) + 1e-30
         # S has followed each facet by its share of the mean, and that is taken back.
-        pull = (stations.following[:, None] * weights / others).astype(np.float32)
-        lasting = -pull * stations.residuals[slots]
+        own_share = (stations.following[:, None] * weights / others).astype(np.float32)
+        lasting = -own_share * stations.residuals[slots]
         if (spread := self.facets.held_out(slots)) is not None:
             lasting += spread
         return HeldOutGains(

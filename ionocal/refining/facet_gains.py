@@ -189,13 +189,13 @@ class _GroupFitter:
             share = real_share(field.independent, noise, samples[when, colour])
             if field.variance or share.any():
                 yield _Band(
-                    time_bands[when],
-                    frequency_bands[colour],
-                    self.stations,
-                    self.facets,
-                    is_phase,
-                    field if field.variance else None,
-                    share,
+                    in_time=time_bands[when],
+                    in_frequency=frequency_bands[colour],
+                    stations=self.stations,
+                    facets=self.facets,
+                    is_phase=is_phase,
+                    field=field if field.variance else None,
+                    own_share=share,
                 )
 
 
@@ -255,7 +255,14 @@ def _likeliest(observed: Floats, separation_rad: Floats, start: _Start) -> _Fiel
         variance *= max(np.sum(misfit * kernel), 0) / (np.sum(precision * kernel) + 1e-30)
     determinant = np.linalg.slogdet(covariance)[1] + np.log(sums.sum())
     log_likelihood = -(determinant + np.sum(precision * observed)) / 2
-    return _Field(variance, length_rad, independent, precision, sums / sums.sum(), log_likelihood)
+    return _Field(
+        variance=variance,
+        length_rad=length_rad,
+        independent=independent,
+        precision=precision,
+        level_weights=sums / sums.sum(),
+        log_likelihood=log_likelihood,
+    )
 
 
 def _holding_factors(solves: Indices, modes: Modes) -> Floats:

@@ -24,8 +24,10 @@ _WORTHWHILE_GAIN = 1.05  # that twice as many facets must bring in the rms error
 def screens_mtecu(
     measured: Measurements, segment: Segment, points: Directions
 ) -> tuple[Floats, float]:
-    """(screen, point): predictions for some slots and stations, each weighted so that its mean
-    square is that of the array; and the variance that no facet can remove.
+    """Return (screen, point) predictions, and the variance that no facet can remove.
+
+    The screens are of some slots and stations, each weighted so that its mean square is that of the
+    array.
     """
     segment = replace(segment, ionosphere=replace(segment.ionosphere, timescale_s=0.0))
     kept = prepare(measured, segment).kept
@@ -98,9 +100,7 @@ def place(
 def recentred(
     screens: Floats, places_rad: Floats, weights: Floats, facets: Indices, allowed: Indices
 ) -> Indices:
-    """Return each movable facet where it is most like its own cell, which later facets have cut
-    down.
-    """
+    """Move each movable facet to where it is most like its cell, which later ones have cut."""
     facets = facets.copy()
     for _ in range(_RECENTRING_ROUNDS):
         owner = closest(places_rad, places_rad[facets])[0]

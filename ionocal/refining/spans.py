@@ -175,7 +175,7 @@ class Night:
         stand_ins = towards(self.layout.stand_in_targets)
         correction, course = probes.correction, probes.correction.span.course
         variance_rad2 = np.mean(course.rad_per_mtecu**2) * held.probe_variance_mtecu2
-        variance_rad2 += judgement.unexplained_rad2[:, None] * (probes.own < 0)
+        variance_rad2 += np.where(probes.own < 0, judgement.unexplained_rad2[:, None], 0)
         parts = []
         for row, variance in zip(rows[:, None], variance_rad2[:, None], strict=True):
             best = probes.modelled(row)

@@ -73,7 +73,15 @@ def fit_station_gains(
     matrices, following = smooth(measured, noise, alignment, course, modes)
     residuals += jones.log_ratio(matrices, measured) * known
     gauge = np.where(known.any(axis=3, keepdims=True), gauge, np.nan)
-    return StationGains(matrices, gauge, coherence, residuals, known, weights, following)
+    return StationGains(
+        matrices=matrices,
+        gauge=gauge,
+        gauge_coherence=coherence,
+        residuals=residuals,
+        known=known,
+        weights=weights,
+        following=following,
+    )
 
 
 def _first_split(

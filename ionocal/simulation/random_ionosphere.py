@@ -44,7 +44,7 @@ class RandomIonosphere:
         self.station_draw: tuple[float, Floats] | None = None
 
     def tec_mtecu(self, rays: Rays) -> Floats:
-        """Along simultaneous rays."""
+        """Return the TEC along simultaneous rays."""
         now_s = float(rays.time_s[0])
         for index, deaths_s in enumerate(self.deaths_s):
             self._renew(index, np.flatnonzero(deaths_s <= now_s), now_s)
@@ -78,7 +78,7 @@ class RandomIonosphere:
         widths_hpd, weights = gaussians(scale.kernel)
         widths_km = scale["hpd"] * widths_hpd
         chances = (weights * np.minimum(widths_km, self.ionosphere.thickness_km)) ** 0.2
-        chances[1:] *= widths_km[1:] > _FINEST_KM
+        chances[1:][widths_km[1:] <= _FINEST_KM] = 0
         chances /= chances.sum()
         term = rng.choice(len(chances), count, p=chances)
         radius = _TAIL_WIDENING * np.sqrt(rng.chisquare(3, count))
@@ -112,7 +112,7 @@ class RandomIonosphere:
 
 @compiled
 def _sum_waves(chords: Floats, waves: Floats, share: int, shares: int, total: Floats) -> None:
-    """The mean of amplitude sin(q.x + phase) along a chord is that at its middle, times a sinc."""
+    """Sum plane waves along chords. A wave's mean is its value at the middle, times a sinc."""
     tile, value = np.zeros((6, _TILE)), np.zeros(_TILE)
     for start in range(share * _TILE, len(total), shares * _TILE):
         width = min(_TILE, len(total) - start)

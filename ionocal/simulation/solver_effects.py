@@ -93,7 +93,7 @@ class Solver:
         # These have a generator of their own, so that they leave the other draws as they are.
         self.extra = extra = np.random.default_rng([seed, 3])
         self.offsets_arcsec = effects.astrometry_arcsec * extra.standard_normal((self.facets, 2))
-        self.loudness = np.where(extra.random(slots) < effects.bursts, _BURST_RATIO, 1)
+        self.slot_noise_factors = np.where(extra.random(slots) < effects.bursts, _BURST_RATIO, 1)
         self.delays_s = 1e-9 * effects.delay_ns * extra.standard_normal(stations)
         self.ripples = (
             extra.standard_normal((2, _RIPPLES, 2, stations)) * effects.bandpass_rad / _RIPPLES**0.5
@@ -138,7 +138,7 @@ class Solver:
         return values, (tec_mtecu - tec_mtecu[:, :1])[..., facets:]
 
     def instrument_rad(self, frequencies_hz: Floats) -> Floats:
-        """(freq, pol, station), relative to the first station."""
+        """Return the (freq, pol, station) phases of the instrument, less the first station's."""
         turns = np.outer(np.linspace(0, np.pi, len(frequencies_hz)), 1 + np.arange(_RIPPLES))
         found = np.einsum("cfr,crps->fps", [np.cos(turns), np.sin(turns)], self.ripples)
         found += 2 * np.pi * frequencies_hz[:, None, None] * self.delays_s
@@ -168,10 +168,17 @@ class Solver:
     def _errors(self, slot: int, sigma_mtecu: Floats) -> Floats:
         effects, rng, shape = self.effects, self.rng, sigma_mtecu.shape
         wrap_size = wrap_mtecu(self.frequency_hz)
-        errors = rng.standard_normal(shape) * sigma_mtecu * self.noise_factors * self.loudness[slot]
-        errors += wrap_size * rng.choice([-1, 1], shape) * (rng.random(shape) < effects.jumps)
+        errors = (
+            rng.standard_normal(shape)
+            * sigma_mtecu
+            * self.noise_factors
+            * self.slot_noise_factors[slot]
+        )
+        jumps_mtecu = wrap_size * rng.choice([-1, 1], shape)
+        errors += np.where(rng.random(shape) < effects.jumps, jumps_mtecu, 0)
         for start, station, facet in self.long_jumps:
-            errors[station, facet] += wrap_size * (start <= slot < start + self.jump_slots)
+            if start <= slot < start + self.jump_slots:
+                errors[station, facet] += wrap_size
         junk = rng.uniform(-_JUNK_MTECU, _JUNK_MTECU, shape)
         errors[self.bad_stations] = junk[self.bad_stations]
         errors[:, self.bad_facets] = junk[:, self.bad_facets]

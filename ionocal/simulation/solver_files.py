@@ -128,6 +128,6 @@ class _Blocks:
         trade_mtecu = _TRADE_MTECU * self.solver.extra.normal(
             size=(len(rates), 1, *tec_mtecu.shape)
         )
-        trade_mtecu *= tec_mtecu != 0
+        trade_mtecu[..., tec_mtecu == 0] = 0
         tables[MEAN].write(np.array([slot]), (tec_mtecu + trade_mtecu)[None])
         tables["phase000"].write(np.array([slot]), wrap(-rates * trade_mtecu)[None])

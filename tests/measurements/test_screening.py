@@ -7,6 +7,7 @@ import ionocal
 from ionocal.measurements.screening import Screening
 from ionocal.model import PRESETS, Noise
 from ionocal.physics.scene import Scene
+from ionocal.solutions import Band
 from tests.helpers import SMALL_ARRAY, changed, model_of, rms, simulated
 
 STATIONS_KM = Scene.of(SMALL_ARRAY).stations_km
@@ -93,10 +94,10 @@ def test_wraps_are_mended_even_in_a_third_of_the_values():
     spoiled = replace(
         drawn.solutions, tec_mtecu=drawn.solutions.tec_mtecu + 107.1 * (wraps - wraps[:, :1])
     )
-    clean, mended = (
+    clean, unwrapped = (
         ionocal.predict(each, model, drawn.truth.directions) for each in (drawn.solutions, spoiled)
     )
-    assert rms(mended.mean_mtecu - clean.mean_mtecu) < 0.05
+    assert rms(unwrapped.mean_mtecu - clean.mean_mtecu) < 0.05
 
 
 def test_a_station_with_an_offset_of_its_own_keeps_it():
@@ -152,3 +153,17 @@ def test_neighbouring_slots_expose_a_small_jump():
     assert found == [False, True]
     clean, other = (ionocal.predict(each, model_of(slow)) for each in (solutions, spoiled))
     assert np.abs(other.mean_mtecu - clean.mean_mtecu).max() < 1.5  # in the slots beside it too
+
+
+def test_beside_a_large_bandpass_a_stations_common_tec_may_jump_from_slot_to_slot():
+    drawn, rng = simulated(slots=8, noise=4.0), np.random.default_rng(0)
+    jumps_mtecu = 40 * rng.normal(size=(8, 16, 1))
+    jumps_mtecu[:, 0] = 0
+    solutions = replace(
+        drawn.solutions,
+        tec_mtecu=drawn.solutions.tec_mtecu + jumps_mtecu,
+        spectrum_rad=0.5 * rng.normal(size=(1, 12, 1, 16)).repeat(8, axis=0),
+        band=Band(np.linspace(120e6, 168e6, 12)),
+    )
+    prediction = ionocal.predict(solutions, model_of("dawn", 4), drawn.truth.directions)
+    assert rms(prediction.mean_mtecu - jumps_mtecu - drawn.truth.tec_mtecu) < 5

@@ -208,8 +208,8 @@ def test_pairs_single_precision_and_threads_agree_with_the_matrix(monkeypatch):
     covariance = covariance_of(PRESETS["turbulent"], rays)
     matrix = covariance.matrix(rays, rays)
     np.testing.assert_allclose(covariance.pairs(rays, rays[::-1]), np.diag(matrix[:, ::-1]), 1e-8)
-    hurried = covariance.hurried(rays, np.inf).matrix(rays, rays)
-    assert 0 < np.abs(hurried - matrix).max() < 3e-7 * matrix.max()
+    rounded = covariance.with_float32(rays, np.inf).matrix(rays, rays)
+    assert 0 < np.abs(rounded - matrix).max() < 3e-7 * matrix.max()
     monkeypatch.setenv("IONOCAL_NUM_THREADS", "3")
     np.testing.assert_array_equal(covariance.matrix(rays, rays), matrix)
 

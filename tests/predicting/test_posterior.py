@@ -11,6 +11,7 @@ from ionocal.cleaning.slots import slot_design
 from ionocal.fitting.likelihood import likelihood
 from ionocal.gp import choice, pivots
 from ionocal.gp.choice import posterior_for_targets
+from ionocal.gp.conditional import Conditional
 from ionocal.gp.dense import DensePosterior
 from ionocal.gp.held_out import hold_out
 from ionocal.gp.lowrank import LowRankPosterior
@@ -21,6 +22,7 @@ from ionocal.jobs.opening import usable_survey
 from ionocal.jobs.simulate import Setup, simulate_in_memory
 from ionocal.model import PRESETS, Noise
 from ionocal.physics.covariance import choose_rules, physical_covariance
+from ionocal.physics.scene import Scene
 from ionocal.physics.sky import separations_rad
 from ionocal.predicting import knots
 from ionocal.simulation.solver_effects import Effects
@@ -184,6 +186,19 @@ def test_leaving_a_facet_out_is_predicting_without_it():
     sigma = dense_posterior(rebased, model_of("dawn").segments[0], target, 0)[1][1:, 0]
     found = np.sqrt(held.variance_mtecu2[0, order[1:], facet])
     np.testing.assert_allclose(found, np.hypot(sigma, 2**0.5) + 0 * found, 0.01)
+
+
+@pytest.mark.usefixtures("either_posterior")
+def test_means_towards_the_calibrators_match_the_dense_posterior():
+    _, design, rules = prepared()
+    posterior = posterior_for_targets(physical_covariance(PRESETS["dawn"], rules), design, 1e-4)
+    solutions = simulated(flags=0.1).solutions
+    solutions = replace(solutions, times_mjd_s=solutions.times_mjd_s + 15)
+    targets = solutions.directions + simulated().truth.directions
+    rays = Scene.of(solutions.stations).rays(targets, solutions.times_mjd_s[0])
+    means = Conditional.of(posterior, design.values_mtecu).means(rays)[0].reshape(16, -1)
+    expected = dense_posterior(solutions, model_of("dawn").segments[0], targets, 0)[0]
+    np.testing.assert_allclose(means - means[0], expected, atol=0.05)
 
 
 @pytest.mark.parametrize("jump_mtecu", [80, -50])
