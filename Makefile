@@ -2,6 +2,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
+# The tests install without bytecode and compile only what they import. Container images often
+# forbid keeping it, and TensorFlow then takes several times as long to load in every process.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo check test lint sample-data clean
 
 demo: $(VENV)/.installed

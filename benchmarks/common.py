@@ -18,6 +18,7 @@ from ionocal.physics.units import RAD_HZ_PER_MTECU
 from ionocal.timeline import evenly
 
 WORK = Path("benchmarks/work")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an ordinary install has bytecode
 
 
 def measured(*command):

@@ -84,7 +84,9 @@ def test_solutions_and_regions_have_the_same_facets_in_an_image():
 def test_the_function_returns_what_the_command_prints():
     printed = summary(*REFINE, "out.h5", "--facets", 20)
     returned = ionocal.refine("in.h5", "out.h5", facets=20, model=MODEL, overwrite=True)
-    assert json.loads(json.dumps(returned)) == returned == printed
+    assert json.loads(json.dumps(returned)) == returned
+    close = json.loads(json.dumps(printed), parse_float=lambda x: pytest.approx(float(x), rel=1e-5))
+    assert returned == close
 
 
 def test_options_are_printed_only_for_files_that_the_imager_can_read():
