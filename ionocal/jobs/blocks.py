@@ -31,6 +31,8 @@ _MOST_CHECKED = 16
 _MOST_CHECKED_VALUES = 12_000
 # Gains fall back on the input by the evidence of their own minutes, which need a check this often.
 _GAINS_CHECK_S = 150.0
+# Gains come without a sigma, so their interpolation in time may add 1% to their error, not 0.5%.
+_GAINS_LENIENCY = 1.5
 
 
 @dataclass(frozen=True)
@@ -173,8 +175,9 @@ class _BlockRun:
         live = self.main.within(kept).live_slots
         strides = strides_of(segment)
         choose = self._choice() if checked else None
+        leniency = _GAINS_LENIENCY if self.settings.for_gains else 1.0
         for windows in arrange(times, kept.times_mjd_s, live, self.settings.cadence_s, strides):
-            yield from interpolants(kept, segment, windows, times, choose)
+            yield from interpolants(kept, segment, windows, times, choose, leniency)
 
     def _choice(self) -> Choice:
         """Return a choice of well-spread slots; if there are any, of those the fit has not seen."""

@@ -137,8 +137,10 @@ class Rays:
             return (height_km - self.origin_km[:, 2]) * secant, secant
         origin = self.origin_km + np.array([0, 0, self.earth_radius_km])
         radius = self.earth_radius_km + height_km
-        ahead = np.sum(origin * self.direction, axis=1)
-        root = np.sqrt(np.maximum(ahead**2 + radius**2 - np.sum(origin**2, axis=1), 1.0))
+        ahead = np.einsum("ij,ij->i", origin, self.direction)
+        root = np.sqrt(
+            np.maximum(ahead**2 + radius**2 - np.einsum("ij,ij->i", origin, origin), 1.0)
+        )
         return root - ahead, radius / root
 
     def chord_step(self, near: Floats, far: Floats) -> Floats:

@@ -10,6 +10,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,10 @@ _MODE_MARGINS = {"eq": 10.0, "m52": 6.0, "m32": 12.0, "m12": 120.0, "kolmogorov"
 _FAINTEST_SHARE = 0.03
 _LAG_COUNTS = (3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 20, 25, 33, 48)
 _FEW_LAGS = 10
+_CHEAP_COUNTS = 9  # the search starts among these, which cost less to try
+# The widths of the integrand's peak that are tried, by kernel.
+_PEAK_WIDTHS_HPD = {"eq": (2, 1), "m52": (1.5, 0.7), "m32": (1, 0.4, 0.15)}
+_ROUGH_PEAK_WIDTHS_HPD = (0.5, 0.15, 0.04, 0.012)
 # Screens are a valid model of their own, so their error is never amplified.
 _SCREEN_COUNTS = (3, 4, 5)
 _SCREENS_MARGIN = 10.0
@@ -122,64 +127,103 @@ def choose_rule(
 
     The faint modes of a `masked` scale lie under those of a finer one, so a few screens may do.
     """
-    probe = _probe(rays)
-    stations = len(probe.stations_km)
-    chords = chords_of(probe)
-    chords[COLUMN] = 1
-
-    def covariance(rule: Floats) -> Floats:
-        full = integrate(kernel, rule, chords)[0]
-        full = full.reshape(stations, -1, stations, len(probe) // stations)
-        full = full[1:] - full[:1]
-        return (full[:, :, 1:] - full[:, :, :1]).reshape(len(probe) - full.shape[1], -1)
-
-    length_hpd = float(np.linalg.norm(chords[VECTOR], axis=0).max())
-    widths_hpd = {"eq": (2, 1), "m52": (1.5, 0.7), "m32": (1, 0.4, 0.15)}.get(
-        kernel, (0.5, 0.15, 0.04, 0.012)
-    )
-    crowdings = [math.asinh(max(length_hpd, 0.5) / width) for width in widths_hpd]
-    slant = steepest = _slant(chords, stations)
-    exact = covariance(lag_rule(64, crowdings[-1] + 1, slant=slant))
+    probe = _Probe(rays, kernel, chords_of, tolerance)
     for rule in map(screens_rule, _SCREEN_COUNTS if masked else ()):
-        error = np.linalg.norm(covariance(rule) - exact)
-        if error <= _SCREENS_MARGIN * tolerance * np.linalg.norm(exact):
+        if probe.relative(probe.error(rule)) <= _SCREENS_MARGIN * tolerance:
             return rule
-    eigenvalues, vectors = np.linalg.eigh(exact)
-    floor = _FAINTEST_SHARE * np.abs(np.diag(exact)).min() + 1e-12  # below that is rounding
-    whitener = vectors / np.sqrt(np.abs(eigenvalues) + floor)
-
-    def excess(lags: int, crowding: float, slant: float) -> float:
-        error = covariance(lag_rule(lags, crowding, slant=slant)) - exact
-        overall = np.linalg.norm(error) / (np.linalg.norm(exact) + 1e-12)
-        by_mode = np.abs(np.linalg.eigvalsh(whitener.T @ error @ whitener)).max()
-        return float(max(overall / _PROBE_MARGIN, by_mode / _MODE_MARGINS[kernel]))
-
-    def cheapest(slant: float, most_lags: float) -> tuple[int, float, float] | None:
-        @cache
-        def best(lags: int) -> tuple[float, float]:
-            return min((excess(lags, crowding, slant), crowding) for crowding in crowdings)
-
-        counts = [lags for lags in _LAG_COUNTS if lags <= most_lags]
-        counts = counts[:9] if best(counts[:9][-1])[0] <= tolerance else counts  # they cost less
-        if best(counts[-1])[0] > tolerance:
-            return None
-        lags = counts[bisect_left(counts, True, key=lambda lags: best(lags)[0] <= tolerance)]
-        return lags, best(lags)[1], slant
-
-    # A rule that does not follow narrow peaks can pass the probe by luck, and miss them elsewhere.
-    may_stay = slant < _ROUND_SLANT or kernel == "eq"
-    if not (found := cheapest(0.0, _FEW_LAGS) if may_stay else None):
-        found = cheapest(slant, np.inf) or (_LAG_COUNTS[-1], crowdings[-1], slant)
-        if may_stay:  # following takes a quarter more nodes for the same count of lags
-            found = cheapest(0.0, max(1.3 * found[0], _FEW_LAGS)) or found
-    lags, crowding, slant = found
+    lags, crowding, slant = probe.cheapest_lags()
+    # The finest features of the integrand set how many heights each lag needs.
     feature_km = 0.55 * hpd_km if kernel == "eq" else min(0.9 * hpd_km, 4.5)
     feature_km *= (tolerance / TOLERANCE) ** 0.2
-    # Stretched structures bring rays closer than a slant through round ones ever does.
-    feature_km /= 1 if kernel == "eq" else np.clip(steepest / _ROUND_SLANT, 1, 4)
-    sweep_km = distances(chords[VECTOR].T, chords[VECTOR].T).max() * hpd_km
-    smoothing = 0.0 if kernel == "eq" else length_hpd * hpd_km / 3 / feature_km
+    smoothing = 0.0
+    if kernel != "eq":
+        # Stretched structures bring rays closer than a slant through round ones ever does.
+        feature_km /= np.clip(probe.slant / _ROUND_SLANT, 1, 4)
+        smoothing = probe.length_hpd * hpd_km / 3 / feature_km
+    vectors_hpd = probe.chords[VECTOR].T
+    sweep_km = distances(vectors_hpd, vectors_hpd).max() * hpd_km
     return lag_rule(lags, crowding, sweep_km / feature_km, smoothing, slant)
+
+
+class _Lags(NamedTuple):
+    """The arguments of `lag_rule` that a probe decides."""
+
+    number: int
+    crowding: float
+    slant: float
+
+
+class _Probe:
+    """A few of the rays, on which rules are compared with a far finer one."""
+
+    def __init__(
+        self, rays: Rays, kernel: str, chords_of: Callable[[Rays], Floats], tolerance: float
+    ) -> None:
+        self.kernel = kernel
+        self.tolerance = tolerance
+        chosen = _probe_rays(rays)
+        self.stations = len(chosen.stations_km)
+        self.chords = chords_of(chosen)
+        self.chords[COLUMN] = 1
+        self.length_hpd = float(np.linalg.norm(self.chords[VECTOR], axis=0).max())
+        widths_hpd = _PEAK_WIDTHS_HPD.get(kernel, _ROUGH_PEAK_WIDTHS_HPD)
+        self.crowdings = [math.asinh(max(self.length_hpd, 0.5) / width) for width in widths_hpd]
+        self.slant = _slant(self.chords, self.stations)
+        self.exact = self._covariance(lag_rule(64, self.crowdings[-1] + 1, slant=self.slant))
+        eigenvalues, vectors = np.linalg.eigh(self.exact)
+        floor = _FAINTEST_SHARE * np.abs(np.diag(self.exact)).min() + 1e-12  # or it is rounding
+        self.whitener = vectors / np.sqrt(np.abs(eigenvalues) + floor)
+
+    def error(self, rule: Floats) -> Floats:
+        return self._covariance(rule) - self.exact
+
+    def relative(self, error: Floats) -> float:
+        return float(np.linalg.norm(error) / (np.linalg.norm(self.exact) + 1e-12))
+
+    def cheapest_lags(self) -> _Lags:
+        """Return the fewest lags that meet the tolerance, whether they follow the peak or not."""
+        # A rule that does not follow narrow peaks can pass the probe by luck, and miss others.
+        may_stay = self.slant < _ROUND_SLANT or self.kernel == "eq"
+        if may_stay and (few := self._fewest(0.0, _FEW_LAGS)):
+            return few
+        following = self._fewest(self.slant, np.inf)
+        following = following or _Lags(_LAG_COUNTS[-1], self.crowdings[-1], self.slant)
+        if not may_stay:
+            return following
+        # Following takes a quarter more nodes for the same number of lags.
+        return self._fewest(0.0, max(1.3 * following.number, _FEW_LAGS)) or following
+
+    def _fewest(self, slant: float, most_lags: float) -> _Lags | None:
+        passing = cache(lambda number: self._best_crowding(number, slant))
+        numbers = [number for number in _LAG_COUNTS if number <= most_lags]
+        cheap = numbers[:_CHEAP_COUNTS]
+        numbers = cheap if passing(cheap[-1]) else numbers
+        if not passing(numbers[-1]):
+            return None
+        return passing(numbers[bisect_left(numbers, True, key=lambda n: bool(passing(n)))])
+
+    def _best_crowding(self, number: int, slant: float) -> _Lags | None:
+        """Return so many lags with their best crowding, or None if none meets the tolerance."""
+        best = None
+        least_excess = self.tolerance
+        for crowding in self.crowdings:
+            error = self.error(lag_rule(number, crowding, slant=slant))
+            excess = self.relative(error) / _PROBE_MARGIN
+            if excess <= least_excess:  # only then are the modes worth their cost
+                by_mode = np.abs(np.linalg.eigvalsh(self.whitener.T @ error @ self.whitener)).max()
+                excess = max(excess, by_mode / _MODE_MARGINS[self.kernel])
+            if excess <= least_excess:
+                best = _Lags(number, crowding, slant)
+                least_excess = excess
+        return best
+
+    def _covariance(self, rule: Floats) -> Floats:
+        """Return the covariance of the differences from the first station."""
+        directions = self.chords.shape[1] // self.stations
+        full = integrate(self.kernel, rule, self.chords)[0]
+        full = full.reshape(self.stations, directions, self.stations, directions)
+        full = full[1:] - full[:1]
+        return (full[:, :, 1:] - full[:, :, :1]).reshape((self.stations - 1) * directions, -1)
 
 
 def _slant(chords: Floats, stations: int) -> float:
@@ -192,7 +236,7 @@ def _slant(chords: Floats, stations: int) -> float:
     return float(np.clip(along / (across + 1e-12), 0.1, 100).max())
 
 
-def _probe(rays: Rays) -> Rays:
+def _probe_rays(rays: Rays) -> Rays:
     """Return rays of the central, nearby and outermost stations, in the outermost directions."""
     origins = np.unique(rays.origin_km, axis=0)
     if len(origins) == 1:

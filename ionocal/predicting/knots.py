@@ -168,14 +168,18 @@ def interpolants(
     windows: Windows,
     times_mjd_s: Floats,
     choose: Choice | None = None,
+    leniency: float = 1.0,
 ) -> Iterator[Interpolant]:
-    """Condition the windows, whose members are at these times, on as few knots as will do."""
+    """Condition the windows, whose members are at these times, on as few knots as will do.
+
+    `leniency` is a factor on the error that the interpolation may make.
+    """
     levels = measured.noise_parts(segment.noise)[1]
     classes = np.rint(levels[windows.slots[:, 0]] / np.log(_NOISE_CLASS_RATIO))
     pending = [windows[classes == each] for each in np.unique(classes)]
     while pending:
         part = pending.pop(0)
-        outcome = _attempt(measured, segment, part, times_mjd_s[part.members], choose)
+        outcome = _Attempt(measured, segment, part, times_mjd_s[part.members]).run(choose, leniency)
         if isinstance(outcome, int):
             pending[:0] = [
                 part[rows] for rows in np.array_split(np.arange(len(part)), min(outcome, len(part)))
@@ -185,78 +189,109 @@ def interpolants(
         del outcome  # before the next is built
 
 
-def _attempt(
-    measured: Measurements, segment: Segment, windows: Windows, times: Floats, choose: Choice | None
-) -> Interpolant | int:
-    """Return the interpolant, or else into how many parts the windows must be split."""
-    values = thinned_neighbours(measured, window_values(measured, windows))
-    usable = np.isfinite(values).any(axis=0)
-    if len(values) > 1 and np.sum(np.sum(np.isnan(values[:, usable]), axis=1) ** 2) > _GAP_ENTRIES:
-        return 2
-    centre = float(times.mean())
-    spread = _KNOT_SPREAD * float(np.std(times - times[0]))
-    ends = [max(centre - spread, times.min()), min(centre + spread, times.max())]
-    knot_times = ends if spread > 1e-3 else [centre]
-    closest = np.abs(np.subtract.outer(knot_times, times)).argmin(axis=0)
-    original = values.copy()
+class _Attempt:
+    """A try to serve some windows from two knots, or three."""
 
-    def factorised(time_mjd_s: float) -> Posterior:
-        design = make_design(measured, segment.noise, windows, original, time_mjd_s)
+    def __init__(
+        self, measured: Measurements, segment: Segment, windows: Windows, times_mjd_s: Floats
+    ) -> None:
+        self.measured = measured
+        self.segment = segment
+        self.windows = windows
+        self.times_mjd_s = times_mjd_s
+        self.given_mtecu = thinned_neighbours(measured, window_values(measured, windows))
+        self.values_mtecu = self.given_mtecu.copy()  # these lose their outliers
+        self.knot_times_mjd_s = _knot_times(times_mjd_s)
+        self.closest = np.abs(np.subtract.outer(self.knot_times_mjd_s, times_mjd_s)).argmin(axis=0)
+
+    def run(self, choose: Choice | None, leniency: float) -> Interpolant | int:
+        """Return the interpolant, or else into how many parts the windows must be split."""
+        if self._has_too_many_flags():
+            return 2
+        posteriors = concurrently(self._without_outliers, range(len(self.knot_times_mjd_s)))
+        checked = self._held_out(posteriors, choose) if choose else None
+        self.values_mtecu = unaveraged(
+            self.measured,
+            self.windows,
+            self.values_mtecu,
+            posteriors,
+            self.closest,
+            self.segment.noise,
+        )
+        knots = concurrently(
+            lambda pair: self._knot(*pair), zip(self.knot_times_mjd_s, posteriors, strict=True)
+        )
+        posteriors.clear()
+        excess = _linear_excess(self.measured, knots, self.times_mjd_s) / leniency
+        if excess * _THIRD_KNOT_GAIN > 1:
+            return int(np.clip(np.ceil(np.sqrt(excess * _THIRD_KNOT_GAIN)), 2, 4))
+        if excess > 1:
+            middle_mjd_s = float(self.times_mjd_s.mean())
+            knots.insert(1, self._knot(middle_mjd_s, self._factorised(middle_mjd_s)))
+        kept = np.isfinite(self.values_mtecu[:, 0])
+        return Interpolant(self.measured, self.windows, self.times_mjd_s, kept, knots, checked)
+
+    def _has_too_many_flags(self) -> bool:
+        """Return whether the windows' updates for their flags would take too much memory."""
+        usable = np.isfinite(self.given_mtecu).any(axis=0)
+        flags = np.isnan(self.given_mtecu[:, usable]).sum(axis=1)
+        return len(flags) > 1 and np.sum(flags**2) > _GAP_ENTRIES
+
+    def _noise_ratios(self, posterior: Posterior) -> Floats:
+        return noise_ratios(self.measured, self.segment.noise, self.windows, posterior.design)
+
+    def _factorised(self, time_mjd_s: float) -> Posterior:
+        noise = self.segment.noise
+        design = make_design(self.measured, noise, self.windows, self.given_mtecu, time_mjd_s)
         tolerance = np.where(design.lag == 0, RANK_TOLERANCE, _NEIGHBOUR_RANK_TOLERANCE)
         tolerance *= np.clip(np.sum(design.lag == 0) / _COSTLY_ROWS, 0.5, 1) ** 2  # small is cheap
-        return posterior_for_targets(covariance_for(segment.ionosphere, design), design, tolerance)
+        covariance = covariance_for(self.segment.ionosphere, design)
+        return posterior_for_targets(covariance, design, tolerance)
 
-    def prepared(index: int) -> Posterior:
-        posterior = factorised(knot_times[index])
-        own = closest == index
-        if len(windows.offsets_s) > 1 and own.any():  # the neighbours expose smaller jumps
+    def _without_outliers(self, knot: int) -> Posterior:
+        """Return a knot's posterior, and flag the small jumps that neighbouring slots expose."""
+        posterior = self._factorised(self.knot_times_mjd_s[knot])
+        own = self.closest == knot
+        if len(self.windows.offsets_s) > 1 and own.any():
             design = posterior.design
-            ratios = noise_ratios(measured, segment.noise, windows, design)[own]
+            ratios = self._noise_ratios(posterior)[own]
             rejected = find_outliers(posterior, design.values_mtecu[own], noise_ratios=ratios)[0]
-            values[own] = np.where(design.windows(rejected) == 1, np.nan, values[own])
+            rejected = design.windows(rejected) == 1
+            self.values_mtecu[own] = np.where(rejected, np.nan, self.values_mtecu[own])
         return posterior
 
-    def knot(time_mjd_s: float, posterior: Posterior) -> Knot:
-        design = posterior.design
-        ratios = noise_ratios(measured, segment.noise, windows, design)
-        conditional = Conditional.of(posterior, design.rows(values), ratios)
-        return Knot(time_mjd_s, conditional, _levels(measured, conditional, time_mjd_s))
+    def _held_out(self, posteriors: list[Posterior], choose: Choice) -> tuple[Indices, HeldOut]:
+        """Return some of each knot's windows, and their held-out predictions."""
+        by_station = holds_out_stations(self.measured)
 
-    def checked(index: int) -> tuple[Indices, HeldOut]:
-        posterior = posteriors[index]
-        own = np.flatnonzero(closest == index)
-        flags = np.isnan(posterior.design.rows(values[own])).sum(axis=1).mean()
-        flops = 2.0 * flags * len(posterior.design) * len(posterior.pivots)
-        own = own[choose(windows.members[own], flops)] if choose else own
-        ratios = noise_ratios(measured, segment.noise, windows, posterior.design)[own]
-        conditioned = posterior.condition(posterior.design.rows(values)[own])
-        return own, hold_out(posterior, conditioned, holds_out_stations(measured), ratios)
+        def at(knot: int) -> tuple[Indices, HeldOut]:
+            posterior = posteriors[knot]
+            values_mtecu = posterior.design.rows(self.values_mtecu)
+            own = np.flatnonzero(self.closest == knot)
+            flags = np.isnan(values_mtecu[own]).sum(axis=1).mean()
+            flops = 2.0 * flags * len(posterior.design) * len(posterior.pivots)
+            own = own[choose(self.windows.members[own], flops)]
+            conditioned = posterior.condition(values_mtecu[own])
+            ratios = self._noise_ratios(posterior)[own]
+            return own, hold_out(posterior, conditioned, by_station, ratios)
 
-    posteriors = concurrently(prepared, range(len(knot_times)))
-    parts = concurrently(checked, np.unique(closest) if choose else ())
-    checks = (
-        (np.concatenate([rows for rows, _ in parts]), HeldOut.joined([held for _, held in parts]))
-        if parts
-        else None
-    )
-    values = unaveraged(measured, windows, values, posteriors, closest, segment.noise)
-    knots = concurrently(
-        lambda index: knot(knot_times[index], posteriors[index]), range(len(knot_times))
-    )
-    posteriors.clear()
-    excess = _linear_excess(measured, knots, times)
-    if excess * _THIRD_KNOT_GAIN > 1:
-        return int(np.clip(np.ceil(np.sqrt(excess * _THIRD_KNOT_GAIN)), 2, 4))
-    if excess > 1:
-        knots.insert(1, knot(centre, factorised(centre)))
-    return Interpolant(
-        measured=measured,
-        windows=windows,
-        times_mjd_s=times,
-        kept=np.isfinite(values[:, 0]),
-        knots=knots,
-        checked=checks,
-    )
+        rows, parts = zip(*concurrently(at, np.unique(self.closest)), strict=True)
+        return np.concatenate(rows), HeldOut.joined(parts)
+
+    def _knot(self, time_mjd_s: float, posterior: Posterior) -> Knot:
+        values_mtecu = posterior.design.rows(self.values_mtecu)
+        conditional = Conditional.of(posterior, values_mtecu, self._noise_ratios(posterior))
+        return Knot(time_mjd_s, conditional, _levels(self.measured, conditional, time_mjd_s))
+
+
+def _knot_times(times_mjd_s: Floats) -> list[float]:
+    """Return the times of two knots, or of one if all windows are at one time."""
+    middle_mjd_s = float(times_mjd_s.mean())
+    spread_s = _KNOT_SPREAD * float(np.std(times_mjd_s - times_mjd_s[0]))
+    if spread_s <= 1e-3:
+        return [middle_mjd_s]
+    first, last = times_mjd_s.min(), times_mjd_s.max()
+    return [max(middle_mjd_s - spread_s, first), min(middle_mjd_s + spread_s, last)]
 
 
 def _levels(measured: Measurements, conditional: Conditional, time_mjd_s: float) -> Floats:
