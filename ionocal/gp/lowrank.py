@@ -31,6 +31,14 @@ class _Uncertainty:
         return variance, None if even else mixed(linear.product(self.gain, shrunk))
 
 
+def _in_float32(matrix: Floats, rows: Indices) -> Floats:
+    """Return some rows, with no larger copy on the way."""
+    taken = np.empty((len(rows), matrix.shape[1]), np.float32)
+    for place, row in zip(taken, rows, strict=True):
+        place[:] = matrix[row]
+    return taken
+
+
 class LowRankPosterior(Posterior):
     def __init__(self, prior: LowRank, design: Design) -> None:
         self._noise_precision = design.noise_precision(prior.residual_mtecu2)
@@ -65,7 +73,7 @@ class LowRankPosterior(Posterior):
         return LowRankPosterior(self._prior, design)
 
     def lightened(self) -> "LowRankPosterior":
-        """Gives up `with_noise_of`, and the memory that it needs."""
+        """Give up `with_noise_of`, and the memory that it needs."""
         self._prior = replace(self._prior, features=np.empty((0, 0)))
         return self
 
@@ -85,8 +93,8 @@ class LowRankPosterior(Posterior):
         if self._whole is not None:
             return self._whole[np.ix_(a, b)]
         own = self._noise_precision[a][:, b].toarray()
-        if a is not b:
-            return own - linear.product(self._gain[a], self._gain[b].T)
+        if a is not b:  # b is all the rows in another order, which is not worth a copy of G
+            return own - linear.product(self._gain[a], self._gain.T)[:, b]
         shared = linear.gram(self._gain[a])
         mirror(shared[None])
         return own - shared
@@ -106,7 +114,7 @@ class LowRankPosterior(Posterior):
         return _Uncertainty(
             self._prior.pivot_factor.astype(self.variance_dtype, copy=False),
             self._shrinker[self._own, self._own].astype(np.float32),
-            self._gain[:, self._own].astype(np.float32)[rows],
+            _in_float32(self._gain[:, self._own], rows),
         )
 
     def _whole_precision(self) -> Floats:

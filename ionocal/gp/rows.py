@@ -16,6 +16,7 @@ from ionocal.solutions import Floats, Mask
 
 NEIGHBOUR_STATIONS = 25
 LEAST_NEIGHBOUR_STATIONS = 16
+_MOST_NEIGHBOUR_STATIONS = 64  # enough for one in each cluster of the largest arrays
 NEIGHBOUR_ROWS = 2400  # for all lags together, where there is more than one on each side
 _EVEN_NOISE = 0.02  # smaller relative differences in noise are not worth an iteration
 
@@ -36,7 +37,7 @@ def thinned_neighbours(measured: Measurements, values_mtecu: Floats) -> Floats:
     lags = values_mtecu.shape[1] - 1
     for band in measured.bands:
         live = measured.usable.any(axis=1) & band
-        count = max(NEIGHBOUR_STATIONS, int(live.sum()) // 4)
+        count = int(np.clip(live.sum() // 4, NEIGHBOUR_STATIONS, _MOST_NEIGHBOUR_STATIONS))
         if lags > 2:
             affordable = NEIGHBOUR_ROWS // (lags * len(measured.facets))
             count = int(np.clip(affordable, LEAST_NEIGHBOUR_STATIONS, count))

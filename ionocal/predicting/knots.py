@@ -44,7 +44,10 @@ _NEIGHBOUR_RANK_TOLERANCE = 0.3
 _COSTLY_ROWS = 2500
 _PASSES_AT_ONCE = 6
 _PASS_ENTRIES = 4_000_000  # of the matrices for one pass over some of the targets
+# The updates for all windows' flags may have so many entries, or this share of the rows squared.
 _GAP_ENTRIES = 25_000_000
+_GAP_SHARE = 0.05
+_SIDE_BY_SIDE_ROWS = 12_000  # larger posteriors are built one at a time, to save memory
 _NOISE_CLASS_RATIO = 3.0  # slots whose noise differs by more than this get posteriors of their own
 _Pass = tuple[Indices, Sequence[EveryStation | Skeleton]]
 Choice = Callable[[Indices, float], Indices]  # which members to check, at so many flops for each
@@ -201,6 +204,8 @@ class _Attempt:
         self.times_mjd_s = times_mjd_s
         self.given_mtecu = thinned_neighbours(measured, window_values(measured, windows))
         self.values_mtecu = self.given_mtecu.copy()  # these lose their outliers
+        self.is_row = np.isfinite(self.given_mtecu).any(axis=0)
+        self.at_once = None if self.is_row.sum() <= _SIDE_BY_SIDE_ROWS else 1
         self.knot_times_mjd_s = _knot_times(times_mjd_s)
         self.closest = np.abs(np.subtract.outer(self.knot_times_mjd_s, times_mjd_s)).argmin(axis=0)
 
@@ -208,7 +213,8 @@ class _Attempt:
         """Return the interpolant, or else into how many parts the windows must be split."""
         if self._has_too_many_flags():
             return 2
-        posteriors = concurrently(self._without_outliers, range(len(self.knot_times_mjd_s)))
+        numbers = range(len(self.knot_times_mjd_s))
+        posteriors = concurrently(self._without_outliers, numbers, self.at_once)
         checked = self._held_out(posteriors, choose) if choose else None
         self.values_mtecu = unaveraged(
             self.measured,
@@ -219,7 +225,7 @@ class _Attempt:
             self.segment.noise,
         )
         knots = concurrently(
-            lambda pair: self._knot(*pair), zip(self.knot_times_mjd_s, posteriors, strict=True)
+            lambda n: self._knot(self.knot_times_mjd_s[n], posteriors[n]), numbers, self.at_once
         )
         posteriors.clear()
         excess = _linear_excess(self.measured, knots, self.times_mjd_s) / leniency
@@ -233,9 +239,9 @@ class _Attempt:
 
     def _has_too_many_flags(self) -> bool:
         """Return whether the windows' updates for their flags would take too much memory."""
-        usable = np.isfinite(self.given_mtecu).any(axis=0)
-        flags = np.isnan(self.given_mtecu[:, usable]).sum(axis=1)
-        return len(flags) > 1 and np.sum(flags**2) > _GAP_ENTRIES
+        flags = np.isnan(self.given_mtecu[:, self.is_row]).sum(axis=1)
+        most = max(_GAP_ENTRIES, _GAP_SHARE * self.is_row.sum() ** 2)
+        return len(flags) > 1 and np.sum(flags**2) > most
 
     def _noise_ratios(self, posterior: Posterior) -> Floats:
         return noise_ratios(self.measured, self.segment.noise, self.windows, posterior.design)
@@ -275,7 +281,7 @@ class _Attempt:
             ratios = self._noise_ratios(posterior)[own]
             return own, hold_out(posterior, conditioned, by_station, ratios)
 
-        rows, parts = zip(*concurrently(at, np.unique(self.closest)), strict=True)
+        rows, parts = zip(*concurrently(at, np.unique(self.closest), self.at_once), strict=True)
         return np.concatenate(rows), HeldOut.joined(parts)
 
     def _knot(self, time_mjd_s: float, posterior: Posterior) -> Knot:
