@@ -22,7 +22,7 @@ TARGETS = 40  # enough for a skeleton of stations to be used
 
 
 def cleaned(solutions, model):
-    """The dense posterior neither mends nor rejects, so both get values that need neither."""
+    """The dense posterior neither unwraps nor rejects, so both get values that need neither."""
     own = ionocal.predict(solutions, model, reference=solutions.stations.names[0])
     wrap = wrap_mtecu(solutions.frequency_hz)
     wraps = np.rint((solutions.tec_mtecu - own.mean_mtecu) / wrap)
