@@ -238,7 +238,9 @@ class Fitting:
 
         if runner.client is None:
             process.load_tensorflow()
-        return fit_model(source, found, self.options, runner, others)
+        model = fit_model(source, found, self.options, runner, others)
+        process.release_memory()
+        return model
 
 
 _KERNEL_OPTIONS = (

@@ -1,5 +1,6 @@
 """Settings of the whole process. They belong to the command line, never to the library."""
 
+import ctypes
 import gc
 import os
 import signal
@@ -41,6 +42,12 @@ def load_tensorflow() -> None:
         os.dup2(saved, 2)
         os.close(saved)
         os.close(sink)
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system. GNU's allocator keeps it for the thread that had it."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 @contextmanager
