@@ -27,8 +27,8 @@ def posterior_for_residuals(
 ) -> LowRankPosterior:
     allowed = tolerance * design.noise_mtecu**2
     finest = max(roughness_mtecu2(covariance, design.rays), allowed.min())
-    covariance = covariance.with_float32(design.rays, _ROUNDING_SHARE * finest)
-    return LowRankPosterior(factorise(covariance, design.rays, allowed), design)
+    rounded = covariance.with_float32(design.rays, _ROUNDING_SHARE * finest)
+    return _low_rank(rounded, design, allowed)
 
 
 def posterior_for_targets(
@@ -43,7 +43,16 @@ def posterior_for_targets(
     if len(design) in _DENSE_ROWS and _pivot_share(covariance, design, allowed) > _DENSE_SHARE:
         with suppress(np.linalg.LinAlgError):  # pivoting survives an error of the cubature
             return DensePosterior(covariance, design)
-    return LowRankPosterior(factorise(covariance, design.rays, allowed), design).lightened()
+    return _low_rank(covariance, design, allowed).lightened()
+
+
+def _low_rank(covariance: Covariance, design: Design, allowed_mtecu2: Floats) -> LowRankPosterior:
+    """Return the low-rank posterior, in float64 after all if float32 proves too coarse."""
+    prior = factorise(covariance, design.rays, allowed_mtecu2)
+    if prior.overshoots(design.noise_mtecu) and any(term.single for term in covariance.fed_terms):
+        exact = covariance.with_float32(design.rays, max_error_mtecu2=0)
+        prior = factorise(exact, design.rays, allowed_mtecu2)
+    return LowRankPosterior(prior, design)
 
 
 def _pivot_share(covariance: Covariance, design: Design, allowed_mtecu2: Floats) -> float:

@@ -41,11 +41,12 @@ def _in_float32(matrix: Floats, rows: Indices) -> Floats:
 
 class LowRankPosterior(Posterior):
     def __init__(self, prior: LowRank, design: Design) -> None:
-        self._noise_precision = design.noise_precision(prior.residual_mtecu2)
+        self._noise_precision = design.noise_precision(np.maximum(prior.residual_mtecu2, 0))
         diagonal = self._noise_precision.diagonal()
         super().__init__(prior.covariance, design, diagonal)
         self._prior, self.pivots = prior, prior.pivots
         self.truncated = len(prior.pivots) >= MOST_PIVOTS
+        self.indefinite = prior.overshoots(design.noise_mtecu)
         # The nuisances come first, so that targets, which have none, use only the trailing block.
         nuisances = design.nuisance_columns
         self._own = slice(nuisances.shape[1], None)

@@ -11,6 +11,7 @@ from ionocal.solutions import Floats, Indices
 
 MOST_PIVOTS = 6000
 _CANDIDATES = 5600
+_MOST_OVERSHOOT = 10.0  # in variances of the noise; with less, sigma is good to a few per cent
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,14 @@ class LowRank:
     pivot_factor: Floats  # the lower Cholesky factor of the pivots' own covariance
     features: Floats  # (pivot, row)
     residual_mtecu2: Floats
+
+    def overshoots(self, noise_mtecu: Floats) -> bool:
+        """Return whether the pivots explain far more than some row's whole variance.
+
+        Errors of rounding or cubature have then made K indefinite. They pass for knowledge, which
+        spoils the mean and makes sigma far too small.
+        """
+        return bool(np.any(-self.residual_mtecu2 > _MOST_OVERSHOOT * noise_mtecu**2))
 
 
 def factorise(covariance: Covariance, rays: Rays, tolerance_mtecu2: Floats) -> LowRank:
@@ -44,7 +53,7 @@ def factorise(covariance: Covariance, rays: Rays, tolerance_mtecu2: Floats) -> L
         residual = residual - column_squares(added)
         residual[new] = 0
     factor = np.ascontiguousarray(features.take(pivots, axis=1).T)
-    return LowRank(covariance, rays[pivots], factor, features, np.maximum(residual, 0))
+    return LowRank(covariance, rays[pivots], factor, features, residual)
 
 
 def _extend(

@@ -69,6 +69,7 @@ class Posterior(ABC):
     precision_diagonal: Floats
     log_determinant: float  # of the covariance of the data
     truncated = False  # whether it had to make do with too few pivots
+    indefinite = False  # whether the cubature was too coarse for its data
 
     def __init__(self, covariance: Covariance, design: Design, noise_precision: Floats) -> None:
         self.covariance, self.design = covariance, design

@@ -102,6 +102,7 @@ def noise_ratios(measured: Measurements, noise: Noise, windows: Windows, design:
     return np.where(np.isnan(design.values_mtecu) | (np.abs(ratios - 1) < _EVEN_NOISE), 1, ratios)
 
 
-def covariance_for(ionosphere: Ionosphere, design: Design) -> Covariance:
-    rules = choose_rules(ionosphere, design.rays, design.cubature_tolerance)
+def covariance_for(ionosphere: Ionosphere, design: Design, fineness: float = 1.0) -> Covariance:
+    """Return the covariance, with rules so many times finer than such rows usually need."""
+    rules = choose_rules(ionosphere, design.rays, design.cubature_tolerance / fineness)
     return physical_covariance(ionosphere, rules)

@@ -41,6 +41,7 @@ _CURVATURE_PER_HOUR = {"eq": 0.05, "m52": 0.1, "m32": 0.15, "m12": 0.21, "kolmog
 _KNOT_SPREAD = 1.2**0.5
 _THIRD_KNOT_GAIN = 0.54  # the error with a third knot, over that with two
 _NEIGHBOUR_RANK_TOLERANCE = 0.3
+_FINENESS = (1, 4, 16)  # of the cubature, tried in turn: quiet solutions can resolve its error
 _COSTLY_ROWS = 2500
 _PASSES_AT_ONCE = 6
 _PASS_ENTRIES = 4_000_000  # of the matrices for one pass over some of the targets
@@ -251,8 +252,12 @@ class _Attempt:
         design = make_design(self.measured, noise, self.windows, self.given_mtecu, time_mjd_s)
         tolerance = np.where(design.lag == 0, RANK_TOLERANCE, _NEIGHBOUR_RANK_TOLERANCE)
         tolerance *= np.clip(np.sum(design.lag == 0) / _COSTLY_ROWS, 0.5, 1) ** 2  # small is cheap
-        covariance = covariance_for(self.segment.ionosphere, design)
-        return posterior_for_targets(covariance, design, tolerance)
+        for fineness in _FINENESS:
+            covariance = covariance_for(self.segment.ionosphere, design, fineness)
+            posterior = posterior_for_targets(covariance, design, tolerance)
+            if not posterior.indefinite:
+                break
+        return posterior
 
     def _without_outliers(self, knot: int) -> Posterior:
         """Return a knot's posterior, and flag the small jumps that neighbouring slots expose."""

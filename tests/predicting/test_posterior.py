@@ -26,7 +26,7 @@ from ionocal.physics.scene import Scene
 from ionocal.physics.sky import separations_rad
 from ionocal.predicting import knots
 from ionocal.simulation.solver_effects import Effects
-from tests.helpers import HBA, changed, dense_posterior, model_of, rms, simulated
+from tests.helpers import HBA, SMALL_ARRAY, changed, dense_posterior, model_of, rms, simulated
 
 WINDY = replace(PRESETS["dawn"].drifting((90, 60), 600), station_mtecu=2.0)
 
@@ -299,6 +299,35 @@ def test_rounding_in_a_strong_wave_does_not_change_sigma(wave_per_m3, noise_mtec
     targets = drawn.truth.directions + drawn.solutions.directions.take(np.arange(2))
     prediction = ionocal.predict(drawn.solutions, model, targets)
     assert_close(prediction, [0], [dense_posterior(drawn.solutions, model.segments[0], targets, 0)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("calibrators", "noise_mtecu", "fed_sigma_per_m3", "elongation"),
+    [(30, 0.1, 1.2e10, 3), (20, 0.2, 4e9, 12)],
+)
+def test_quiet_solutions_do_not_take_numerical_errors_for_knowledge(
+    calibrators, noise_mtecu, fed_sigma_per_m3, elongation
+):
+    sky = replace(
+        PRESETS["turbulent"].drifting((77, 94), 20_000),
+        thickness_km=400 if elongation > 3 else 310,
+        height_km=255,
+        hpd_km=20,
+        fed_sigma_per_m3=fed_sigma_per_m3,
+        wave_sigma_per_m3=2.4e10,
+        wave_hpd_km=32,
+        wave_stretch=22,
+        elongation=elongation,
+        field_inclination_deg=67.7,
+        field_declination_deg=1.4,
+    )
+    model = model_of(sky, noise_mtecu)
+    drawn = simulate_in_memory(Setup(model, SMALL_ARRAY, calibrators, 4, 3))
+    targets = drawn.truth.directions
+    prediction = ionocal.predict(drawn.solutions, model, targets)
+    kept = without_outliers(drawn.solutions, prediction)
+    assert_close(prediction, [0], [dense_posterior(kept, model.segments[0], targets, 0, [1])])
 
 
 @pytest.mark.parametrize(
