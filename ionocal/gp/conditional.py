@@ -52,6 +52,7 @@ class Conditional:
     covariance: Covariance
     pivots: Rays
     truncated: bool
+    indefinite: bool
     weights: Floats  # (window, pivot): a target's mean is these times its covariance with pivots
     uncertainty: Uncertainty
     unevenness: Unevenness | None
@@ -79,6 +80,7 @@ class Conditional:
             covariance=posterior.covariance,
             pivots=posterior.pivots,
             truncated=posterior.truncated,
+            indefinite=posterior.indefinite,
             weights=posterior.weights(windows),
             uncertainty=posterior.uncertainty(rows),
             unevenness=unevenness if len(rows) else None,

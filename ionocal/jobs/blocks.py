@@ -85,6 +85,7 @@ class BlockResult:
     unwrapped: int = 0  # how many of the outliers were whole wraps off, and are used
     failure: str = ""
     truncated: bool = False
+    indefinite: bool = False  # whether even the finest cubature was too coarse for the data
     narrow_sigma: bool = False  # whether an alternative ionosphere failed, and is not in sigma
 
     def arrays(self) -> dict[str, Any]:
@@ -223,6 +224,7 @@ class _BlockRun:
         if not settings.for_gains:
             self.result.sigma_mtecu[members] = np.where(known, sigma[:, self.written], np.nan)
         self.result.truncated |= any(knot.conditional.truncated for knot in interpolant.knots)
+        self.result.indefinite |= any(knot.conditional.indefinite for knot in interpolant.knots)
 
     def _count_outliers(self, interpolant: Interpolant) -> None:
         slots = interpolant.windows.slots[:, 0]

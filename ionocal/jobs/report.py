@@ -44,7 +44,7 @@ class Report:
         self.examined = self.unwrapped = self.predicted = 0
         self.median_sigma_mtecu = np.full(len(axes.times_mjd_s), np.nan)
         self.failures: list[dict[str, str]] = []
-        self.truncated = self.narrow_sigma = False
+        self.truncated = self.indefinite = self.narrow_sigma = False
         self.doubts: list[str] = []
         self.dropped: dict[str, str] = {}  # stations, and why
         self.offsets_arcsec: dict[str, tuple[float, float]] = {}
@@ -52,6 +52,7 @@ class Report:
     def add(self, block: BlockResult) -> None:
         self.predicted += int(np.isfinite(block.mean_mtecu).sum())
         self.truncated |= block.truncated
+        self.indefinite |= block.indefinite
         self.narrow_sigma |= block.narrow_sigma
         times = self.axes.times_mjd_s[block.slots]
         if block.failure:
@@ -152,6 +153,8 @@ class Report:
             doubts.append("nothing could be predicted: every value is flagged")
         if self.truncated:
             doubts.append("the rank limit was reached, so the finest structure counts as noise")
+        if self.indefinite:
+            doubts.append("the solutions are too quiet for the cubature, so sigma may be too small")
         if not self.verdict.helped:
             doubts.append(f"the model did not help: {self.verdict.advice}")
         if self.coverage and (scores := self.coverage.errors[2]).count:

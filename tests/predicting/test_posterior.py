@@ -307,7 +307,7 @@ def test_rounding_in_a_strong_wave_does_not_change_sigma(wave_per_m3, noise_mtec
     [(30, 0.1, 1.2e10, 3), (20, 0.2, 4e9, 12)],
 )
 def test_quiet_solutions_do_not_take_numerical_errors_for_knowledge(
-    calibrators, noise_mtecu, fed_sigma_per_m3, elongation
+    calibrators, noise_mtecu, fed_sigma_per_m3, elongation, caplog, monkeypatch
 ):
     sky = replace(
         PRESETS["turbulent"].drifting((77, 94), 20_000),
@@ -328,6 +328,13 @@ def test_quiet_solutions_do_not_take_numerical_errors_for_knowledge(
     prediction = ionocal.predict(drawn.solutions, model, targets)
     kept = without_outliers(drawn.solutions, prediction)
     assert_close(prediction, [0], [dense_posterior(kept, model.segments[0], targets, 0, [1])])
+    assert "too quiet" not in caplog.text
+    # If no finer rule is to be had, the user hears of it.
+    monkeypatch.setattr(
+        "ionocal.gp.rows.choose_rules", lambda sky, rays, _: choose_rules(sky, rays, 0.01)
+    )
+    ionocal.predict(drawn.solutions, model, targets)
+    assert "too quiet for the cubature" in caplog.text
 
 
 @pytest.mark.parametrize(
