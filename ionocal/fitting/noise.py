@@ -23,9 +23,8 @@ from ionocal.gp.choice import posterior_for_residuals
 from ionocal.gp.design import Design
 from ionocal.gp.lowrank import LowRankPosterior
 from ionocal.measurements import robust
-from ionocal.measurements.measured import Measurements
+from ionocal.measurements.measured import LEAST_FACETS, Measurements
 from ionocal.measurements.screening import REPEATED_MTECU
-from ionocal.measurements.survey import LEAST_FACETS
 from ionocal.model import NOISE_FLOOR_MTECU, Noise, rounded
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import distances

@@ -12,8 +12,7 @@ import numpy as np
 
 from ionocal.gp import linear
 from ionocal.gp.posterior import Conditioned, Posterior
-from ionocal.measurements.measured import Measurements
-from ionocal.measurements.survey import LEAST_FACETS
+from ionocal.measurements.measured import LEAST_FACETS, Measurements
 from ionocal.solutions import Floats, Indices
 
 

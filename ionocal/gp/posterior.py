@@ -97,10 +97,11 @@ class Posterior(ABC):
 
         That variance is the small difference between the prior's and what the data explain.
         """
-        rough = any(term.single for term in self.covariance.fed_terms[:1])
+        if not any(term.single for term in self.covariance.fed_terms[:1]):
+            return np.float64
         prior_mtecu2 = self.covariance.pairs(self.design.rays, self.design.rays).max()
         quiet = prior_mtecu2 > _FLOAT32_RANGE * np.median(self.design.noise_mtecu) ** 2
-        return np.float32 if rough and not quiet else np.float64
+        return np.float64 if quiet else np.float32
 
     def condition(
         self,
@@ -120,14 +121,17 @@ class Posterior(ABC):
             filled[uneven] = self._equivalent(filled[uneven], own_gaps, ratios)
         return Conditioned(self.alpha(filled), filled, gaps)
 
+    def noise(self, windows: Conditioned) -> Floats:
+        """Return the (window, row) part of the values that is likeliest to be noise."""
+        return (self.design.noise_covariance() @ windows.alpha.T).T
+
     def denoised(self, windows: Conditioned) -> Floats:
         """Return the (window, row) mean along the design's own rays.
 
         It is the values less what noise and nuisances explain, so it takes no ray integral.
         """
         nuisances = self.design.nuisance_columns
-        noise_mtecu = (self.design.noise_covariance() @ windows.alpha.T).T
-        return windows.filled_mtecu - noise_mtecu - windows.alpha @ nuisances @ nuisances.T
+        return windows.filled_mtecu - self.noise(windows) - windows.alpha @ nuisances @ nuisances.T
 
     def log_evidence(self, values_mtecu: Floats) -> float:
         """Return the log density of the differences between stations, for independent noise."""
@@ -153,7 +157,7 @@ class Posterior(ABC):
         """Return values that give, under the design's noise, the mean of these under their own.
 
         Their own noise adds D to the covariance. Conjugate gradients, preconditioned with P,
-        solve for the alpha x, and the answer is the values less D x.
+        solve for alpha, and the answer is the values less D alpha.
         """
         noise = self.design.noise_covariance()
 

@@ -9,8 +9,8 @@ from ionocal.errors import InputError
 from ionocal.fitting.sampling import plan_samples, pooled
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import FitOptions, fixed_noise, plain_family
-from ionocal.measurements.measured import Measurements
-from ionocal.measurements.survey import LEAST_FACETS, Survey
+from ionocal.measurements.measured import LEAST_FACETS, Measurements
+from ionocal.measurements.survey import Survey
 from ionocal.physics.scene import CORE_KM, Scene
 from ionocal.physics.units import source_shift_arcsec
 from ionocal.solutions import Floats, Indices, Mask, SlotSource, Solutions

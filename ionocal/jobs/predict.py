@@ -17,8 +17,9 @@ from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import fixed_noise
 from ionocal.jobs.report import Report
 from ionocal.jobs.stored_model import matched
+from ionocal.measurements.measured import LEAST_FACETS
 from ionocal.measurements.other_bands import OtherBand
-from ionocal.measurements.survey import LEAST_FACETS, Survey
+from ionocal.measurements.survey import Survey
 from ionocal.model import Model, Segment
 from ionocal.physics import sky
 from ionocal.physics.geomagnetism import oriented

@@ -13,7 +13,7 @@ import numpy as np
 from ionocal.judging.rivals import nearest_value
 from ionocal.judging.scores import RANDOM_PHASE_RAD2, Expected, Losses, between_facets_rad2
 from ionocal.measurements import robust
-from ionocal.measurements.survey import LEAST_FACETS
+from ionocal.measurements.measured import LEAST_FACETS
 from ionocal.physics import jones
 from ionocal.physics.scene import REMOTE_LIMIT_KM
 from ionocal.physics.sky import separations_rad

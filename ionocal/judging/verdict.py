@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from ionocal.judging.scores import AFTER, BEFORE, MEAN, MODEL, NEAREST, NOISE, Expected, Losses
 from ionocal.measurements import robust
-from ionocal.measurements.survey import LEAST_FACETS
+from ionocal.measurements.measured import LEAST_FACETS
 from ionocal.physics.scene import station_groups
 from ionocal.physics.sky import separations_rad
 from ionocal.solutions import Directions, Floats, Mask

@@ -26,7 +26,7 @@ _BY_SLOT = (
     "slot_noise_factors",
 )
 _LEAST_FAST_FACETS = 6
-_LEAST_FACETS_FOR_COMMON = 3  # with fewer, the common TEC is all that there is to model
+LEAST_FACETS = 3  # to tell anything about other directions
 _SMEARED_SHARE = 0.7  # of sigma, which is half the variance
 _NOTABLE_RAD = 0.25
 _USELESS_SIGMA_RATIO = 10.0  # a value this much noisier than is usual for it, in its slot
@@ -234,7 +234,7 @@ def _instrument_hides_common_tec(solutions: Solutions) -> bool:
     Beside a clock or a large bandpass many wraps fit alike, and the TEC that a station has in all
     directions jumps between them from slot to slot.
     """
-    if solutions.spectrum_rad is None or len(solutions.directions) < _LEAST_FACETS_FOR_COMMON:
+    if solutions.spectrum_rad is None or len(solutions.directions) < LEAST_FACETS:
         return False
     lasting_rad = np.median(_instrument_rms_rad(solutions.spectrum_rad), axis=0)
     return bool(lasting_rad.max() > _NOTABLE_RAD)

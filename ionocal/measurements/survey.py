@@ -16,7 +16,6 @@ from ionocal.solutions import INSTRUMENT, Floats, Indices, Mask, SlotSource, Sol
 from ionocal.timeline import cadence_s, evenly, iso, split
 
 LEAST_STATIONS = 3
-LEAST_FACETS = 3  # to tell anything about other directions
 _SLOTS_PER_READ = 64
 _SCREENING_RUNS = 8
 _RUN_SLOTS = 4

@@ -57,11 +57,11 @@ def unaveraged(
     for _ in range(_ROUNDS):
         for index, own in owners.items():
             posterior = posteriors[index]
-            design = posteriors[index].design
+            design = posterior.design
             values = design.rows(values_mtecu[own] + shifts[windows.slots[own]])
             found = posterior.condition(values, gaps=gaps.get(index))
             gaps[index] = found.gaps
-            misfit = (design.noise_covariance() @ found.alpha.T).T
+            misfit = posterior.noise(found)
             misfit[np.isnan(values)] = np.nan
             rows = np.searchsorted(slots, windows.slots[own, 0])
             means[rows] = robust.centred(design.windows(found.filled_mtecu - misfit)[:, 0])

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ionocal.errors import InputError, listing
+from ionocal.measurements.measured import LEAST_FACETS
 from ionocal.measurements.reading import SolutionSet
-from ionocal.measurements.survey import LEAST_FACETS, Survey
+from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 from ionocal.physics import sky
 from ionocal.physics.geomagnetism import oriented

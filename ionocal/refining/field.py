@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ionocal.errors import InputError
-from ionocal.measurements.survey import LEAST_FACETS
+from ionocal.measurements.measured import LEAST_FACETS
 from ionocal.physics import sky
 from ionocal.physics.voronoi import Image
 from ionocal.solutions import Directions, Floats, Indices, Mask
