@@ -14,7 +14,7 @@ import ionocal
 from ionocal.cli import main
 from tests.helpers import rms, summary, table
 
-RELEASES = [Path(__file__).with_name(version) for version in ("0.1.0", "0.2.0")]
+RELEASES = [Path(__file__).with_name(version) for version in ("0.1.0", "0.2.0", "0.3.0")]
 SURFACES = [json.loads((release / "surface.json").read_text()) for release in RELEASES]
 MODEL, QUICK = "solutions.h5 --model model.json", "solutions.h5 --kernel m32 --single-scale"
 RUNS = {
@@ -35,7 +35,8 @@ RUNS = {
 @pytest.fixture(autouse=True)
 def released(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(RELEASES[0], tmp_path / "released"))
-    shutil.copytree(RELEASES[1], "0.2.0")
+    for release in RELEASES[1:]:
+        shutil.copytree(release, release.name)
 
 
 def promised(part, name):
@@ -53,7 +54,8 @@ def keys(value, prefix=""):
 
 
 @pytest.mark.parametrize(
-    ("name", "version"), [("model.json", 1), ("fitted.json", 1), ("0.2.0/model.json", 2)]
+    ("name", "version"),
+    [("model.json", 1), ("fitted.json", 1), ("0.2.0/model.json", 2), ("0.3.0/model.json", 2)],
 )
 def test_a_stored_model_opens_whole(name, version):
     stored, model = json.loads(Path(name).read_text()), ionocal.read_model(name)
@@ -70,6 +72,20 @@ def test_the_old_model_predicts_what_it_did():
     old_sigma = table("prediction.h5", "tecsigma000")[:, 1:]
     assert rms((table("new.h5") - table("prediction.h5"))[:, 1:] / old_sigma) < 0.05
     np.testing.assert_allclose(table("new.h5", "tecsigma000")[:, 1:], old_sigma, rtol=0.03)
+
+
+def test_a_model_of_short_slots_predicts_as_well_as_it_did():
+    files = "0.3.0/solutions.h5 --model 0.3.0/model.json --directions 0.3.0/targets.csv"
+    summary("predict", *files.split(), "-o", "new.h5")
+    old, new = (table(name) - table("0.3.0/truth.h5") for name in ("0.3.0/prediction.h5", "new.h5"))
+    assert rms(new) < 1.03 * rms(old)
+
+
+@pytest.mark.parametrize("name", ["prediction.h5", "refined.h5"])
+def test_the_outputs_of_the_third_release_open_whole(name):
+    found = summary("info", f"0.3.0/{name}")
+    assert (found["slots"], found["directions"]) == (12, 8 if name == "refined.h5" else 2)
+    assert (found["flagged_share"], found["problem"]) == (0, None)
 
 
 def test_the_old_prediction_opens_whole():
@@ -107,10 +123,10 @@ def test_each_command_keeps_its_options_and_its_json_keys(command):
             assert values == ("flag" if getattr(option, "is_flag", False) else str(count))
             assert set(choices) <= set(getattr(option.type, "choices", ()))
     found = keys(summary(command, *RUNS[command].split()))
-    assert set(next(each["json"][command] for each in SURFACES if command in each["json"])) <= found
+    assert set(promised("json", command)) <= found
 
 
-@pytest.mark.parametrize("name", SURFACES[-1]["python"] | SURFACES[0]["python"])
+@pytest.mark.parametrize("name", sorted({name for each in SURFACES for name in each["python"]}))
 def test_each_function_keeps_its_parameters_and_their_places(name):
     found = getattr(ionocal, name)
     parameters = inspect.signature(found.__init__ if inspect.isclass(found) else found).parameters
