@@ -87,8 +87,9 @@ def fit(
 ) -> Model:
     """Fit the ionosphere and the noise, with those files of other bands that help."""
     fitter = _fitter(solutions, FitOptions(kernel, layer, flow, noise_mtecu))
-    bands = open_other_bands(_paths(also), solutions)
-    return choose_bands(solutions, usable_survey(solutions), bands, fitter, Runner()).model
+    found = usable_survey(solutions)
+    bands = open_other_bands(_paths(also), solutions, found.bins)
+    return choose_bands(solutions, found, bands, fitter, Runner()).model
 
 
 def predict(
@@ -105,7 +106,7 @@ def predict(
     """
     request = make_request(solutions, usable_survey(solutions), directions, reference=reference)
     fitter = (lambda found, others: model) if model else _fitter(solutions, FitOptions())
-    bands = open_other_bands(_paths(also), solutions)
+    bands = open_other_bands(_paths(also), solutions, request.survey.bins)
     choice = choose_bands(solutions, request.survey, bands, fitter, Runner())
     return collect(replace(request, other_bands=choice.bands), choice.model, Runner())[0]
 
@@ -174,8 +175,9 @@ def gpflow_model(
         raise InputError(f"segment {segment} of the model holds none of these solutions")
     part = solutions.read(own)
     found = usable_survey(part)
-    samples = [found.measure(part, slots) for slots in pooled(plan_samples(part, found, np.inf))]
-    return SegmentModel(model, segment, samples)
+    picks = pooled(plan_samples(part, found, np.inf))
+    samples = [found.measure_bins(part, bins) for bins in picks]
+    return SegmentModel(model, segment, samples, found.bins.size)
 
 
 def _fitter(source: SlotSource, options: FitOptions) -> Fit:

@@ -113,7 +113,7 @@ class Ionosphere:
 
 @dataclass(frozen=True)
 class Noise:
-    """sigma[station, facet] = level * station factor * facet factor. An absent factor is 1."""
+    """In one slot, sigma = level * station factor * facet factor. Absent factors are 1."""
 
     level_mtecu: float
     station_factors: dict[str, float] = field(default_factory=dict)
@@ -136,6 +136,18 @@ class Noise:
 
     def offsets(self, facets: Directions) -> Floats:
         return np.array([self.offsets_arcsec.get(name, (0.0, 0.0)) for name in facets.names])
+
+    def averaged(self, slots: float) -> Noise:
+        """Return the noise of a mean over so many slots. That of 1 / slots undoes it."""
+        shares = {name: p + (1 - p) / slots for name, p in self.facet_persistence.items()}
+        factors = {n: self.facet_factors.get(n, 1) * (x * slots) ** 0.5 for n, x in shares.items()}
+        lasting = {name: self.facet_persistence[name] / share for name, share in shares.items()}
+        return replace(
+            self,
+            level_mtecu=rounded(self.level_mtecu / slots**0.5),
+            facet_factors=self.facet_factors | {name: rounded(x) for name, x in factors.items()},
+            facet_persistence={name: rounded(share) for name, share in lasting.items()},
+        )
 
     def renamed(self, old_names: Mapping[str, str]) -> Noise:
         """Return the noise with terms only for these facets, each taken from its old name."""
@@ -195,6 +207,10 @@ class Model:
                 each.noise, level_mtecu=level_mtecu, follows_slots=False, **uniform
             ),
         )
+
+    def averaged(self, slots: float) -> Model:
+        """Return the model of means over so many slots."""
+        return self if slots == 1 else self.changed("noise", lambda x: x.noise.averaged(slots))
 
     def without_flow(self) -> Model:
         def still(ionosphere: Ionosphere) -> Ionosphere:

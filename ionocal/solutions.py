@@ -14,6 +14,7 @@ Complexes = NDArray[np.complexfloating]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 LOWEST_FREQUENCY_HZ = 1e6  # below this, a table's frequency is a placeholder
+LEAST_FACETS = 3  # to tell anything about other directions
 EARLIEST_MJD_S, LATEST_MJD_S = 3.2e9, 7.7e9  # 1960 to 2102
 
 
@@ -67,7 +68,15 @@ class Band:
 
 # The instrument: what is not TEC, and is the same in all directions. Stations are the last axis.
 INSTRUMENT = ("phase_rad", "clock_s", "spectrum_rad")
-BY_FACET = ("tec_mtecu", "sigma_mtecu", "misfit_rad", "bend_rad", "doubt_rad", "wrap_mtecu", "held")
+BY_FACET = (
+    "tec_mtecu",
+    "sigma_mtecu",
+    "misfit_rad",
+    "bend_rad",
+    "doubt_rad",
+    "wrap_mtecu",
+    "alike",
+)
 
 
 @dataclass(frozen=True)
@@ -91,7 +100,7 @@ class Solutions:
     bend_rad: Floats | None = None
     doubt_rad: Floats | None = None
     wrap_mtecu: Floats | None = None
-    held: Mask | None = None  # where the file only repeats the previous slot's value
+    alike: Mask | None = None  # where the phases changed as those of the central stations did
 
     def arrays(self, names: Sequence[str] = BY_FACET + INSTRUMENT) -> dict[str, Any]:
         """Return those of the named arrays that are present."""

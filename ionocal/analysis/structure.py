@@ -92,7 +92,9 @@ def of_data(source: SlotSource, found: Survey, model: Model, frequency_hz: float
     given too: it survives that.
     """
     scene = Scene.of(source.stations)
-    picks = [slots for _, each in plan_samples(source, found, 60) for slots in each]
+    picks = [
+        found.bins.typical_slots[x] for _, each in plan_samples(source, found, 60) for x in each
+    ]
     baselines_km = distances(scene.stations_km, scene.stations_km)
     upper = np.triu_indices(len(baselines_km), 1)
     bins = np.searchsorted(_BIN_EDGES_KM, baselines_km[upper])

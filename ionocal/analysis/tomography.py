@@ -12,7 +12,6 @@ from ionocal.model import Model
 from ionocal.physics.geomagnetism import oriented
 from ionocal.predicting.knots import interpolants
 from ionocal.solutions import Floats, SlotSource
-from ionocal.timeline import cadence_s
 
 _POINTS_PER_PASS = 3000
 
@@ -20,11 +19,11 @@ _POINTS_PER_PASS = 3000
 def condition_slot(
     source: SlotSource, found: Survey, model: Model, time_mjd_s: float
 ) -> Conditional:
-    segment = model.at(time_mjd_s)
-    cadence = cadence_s(source.times_mjd_s)
+    segment = model.averaged(found.bins.size).at(time_mjd_s)
+    cadence = found.bins.cadence_s
     wanted = np.array([time_mjd_s])
-    near = np.abs(source.times_mjd_s - time_mjd_s) <= reach_s(cadence, strides_of(segment))
-    measured = found.measure(source, np.flatnonzero(near))
+    near = np.abs(found.bins.times_mjd_s - time_mjd_s) <= reach_s(cadence, strides_of(segment))
+    measured = found.measure_bins(source, np.flatnonzero(near))
     segment = replace(
         segment, ionosphere=oriented(segment.ionosphere, measured.scene.site, time_mjd_s)
     )

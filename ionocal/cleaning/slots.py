@@ -54,19 +54,11 @@ def without_outliers(
     return Cleaned(measured.without(design.windows(rejected)[:, 0] == 1), posterior, conditioned)
 
 
-def smeared_rows(cleaned: Cleaned) -> Mask:
-    """Return the rows whose residuals say more of a slow solve's smear than of its noise."""
-    design = cleaned.posterior.design
-    sigma_mtecu = design.windows(design.noise_mtecu[None])[0, 0]
-    return design.rows(cleaned.measured.smeared(sigma_mtecu)[None])[0] == 1
-
-
 def slot_noise_ratios(cleaned: Cleaned) -> Floats:
     """Return each slot's noise over that of the design: exactly 1 unless it clearly differs."""
     posterior, design = cleaned.posterior, cleaned.posterior.design
     share = posterior.precision_diagonal * design.noise_mtecu**2
     telling = share >= max(np.median(share), _LEAST_NOISE_SHARE)
-    telling &= ~smeared_rows(cleaned)
     if not telling.any():
         return np.ones(len(cleaned.measured.times_mjd_s))
     scores = cleaned.conditioned.alpha / np.sqrt(posterior.precision_diagonal)
@@ -133,5 +125,7 @@ def prepare(measured: Measurements, segment: Segment) -> Prepared:
     concurrently(examine, filter(len, np.array_split(usable.live_slots, 2)))
     measured = replace(measured, carried_mtecu=carried, slot_noise_factors=levels)
     return Prepared(
-        replace(measured, tec_mtecu=given), replace(measured, tec_mtecu=kept), unwrapped
+        replace(measured, tec_mtecu=given),
+        replace(measured, tec_mtecu=measured.footprint.spread(kept)),
+        unwrapped,
     )

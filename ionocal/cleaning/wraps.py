@@ -76,7 +76,7 @@ def _unwrap_band(
         difference -= wraps[:, station] * measured.wrap_mtecu[:, station]
         whole, step = _common_step(measured, difference, float(np.median(sigma[facets])), station)
         wraps[:, station] += whole[:, None]
-        carried[:, measured.screening.owner == station] += step[:, None]
+        carried[:, measured.footprint.owner == station] += step[:, None]
         values[:, station] -= wraps[:, station] * measured.wrap_mtecu[:, station] + step[:, None]
         offered[:, station] = (
             base + clean - (whole * measured.wrap_mtecu[:, station, 0] + step)[:, None]

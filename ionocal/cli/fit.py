@@ -34,7 +34,7 @@ def command(
     source = reading.open(fitting.noise_table).without_repeats()
     found = usable_survey(source, source.name)
     runner = step.runner(scheduler)
-    bands = open_other_bands(also, source)
+    bands = open_other_bands(also, source, found.bins)
     choice = choose_bands(source, found, bands, fitting.fitter(source, runner), runner)
     write_model(choice.model, output)
     step.show(tables.model_table(choice.model), essential=False)

@@ -15,11 +15,12 @@ def command(step: Step, reading: options.Reading, also: tuple[Path, ...]) -> dic
     """Say what is in SOLUTIONS: axes, flags, reference, elevations, and anything odd."""
     from ionocal.jobs.info import describe
     from ionocal.jobs.other_bands import open_other_bands
+    from ionocal.timeline import Bins
 
     source = reading.open()
     facts = describe(source)
     step.show(_facts_table(source.name, facts))
-    for band in open_other_bands(also, source):
+    for band in open_other_bands(also, source, Bins.of(source.times_mjd_s)):
         own = describe(band.source) | {"covered_share": band.covers(source.times_mjd_s).mean()}
         facts.setdefault("also", []).append(own)
         title = f"{band.name}, which covers {own['covered_share']:.0%} of the slots"

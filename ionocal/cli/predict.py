@@ -72,7 +72,7 @@ def command(
     targets = lists.read_directions(directions) if directions else None
     extra = lists.read_stations(antennas) if antennas else None
     source, found = reading.surveyed(fitting)
-    bands = other_bands.open_other_bands(also, source)
+    bands = other_bands.open_other_bands(also, source, found.bins)
     request = make_request(
         source,
         found,

@@ -14,9 +14,9 @@ from ionocal.fitting.sampling import subset, window_design
 from ionocal.gp.choice import RANK_TOLERANCE, posterior_for_residuals
 from ionocal.gp.design import Design
 from ionocal.gp.rows import covariance_for
-from ionocal.measurements.measured import LEAST_FACETS, Measurements
+from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Noise, rounded
-from ionocal.solutions import Directions, Floats
+from ionocal.solutions import LEAST_FACETS, Directions, Floats
 from ionocal.threads import concurrently
 
 MOST_FACETS = 200

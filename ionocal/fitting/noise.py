@@ -14,7 +14,6 @@ from ionocal.cleaning.slots import (
     Cleaned,
     slot_design,
     slot_noise_ratios,
-    smeared_rows,
     without_outliers,
 )
 from ionocal.cleaning.wraps import unwrap
@@ -23,13 +22,12 @@ from ionocal.gp.choice import posterior_for_residuals
 from ionocal.gp.design import Design
 from ionocal.gp.lowrank import LowRankPosterior
 from ionocal.measurements import robust
-from ionocal.measurements.measured import LEAST_FACETS, Measurements
-from ionocal.measurements.screening import REPEATED_MTECU
+from ionocal.measurements.measured import Measurements
 from ionocal.model import NOISE_FLOOR_MTECU, Noise, rounded
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import distances
 from ionocal.physics.units import wrap_mtecu
-from ionocal.solutions import Floats, Mask
+from ionocal.solutions import LEAST_FACETS, Floats, Mask
 from ionocal.threads import concurrently
 
 _ONE_GEOMETRY_S = 2100.0  # samples within this time share one factorisation
@@ -159,7 +157,7 @@ def _statistics(cleaned: Cleaned, levels: Floats, share: float) -> tuple[Floats,
     """
     design = cleaned.posterior.design
     usual = np.abs(np.log(levels / np.median(levels))) <= TYPICAL_LOG_NOISE
-    known = np.isfinite(design.rows(cleaned.measured.tec_mtecu)) & ~smeared_rows(cleaned)
+    known = np.isfinite(design.rows(cleaned.measured.tec_mtecu))
     flags = np.where(known & (usual | ~usual.any())[:, None], 1, np.nan)
     residuals = (
         cleaned.conditioned.alpha
@@ -174,11 +172,16 @@ def _statistics(cleaned: Cleaned, levels: Floats, share: float) -> tuple[Floats,
 def _updated(noise: Noise, sample: Measurements, misfit: Floats, freedom: Floats) -> Noise:
     """Take one step of MacKay's fixed point: variance = squares / degrees of freedom."""
     stations, facets = sample.stations, sample.facets
-    squares = misfit * noise.sigma_mtecu(stations, facets) ** 2
+    variances = np.nan_to_num(np.exp(2 * sample.noise_parts(noise)[0]), nan=1)
+    variances /= sample.slot_noise_factors[0] ** 2
+    # A value's smear is no noise, and hides what there is.
+    smears = np.minimum(sample.footprint.smear.by_value_mtecu**2, variances)
+    telling = (1 - smears / variances) ** 2
+    squares, freedom = telling * (misfit * variances - freedom * smears), telling * freedom
     by_station = np.array([noise.station_factors.get(name, 1.0) for name in stations.names]) ** 2
 
     def estimate(axis: int, others: Floats) -> tuple[float, Floats]:
-        total = np.sum(squares / np.expand_dims(others, 1 - axis), axis)
+        total = np.sum(squares / np.expand_dims(others, 1 - axis), axis).clip(0)
         count = freedom.sum(axis)
         typical = robust.median(np.where(count > 0, total / (count + 1e-12), np.nan))[0]
         typical = float(np.fmax(typical, NOISE_FLOOR_MTECU**2))
@@ -222,7 +225,7 @@ def _with_bad_ones(
     sigma = np.where(usable, noise.sigma_mtecu(sample.stations, sample.facets), np.nan)
     changes = np.concatenate([np.diff(each.tec_mtecu, axis=0) for each in samples])
     changes = changes - common_to_facets(changes)
-    changes[np.abs(changes) < REPEATED_MTECU] = np.nan
+    changes[np.abs(changes) < NOISE_FLOOR_MTECU] = np.nan  # repeats
     random_mtecu = _RANDOM_WRAPS * wrap_mtecu(sample.frequency_hz)
 
     def bad(axis: int, names: Sequence[str], among: Mask, zero: Mask | bool) -> tuple[str, ...]:
@@ -235,7 +238,7 @@ def _with_bad_ones(
 
     return replace(
         noise,
-        bad_stations=bad(1, sample.stations.names, sample.near, sample.screening.doubtful),
+        bad_stations=bad(1, sample.stations.names, sample.near, sample.doubtful),
         bad_facets=bad(0, sample.facets.names, usable.any(axis=0), False),
     )
 

@@ -21,8 +21,10 @@ _WINDOW_ROWS = 1000
 
 
 class SegmentModel(IonosphereModel):
-    def __init__(self, model: Model, index: int, samples: Sequence[Measurements]) -> None:
-        segment = model.segments[index]
+    def __init__(
+        self, model: Model, index: int, samples: Sequence[Measurements], bin_size: int
+    ) -> None:
+        segment = model.averaged(bin_size).segments[index]
         ionosphere = oriented(segment.ionosphere, samples[0].scene.site, samples[0].middle_mjd_s)
         family, values = _family_of(ionosphere, len(samples[0].facets))
         samples = [without_offsets(each, segment.noise) for each in samples]

@@ -8,7 +8,7 @@ import numpy as np
 from ionocal.errors import InputError
 from ionocal.gp.design import Design
 from ionocal.gp.rows import make_design, window_values
-from ionocal.gp.windows import Windows, stride_s
+from ionocal.gp.windows import Windows
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.survey import Survey
 from ionocal.model import Noise
@@ -16,7 +16,7 @@ from ionocal.physics.geometry import HORIZON_SINE, distances, spread_out
 from ionocal.physics.scene import Scene
 from ionocal.physics.sky import unit_vectors
 from ionocal.solutions import Floats, Indices, Mask, SlotSource
-from ionocal.timeline import LONGEST_GAP_S, cadence_s, evenly, nearest, split
+from ionocal.timeline import LONGEST_GAP_S, cadence_s, evenly, nearest, slots_per_stride, split
 
 DIVISIBLE_S = 1500.0  # a longer segment is halved if the ionosphere changes within it
 _NARROW_FACETS = 2
@@ -35,13 +35,14 @@ def is_narrow(facets: int) -> bool:
 def plan_samples(
     source: SlotSource, found: Survey, segment_minutes: float
 ) -> list[tuple[Indices, list[Indices]]]:
-    """Return each segment's slots, and a few well-spread samples of them to fit."""
-    times = source.times_mjd_s
+    """Return each segment's bins, and a few well-spread samples of them to fit."""
+    times = found.bins.times_mjd_s
     scene = Scene.of(source.stations)
     sharing = _NARROW_SHARING if is_narrow(np.count_nonzero(found.facet_slots)) else _USUAL_SHARING
-    usable = np.flatnonzero(found.usable_slots)
+    usable = found.usable_bins
     plans = []
-    for run in (usable[part] for part in split(times[usable], 60 * segment_minutes)):
+    segments = split(times[usable], 60 * segment_minutes, labels=found.bins.span_of_bin[usable])
+    for run in (usable[part] for part in segments):
         span_s = np.ptp(times[run])
         count = 1 if len(run) < 2 * sharing[0] - 4 and span_s <= 2 * sharing[1] else 2
         if span_s > DIVISIBLE_S or cadence_s(times[run]) > sharing[1]:
@@ -67,8 +68,7 @@ def pooled(plans: Sequence[tuple[Indices, list[Indices]]]) -> list[Indices]:
 
 
 def _around_middle(times_mjd_s: Floats, slots: Indices, most: int, reach_s: float) -> Indices:
-    cadence = cadence_s(times_mjd_s[slots])
-    step = max(1, min(round(stride_s(cadence) / cadence), len(slots) // 4)) if cadence else 1
+    step = max(1, min(slots_per_stride(cadence_s(times_mjd_s[slots])), len(slots) // 4))
     slots = slots[::step]
     distance_s = np.abs(times_mjd_s[slots] - times_mjd_s[slots[len(slots) // 2]])
     closest = np.argsort(distance_s, kind="stable")[:most]

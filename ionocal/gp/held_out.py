@@ -12,8 +12,8 @@ import numpy as np
 
 from ionocal.gp import linear
 from ionocal.gp.posterior import Conditioned, Posterior
-from ionocal.measurements.measured import LEAST_FACETS, Measurements
-from ionocal.solutions import Floats, Indices
+from ionocal.measurements.measured import Measurements
+from ionocal.solutions import LEAST_FACETS, Floats, Indices
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ _EVEN_NOISE = 0.02  # smaller relative differences in noise are not worth an ite
 def window_values(measured: Measurements, windows: Windows) -> Floats:
     """Return the (window, lag, station, facet) values. One that several slots hold counts once."""
     values = measured.tec_mtecu[windows.slots]
-    solve = measured.solve[windows.slots]
+    solve = measured.footprint.pooled_solve[windows.slots]
     values[windows.slots < 0] = np.nan
     for lag in range(1, values.shape[1]):
         counted = (solve[:, :lag] == solve[:, lag, None]) & np.isfinite(values[:, :lag])

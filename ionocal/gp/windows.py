@@ -9,10 +9,8 @@ import numpy as np
 
 from ionocal.model import Segment
 from ionocal.solutions import Floats, Indices, Mask
-from ionocal.timeline import LONGEST_GAP_S
+from ionocal.timeline import LONGEST_GAP_S, STRIDE_S, slots_per_stride
 
-# Slots much closer together than this see the same ionosphere through the same noise.
-STRIDE_S = 28.0
 _SLACK_STRIDES = 1.5
 _OFFSET_STEP_S = 0.25
 
@@ -42,7 +40,7 @@ def strides_of(segment: Segment) -> tuple[int, ...]:
 
 def stride_s(cadence: float) -> float:
     """Return the multiple of the cadence at which neighbours are taken."""
-    return cadence * np.ceil(STRIDE_S / cadence) if cadence else STRIDE_S
+    return cadence * slots_per_stride(cadence) or STRIDE_S
 
 
 def reach_s(cadence: float, strides: Sequence[int]) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ionocal.cleaning.slots import Prepared, offset_tec_mtecu, prepare
 from ionocal.gp.windows import arrange, strides_of
-from ionocal.judging.held_out_tec import HeldOutTec, at_probes, expected_of_tec, judge_tec
+from ionocal.judging.held_out_tec import HeldOutTec, expected_of_tec, judge_tec
 from ionocal.judging.scores import Coverage, Expected, Losses, added
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
@@ -19,18 +19,12 @@ from ionocal.measurements.screening import Screening
 from ionocal.model import Ionosphere, Segment
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import Scene
-from ionocal.predicting.knots import Choice, Interpolant, interpolants
+from ionocal.predicting.knots import Interpolant, interpolants
+from ionocal.predicting.quick_changes import QuickChanges
 from ionocal.solutions import Directions, Floats, Indices, Mask, Solutions
-from ionocal.timeline import evenly
+from ionocal.timeline import Bins, interpolation, nearest
 
 NUMERICAL_FAILURES = (np.linalg.LinAlgError, FloatingPointError)
-# How many windows each knot checks: as many as cost these flops, within limits.
-_CHECK_FLOPS = 1.5e10
-_LEAST_CHECKED = 2
-_MOST_CHECKED = 16
-_MOST_CHECKED_VALUES = 12_000
-# Gains fall back on the input by the evidence of their own minutes, which need a check this often.
-_GAINS_CHECK_S = 150.0
 # Gains come without a sigma, so their interpolation in time may add 1% to their error, not 0.5%.
 _GAINS_LENIENCY = 1.5
 
@@ -41,14 +35,12 @@ class Settings:
 
     scene: Scene
     screening: Screening
-    cadence_s: float
     reference: int
     probes: Directions  # where the errors to expect are wanted
     instrument: tuple[str, ...] = ()
     fill_stations: bool = False
     bridge: bool = False  # whether to predict a time that has no solutions of its own
-    for_gains: bool = False  # means alone, and what the judge of gains needs of held-out facets
-    trial: bool = False  # only the held-out checks are wanted, and no verdict
+    with_sigma: bool = True
 
 
 @dataclass(frozen=True)
@@ -56,8 +48,10 @@ class Block:
     settings: Settings
     segment: Segment
     solutions: Solutions | None  # None if no usable slot is near these times
-    other_bands: list[Measurements]  # at the solutions' times
     input_slots: Indices  # where those are among all the solutions
+    bins: Bins  # of those slots
+    checked: Mask  # the bins in which facets are held out
+    other_bands: list[Measurements]  # in the same bins
     slots: Indices  # where the times are among all that are predicted
     times_mjd_s: Floats
     first_target: int
@@ -73,7 +67,7 @@ class BlockResult:
     slots: Indices
     first_target: int
     mean_mtecu: Floats  # (time, station, target)
-    sigma_mtecu: Floats  # without targets if it is for gains
+    sigma_mtecu: Floats  # without targets if it is not wanted
     input_slots: Indices  # each time's nearest slot among all the solutions, or -1
     outliers: Mask  # in that slot: (time, station, facet)
     instrument: dict[str, Floats] = field(default_factory=dict)
@@ -128,153 +122,250 @@ def _empty(block: Block) -> BlockResult:
     times = len(block.slots)
     stations = len(block.settings.scene.stations_km)
     cells = block.solutions.tec_mtecu.shape[1:] if block.solutions else (0, 0)
-    for_gains = block.settings.for_gains
+    with_sigma = block.settings.with_sigma
     shape = (times, stations, len(block.targets))
     return BlockResult(
         block.slots,
         block.first_target,
-        mean_mtecu=np.full(shape, np.nan, np.float32 if for_gains else float),
-        sigma_mtecu=np.full((times, stations, 0) if for_gains else shape, np.nan, np.float32),
+        mean_mtecu=np.full(shape, np.nan, float if with_sigma else np.float32),
+        sigma_mtecu=np.full(shape if with_sigma else (times, stations, 0), np.nan, np.float32),
         input_slots=np.full(times, -1),
         outliers=np.zeros((times, *cells), bool),
     )
 
 
 class _BlockRun:
-    """The steps of one block. Other bands take part in each, and are cut from every result."""
+    """The steps of one block. Other bands take part in each, and are cut from every result.
+
+    The posterior is solved at nodes: the bins, and any wanted times that lie in none. A smooth
+    curve and the slots' own quick changes lead from there to the wanted times.
+    """
 
     def __init__(self, block: Block, solutions: Solutions) -> None:
         self.block, self.solutions, self.settings = block, solutions, block.settings
-        self.main = Measurements.of(solutions, block.settings.scene, block.settings.screening)
-        self.prepared: Prepared = prepare(joined(self.main, block.other_bands), block.segment)
+        self.segment = replace(block.segment, noise=block.segment.noise.averaged(block.bins.size))
+        self.slots = Measurements.of(solutions, block.settings.scene, block.settings.screening)
+        self.main = self.slots.binned(block.bins)
+        self.prepared: Prepared = prepare(joined(self.main, block.other_bands), self.segment)
         self.written = np.flatnonzero(self.prepared.kept.scene.band == 0)
         self.reference = int(self.written[block.settings.reference])
         self.result = _empty(block)
+        self.nearest = nearest(solutions.times_mjd_s, block.times_mjd_s)  # each time's slot
+        lags_s = np.abs(solutions.times_mjd_s[self.nearest] - block.times_mjd_s)
+        self.in_slot = lags_s <= block.bins.cadence_s / block.bins.size / 2 + 1e-3
+        self.nodes_mjd_s, self.own_nodes = self._nodes()
+        kept = self.main.within(self.prepared.kept)
+        self.quick = QuickChanges.of(self.slots, kept, block.bins, block.segment.noise)
+
+    def _nodes(self) -> tuple[Floats, Indices]:
+        """Return the times of the nodes, and each wanted time's own."""
+        bins, times_mjd_s = self.block.bins, self.block.times_mjd_s
+        if bins.size == 1:
+            return times_mjd_s, np.arange(len(times_mjd_s))
+        own_bins = bins.of_slot[self.nearest]
+        homes_mjd_s = np.where(self.in_slot, bins.times_mjd_s[own_bins], times_mjd_s)
+        around = np.clip(np.add.outer(own_bins, np.arange(-2, 3)), 0, len(bins) - 1)
+        nodes_mjd_s = np.union1d(homes_mjd_s, bins.times_mjd_s[around])
+        return nodes_mjd_s, np.searchsorted(nodes_mjd_s, homes_mjd_s)
+
+    def _at_wanted_times(self, mean: Floats) -> Floats:
+        """Return a (node, station, target) mean at the wanted times."""
+        bins, found = self.block.bins, mean[self.own_nodes]
+        solved = np.isfinite(mean[:, 0, 0]) & np.isin(self.nodes_mjd_s, bins.times_mjd_s)
+        if bins.size > 1 and solved.any():
+            means = bins.means(np.eye(len(bins.of_slot)))
+            means = means[np.searchsorted(bins.times_mjd_s, self.nodes_mjd_s[solved])]
+            within = solved[self.own_nodes]
+            weights = interpolation(
+                self.solutions.times_mjd_s, means, self.block.times_mjd_s[within]
+            )
+            found[within] = np.tensordot(weights.astype(mean.dtype), mean[solved], 1)
+        return found
 
     def run(self) -> BlockResult:
         block, result = self.block, self.result
-        nearest = np.full(len(block.slots), -1)
-        for interpolant in self._interpolants(block.segment, checked=block.first_target == 0):
-            nearest[interpolant.windows.members] = interpolant.windows.slots[:, 0]
-            self._predict(interpolant)
-            self._count_outliers(interpolant)
+        shape = (len(self.nodes_mjd_s), len(self.written), len(block.targets))
+        mean = np.full(shape, np.nan, result.mean_mtecu.dtype)
+        variance = np.full((*shape[:2], result.sigma_mtecu.shape[2]), np.nan, np.float32)
+        kept = np.zeros((len(mean), *self.main.usable.shape), bool)
+        bins = np.full(len(mean), -1)
+        for interpolant in self._interpolants(self.segment, block.checked):
+            members = interpolant.windows.members
+            bins[members] = interpolant.windows.slots[:, 0]
+            kept[members] = self.main.cut(interpolant.kept)
+            mean[members], variance[members] = self._predict(interpolant)
             self._check(interpolant)
             del interpolant  # before the next is built
-        if not (self.settings.for_gains or self.settings.trial):
-            self._widen()
-        served = nearest >= 0
-        result.input_slots[served] = block.input_slots[nearest[served]]
-        self._add_offsets()
-        if not self.settings.bridge:  # flow could, but an empty slot's data are probably bad
-            bridged = served & (self.solutions.times_mjd_s[nearest] != block.times_mjd_s)
-            result.mean_mtecu[bridged] = result.sigma_mtecu[bridged] = np.nan
-        self._carry_instrument(nearest)
+        if self.settings.with_sigma:
+            variance = self._widened(mean, variance)
+            variance = variance[self.own_nodes] + self._slots_variance(block.own_facets)
+        self._meet_slow_solves(mean, bins)
+        bins, kept = bins[self.own_nodes], kept[self.own_nodes]
+        result.mean_mtecu = self._at_wanted_times(mean)
+        self._add_slots(self._known(kept), np.sqrt(variance))
+        self._count_outliers(bins, kept)
+        self._carry_instrument(bins >= 0)
         return result
 
-    def _interpolants(self, segment: Segment, checked: bool = False) -> Iterator[Interpolant]:
-        kept, times = self.prepared.kept, self.block.times_mjd_s
+    def _interpolants(self, segment: Segment, checked: Mask | None = None) -> Iterator[Interpolant]:
+        kept, nodes_mjd_s = self.prepared.kept, self.nodes_mjd_s
         live = self.main.within(kept).live_slots
-        strides = strides_of(segment)
-        choose = self._choice() if checked else None
-        leniency = _GAINS_LENIENCY if self.settings.for_gains else 1.0
-        for windows in arrange(times, kept.times_mjd_s, live, self.settings.cadence_s, strides):
-            yield from interpolants(kept, segment, windows, times, choose, leniency)
+        if checked is not None:
+            wanted = np.isin(np.arange(len(nodes_mjd_s)), self.own_nodes)
+            checked = wanted & np.isin(nodes_mjd_s, kept.times_mjd_s[checked])
+        leniency = 1.0 if self.settings.with_sigma else _GAINS_LENIENCY
+        cadence_s, strides = self.block.bins.cadence_s, strides_of(segment)
+        for windows in arrange(nodes_mjd_s, kept.times_mjd_s, live, cadence_s, strides):
+            yield from interpolants(kept, segment, windows, nodes_mjd_s, checked, leniency)
 
-    def _choice(self) -> Choice:
-        """Return a choice of well-spread slots; if there are any, of those the fit has not seen."""
-        times = self.block.times_mjd_s
-        spans = np.reshape(self.block.segment.fitted_mjd_s, (-1, 2))
-        seen = ((times >= spans[:, :1]) & (times <= spans[:, 1:])).any(axis=0)
-        most = min(_MOST_CHECKED, _MOST_CHECKED_VALUES / self.main.tec_mtecu[0].size)
-
-        def choose(members: Indices, flops: float) -> Indices:
-            fresh = np.flatnonzero(~seen[members])
-            count = max(_LEAST_CHECKED, int(min(_CHECK_FLOPS / (flops + 1), most)))
-            if self.settings.trial:  # the same slots, whichever model is on trial
-                return evenly(len(members), _MOST_CHECKED)
-            if self.settings.for_gains:
-                return evenly(
-                    len(members), max(count, int(np.ptp(times[members]) / _GAINS_CHECK_S) + 1)
-                )
-            among = fresh if len(fresh) else np.arange(len(members))
-            return among[evenly(len(among), count)]
-
-        return choose
-
-    def _predict(self, interpolant: Interpolant) -> None:
-        settings, targets, members = self.settings, self.block.targets, interpolant.windows.members
-        if settings.for_gains:
-            mean = interpolant.means(targets, self.reference)
-            sigma = mean[..., :0]
+    def _predict(self, interpolant: Interpolant) -> tuple[Floats, Floats]:
+        """Return the mean and the variance at its nodes."""
+        if self.settings.with_sigma:
+            mean, sigma = interpolant.predict(self.block.targets, self.reference)
         else:
-            mean, sigma = interpolant.predict(targets, self.reference)
+            mean = interpolant.means(self.block.targets, self.reference)
+            sigma = mean[..., :0]
         if not (np.isfinite(mean).all() and np.isfinite(sigma).all()):
             raise FloatingPointError("the posterior is not finite")
-        kept = self.main.cut(interpolant.kept)
-        scene = settings.scene
-        solved = np.ones((len(members), len(self.written)), bool)
-        if not settings.fill_stations:
-            solved[:, : kept.shape[1]] = kept.any(axis=2)[:, settings.screening.owner]
-        solved[~kept.any(axis=(1, 2))] = False
-        up = scene.stations_km + np.array([0, 0, scene.site.earth_radius_km])
-        up /= np.linalg.norm(up, axis=1, keepdims=True)
-        risen = up @ scene.sky(targets, interpolant.times_mjd_s).swapaxes(1, 2) > HORIZON_SINE
-        known = risen & risen[:, settings.reference, None] & solved[..., None]
-        self.result.mean_mtecu[members] = np.where(known, mean[:, self.written], np.nan)
-        if not settings.for_gains:
-            self.result.sigma_mtecu[members] = np.where(known, sigma[:, self.written], np.nan)
         self.result.truncated |= any(knot.conditional.truncated for knot in interpolant.knots)
         self.result.indefinite |= any(knot.conditional.indefinite for knot in interpolant.knots)
+        return mean[:, self.written], sigma[:, self.written] ** 2
 
-    def _count_outliers(self, interpolant: Interpolant) -> None:
-        slots = interpolant.windows.slots[:, 0]
-        cut = self.main.cut
-        result = self.result
-        given = cut(np.isfinite(self.prepared.given.tec_mtecu[slots]))
-        kept = cut(interpolant.kept)
-        unwrapped = cut(self.prepared.unwrapped[slots])
-        result.outliers[interpolant.windows.members] = given & (~kept | unwrapped)
-        result.examined += int(given.sum())
-        result.unwrapped += int(np.sum(kept & unwrapped))
+    def _meet_slow_solves(self, mean: Floats, bins: Indices) -> None:
+        """Give each calibrator the mean that its long solves measured, as their noise allows."""
+        own_facets, served = self.block.own_facets, np.flatnonzero(bins >= 0)
+        kept = self.main.within(self.prepared.kept).take(bins[served])
+        share = (kept.footprint.smear.by_value_mtecu / kept.sigma_mtecu(self.segment.noise)) ** 2
+        if share.any() and len(targets := np.flatnonzero(own_facets >= 0)):
+            cells = np.ix_(served, np.arange(len(kept.stations)), targets)
+            predicted = np.zeros(kept.tec_mtecu.shape)
+            predicted[..., own_facets[targets]] = mean[cells] - kept.carried_mtecu[..., None]
+            change = (share * kept.footprint.misfit(kept.tec_mtecu, predicted))[
+                ..., own_facets[targets]
+            ]
+            mean[cells] += change
+            mean[served] -= mean[served][:, [self.settings.reference]]
+
+    def _known(self, kept: Mask) -> Mask:
+        """Return which (time, station, target) values stand, given those that their nodes kept."""
+        settings, scene = self.settings, self.settings.scene
+        kept = kept & (
+            np.isfinite(self.slots.tec_mtecu[self.nearest]) | ~self.in_slot[:, None, None]
+        )
+        solved = np.ones((len(kept), len(self.written)), bool)
+        if not settings.fill_stations:
+            solved[:, : kept.shape[1]] = kept.any(axis=2)[:, self.main.footprint.owner]
+        solved[~kept.any(axis=(1, 2))] = False
+        if not settings.bridge:  # flow could, but an empty slot's data are probably bad
+            solved[~self.in_slot] = False
+        up = scene.stations_km + np.array([0, 0, scene.site.earth_radius_km])
+        up /= np.linalg.norm(up, axis=1, keepdims=True)
+        vectors = scene.sky(self.block.targets, self.block.times_mjd_s)
+        risen = up @ vectors.swapaxes(1, 2) > HORIZON_SINE
+        return risen & risen[:, settings.reference, None] & solved[..., None]
+
+    def _add_slots(self, known: Mask, sigma_mtecu: Floats) -> None:
+        """Add what single slots know beyond their bins, and flag what is not known."""
+        block, mean, noise = self.block, self.result.mean_mtecu, self.segment.noise
+        stations, reference = len(self.main.stations), self.settings.reference
+        in_slot = self.in_slot[:, None]
+        common = np.zeros(mean.shape[:2])
+        common[:, :stations] = self.slots.carried_mtecu[self.nearest]
+        common[:, :stations] += in_slot * self.quick.common_mtecu[self.nearest]
+        if self.settings.with_sigma:  # gains have this in the stations' own part
+            mean += (common - common[:, reference, None])[..., None]
+        if np.any(at_calibrator := block.own_facets >= 0):
+            # A calibrator also gets back what its own misplacement passes for.
+            own = offset_tec_mtecu(self.main, noise, block.times_mjd_s, pooled=False)
+            own[:, :stations] += in_slot[..., None] * self.quick.own_mtecu[self.nearest]
+            own -= own[:, [reference]]
+            mean[..., at_calibrator] += own[..., block.own_facets[at_calibrator]]
+        mean[~known] = np.nan
+        if self.settings.with_sigma:
+            self.result.sigma_mtecu[...] = np.where(np.isnan(mean), np.nan, sigma_mtecu)
+
+    def _slots_variance(self, own_facets: Indices, reference: int | None = None) -> Floats:
+        """Return the (station, target) variance of the changes that bins or slow solves hide."""
+        reference = self.settings.reference if reference is None else reference
+        stations = len(self.main.stations)
+        variance = np.zeros((len(self.written), len(own_facets)))
+        variance[:stations] = self.quick.variance_mtecu2[:, own_facets]
+        variance += variance[reference]
+        variance[reference] = 0
+        if reference < stations:
+            smear_mtecu = self.main.footprint.smear.by_baseline_mtecu[reference]
+            variance[:stations] += smear_mtecu[:, None] ** 2
+        return variance
+
+    def _count_outliers(self, bins: Indices, kept: Mask) -> None:
+        """Mark the slots' values that their bins lost or mended. A bin of -1 serves no time."""
+        result, served = self.result, bins >= 0
+        slots, bins, kept = self.nearest[served], bins[served], kept[served]
+        given = np.isfinite(
+            self.slots.tec_mtecu[slots] + self.main.cut(self.prepared.given.tec_mtecu)[bins]
+        )
+        unwrapped = given & self.main.cut(self.prepared.unwrapped)[bins]
+        result.input_slots[served] = self.block.input_slots[slots]
+        result.outliers[served] = given & (~kept | unwrapped | self.quick.outliers[slots])
+        result.examined = int(given.sum())
+        result.unwrapped = int(np.sum(kept & unwrapped))
 
     def _check(self, interpolant: Interpolant) -> None:
         if not interpolant.checked:
             return
         rows, held = interpolant.checked
-        main, noise, result = self.main, self.block.segment.noise, self.result
-        interpolant = interpolant.at_first_knot(rows)
+        main, noise, result, probes = (
+            self.main,
+            self.segment.noise,
+            self.result,
+            self.settings.probes,
+        )
         held = held.cut(main.tec_mtecu.shape[1:])
-        slots = interpolant.windows.slots[:, 0]
-        given = main.within(self.prepared.given).take(slots)
-        losses, coverage, scale = judge_tec(held, given, main.cut(interpolant.kept), noise)
-        result.coverage = added(result.coverage, coverage)
-        mean, sigma = at_probes(interpolant, given, self.settings.probes)
-        if self.settings.for_gains:
-            variance = scale * sigma**2 + self._offset_doubt_mtecu(self.settings.probes, -1) ** 2
-            shift_mtecu = self._held_out_shift(interpolant, given, held.prediction_mtecu)
-            found = HeldOutTec(self.block.slots[interpolant.windows.members], shift_mtecu, variance)
-            result.held_out = added(result.held_out, found)
-            return
+        bins = interpolant.windows.slots[rows, 0]
+        slots = self.block.bins.typical_slots[bins]
+        given = main.within(self.prepared.given).take(bins)
+        kept = main.cut(interpolant.kept[rows])
+        losses, coverage, scale = judge_tec(held, given, kept, noise)
+        distance_km = np.where(
+            given.usable.any(axis=1), main.scene.distance_km[: len(kept[0])], np.inf
+        )
+        central, elsewhere = int(np.argmin(distance_km)), np.full(len(probes), -1)
+        mean, sigma = (
+            x[:, : len(kept[0])] for x in interpolant.at_first_knot(rows).predict(probes, central)
+        )
+        variance = self._offset_doubt_mtecu(probes, elsewhere) ** 2
+        variance = (
+            scale * sigma**2 + (variance + self._slots_variance(elsewhere, central))[: len(kept[0])]
+        )
+        mean += (self.slots.carried_mtecu + self.quick.common_mtecu)[slots, :, None]
         solutions = self.solutions.read(slots)
-        probes = self.settings.probes
-        kept = given.without(~main.cut(interpolant.kept))
-        expected = expected_of_tec(kept, solutions, noise, probes, (mean, scale * sigma**2))
+        expected = expected_of_tec(given.without(~kept), solutions, noise, probes, (mean, variance))
         result.losses = added(result.losses, losses)
+        result.coverage = added(result.coverage, coverage)
         result.expected = added(result.expected, expected)
+        if not self.settings.with_sigma:
+            shift_mtecu = self._held_out_shift(interpolant, rows, held.prediction_mtecu)
+            shift_mtecu -= self.quick.own_mtecu[slots]
+            found = HeldOutTec(self.block.input_slots[slots], shift_mtecu, variance)
+            result.held_out = added(result.held_out, found)
 
-    def _held_out_shift(
-        self, interpolant: Interpolant, given: Measurements, held: Floats
-    ) -> Floats:
-        """Return the held-out predictions less the block's own, whose targets start with them."""
-        owner, members = given.screening.owner, interpolant.windows.members
-        fitted = given.cut(self.result.mean_mtecu[members]) - given.carried_mtecu[..., None]
+    def _held_out_shift(self, interpolant: Interpolant, rows: Indices, held: Floats) -> Floats:
+        """Return how far each facet's predicted TEC moves when its own solutions are left out."""
+        main, owner = self.main, self.main.footprint.owner
+        fitted = main.cut(interpolant.means(main.facets, self.reference)[rows])
+        fitted -= main.within(self.prepared.kept).carried_mtecu[
+            interpolant.windows.slots[rows, 0], :, None
+        ]
+        if self.segment.noise.offsets_arcsec:
+            fitted += offset_tec_mtecu(
+                main, self.segment.noise, interpolant.times_mjd_s[rows], False
+            )[:, : len(owner)]
         same_tie = np.equal.outer(owner, owner)
-        shift_mtecu = held[:, owner] - same_tie / same_tie.sum(
-            axis=1, keepdims=True
-        ) @ np.nan_to_num(fitted)
-        return robust.centred(np.where(np.isnan(fitted), np.nan, shift_mtecu))
+        return robust.centred(
+            held[:, owner] - same_tie / same_tie.sum(axis=1, keepdims=True) @ fitted
+        )
 
-    def _offset_doubt_mtecu(self, targets: Directions, own_facets: Indices | int) -> Floats:
+    def _offset_doubt_mtecu(self, targets: Directions, own_facets: Indices) -> Floats:
         """Return (station, target) sigmas for what is left of the calibrators' offsets.
 
         That is smooth over the sky, so it passes for TEC everywhere but at the calibrators.
@@ -286,44 +377,34 @@ class _BlockRun:
         arcsec = noise.astrometry_arcsec if noise.offsets_arcsec else 0.0
         return np.where(np.less(own_facets, 0), arcsec * lengths, 0)
 
-    def _widen(self) -> None:
-        """Add the doubt about the model to sigma: its offsets, and each alternative ionosphere."""
-        block, result = self.block, self.result
-        variance = result.sigma_mtecu**2
-        variance += self._offset_doubt_mtecu(block.targets, block.own_facets) ** 2
+    def _widened(self, mean: Floats, variance: Floats) -> Floats:
+        """Add the doubt about the model to a variance: its offsets, and each other ionosphere."""
+        block = self.block
+        variance = variance + self._offset_doubt_mtecu(block.targets, block.own_facets) ** 2
         total = variance.copy()
-        for group in block.segment.alternatives:
+        for group in self.segment.alternatives:
             try:
-                theirs = np.mean([self._mean_square_under(each) for each in group], axis=0)
+                theirs = np.mean([self._mean_square_under(each, mean) for each in group], axis=0)
             except NUMERICAL_FAILURES:
-                result.narrow_sigma = True
+                self.result.narrow_sigma = True
             else:
                 total += np.fmax(theirs - variance, 0)
-        result.sigma_mtecu[...] = np.sqrt(total)
+        return total
 
-    def _mean_square_under(self, ionosphere: Ionosphere) -> Floats:
-        """Return the prediction's mean squared error if this ionosphere were the true one."""
-        squares = np.zeros(self.result.sigma_mtecu.shape, np.float32)
-        for interpolant in self._interpolants(replace(self.block.segment, ionosphere=ionosphere)):
+    def _mean_square_under(self, ionosphere: Ionosphere, mean: Floats) -> Floats:
+        """Return the mean squared error of a prediction if this ionosphere were the true one."""
+        squares = np.zeros(mean.shape, np.float32)
+        for interpolant in self._interpolants(replace(self.segment, ionosphere=ionosphere)):
             members = interpolant.windows.members
-            mean, sigma = interpolant.predict(self.block.targets, self.reference)
-            offsets = mean[:, self.written] - self.result.mean_mtecu[members]
-            squares[members] = offsets**2 + sigma[:, self.written] ** 2
+            theirs, sigma = interpolant.predict(self.block.targets, self.reference)
+            squares[members] = (theirs[:, self.written] - mean[members]) ** 2
+            squares[members] += sigma[:, self.written] ** 2
         return squares
 
-    def _add_offsets(self) -> None:
-        """Give each calibrator back what its own misplacement passes for."""
-        block, noise = self.block, self.block.segment.noise
-        if noise.offsets_arcsec and np.any(own := block.own_facets >= 0):
-            offsets = offset_tec_mtecu(self.main, noise, block.times_mjd_s, pooled=False)
-            offsets = offsets - offsets[:, self.settings.reference, None]
-            self.result.mean_mtecu[..., own] += offsets[..., block.own_facets[own]]
-
-    def _carry_instrument(self, nearest: Indices) -> None:
-        served = nearest >= 0
+    def _carry_instrument(self, served: Mask) -> None:
         for name, values in self.solutions.arrays(self.settings.instrument).items():
-            own = values[nearest[served]]
-            carried = np.zeros((len(nearest), *values.shape[1:-1], len(self.written)), values.dtype)
+            own = values[self.nearest[served]]
+            carried = np.zeros((len(served), *values.shape[1:-1], len(self.written)), values.dtype)
             carried[served, ..., : values.shape[-1]] = (
                 own if name == "spectrum_rad" else np.nan_to_num(own)
             )

@@ -9,11 +9,11 @@ from ionocal.errors import InputError
 from ionocal.fitting.sampling import plan_samples, pooled
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import FitOptions, fixed_noise, plain_family
-from ionocal.measurements.measured import LEAST_FACETS, Measurements
+from ionocal.measurements.measured import Measurements
 from ionocal.measurements.survey import Survey
 from ionocal.physics.scene import CORE_KM, Scene
 from ionocal.physics.units import source_shift_arcsec
-from ionocal.solutions import Floats, Indices, Mask, SlotSource, Solutions
+from ionocal.solutions import LEAST_FACETS, Floats, Indices, Mask, SlotSource, Solutions
 
 if TYPE_CHECKING:
     from ionocal.analysis.comparison import Comparison, Contestant
@@ -38,14 +38,16 @@ def compare_models(
         raise InputError(
             f"compare needs {LEAST_FACETS} facets or more; `predict` checks fewer by their stations"
         )
-    picks = pooled(plan_samples(source, found, options.segment_minutes))
+    plans = plan_samples(source, found, options.segment_minutes)
+    picks = [found.bins.typical_slots[bins] for bins in pooled(plans)]
     if truth:
         parts = [_joined(source.read(slots), truth, found) for slots in picks]
         held = np.arange(len(parts[0].directions)) >= len(source.directions)
     else:
         parts = [source.read(slots) for slots in picks]
         held = _held_out(found, hold_out, rng)
-    samples = [Measurements.of(part, scene, found.screening) for part in parts]
+    screening = replace(found.screening, smear=None)  # which knows no facets of the truth
+    samples = [Measurements.of(part, scene, screening) for part in parts]
     samples = [
         each
         for each in samples

@@ -81,14 +81,15 @@ def fit_model(
     """Fit the solutions' usable slots, together with any other bands."""
     facets = sum((each.directions for each in others), source.directions)
     plans = plan_samples(source, found, options.segment_minutes)
-    times = source.times_mjd_s
+    times = found.bins.times_mjd_s
+    size = found.bins.size
+    if isinstance(options.noise, float | int):
+        options = replace(options, noise=options.noise / size**0.5)
 
     def load(picks: Sequence[Indices]) -> list[Measurements]:
         return [
-            joined(
-                found.measure(source, slots), [each.measure(times[slots]) for each in others]
-            ).for_fitting()
-            for slots in picks
+            joined(found.measure_bins(source, bins), [each.measure(times[bins]) for each in others])
+            for bins in picks
         ]
 
     pilot = runner.map(_choose, [(load(pooled(plans)), options)])
@@ -116,7 +117,7 @@ def fit_model(
         {name: round(value, 1) for name, value in choice.log_evidence.items()},
         choice.abandoned,
         places_deg(facets),
-    )
+    ).averaged(1 / size)
     if offsets:
         model = model.changed("noise", lambda each: offsets.applied_to(each.noise, facets))
     if high := [s for s in segments if s.ionosphere.height_km > _HIGHEST_PLAUSIBLE_KM]:

@@ -25,7 +25,7 @@ from ionocal.physics import sky
 from ionocal.physics.geometry import distances
 from ionocal.physics.scene import REMOTE_LIMIT_KM
 from ionocal.solutions import Mask, SlotSource
-from ionocal.timeline import cadence_s, evenly, iso
+from ionocal.timeline import Bins, evenly, iso
 
 log = logging.getLogger(__name__)
 
@@ -39,13 +39,13 @@ _TRIAL_SLOTS = 12
 Fit = Callable[[Survey, Sequence[OtherBand]], Model]
 
 
-def open_other_bands(paths: Sequence[Path], main: SlotSource) -> list[OtherBand]:
+def open_other_bands(paths: Sequence[Path], main: SlotSource, bins: Bins) -> list[OtherBand]:
     """Open the files, and refuse any that did not look through the main input's ionosphere."""
     bands = []
     for number, path in enumerate(paths, 1):
         source = open_solutions(path, ReadOptions()).without_repeats()
         survey = usable_survey(source, path)
-        band = OtherBand(str(path), number, source, survey, cadence_s(main.times_mjd_s))
+        band = OtherBand(str(path), number, source, survey, bins.cadence_s)
         if not band.covers(main.times_mjd_s).any():
             raise InputError(
                 f"--also {path}: is from another time, {iso(source.times_mjd_s[0])} to "
@@ -131,7 +131,7 @@ def _trial_request(source: SlotSource, found: Survey, covered: Mask) -> Request:
     request = make_request(
         source, found, target, times_mjd_s=source.times_mjd_s[slots], quietly=True
     )
-    return replace(request, settings=replace(request.settings, trial=True))
+    return replace(request, settings=replace(request.settings, with_sigma=False))
 
 
 def _held_out(request: Request, model: Model, runner: Runner) -> Report:
@@ -145,7 +145,7 @@ def expected_alone(request: Request, choice: Choice, runner: Runner) -> dict[str
     """Return the errors that a prediction would expect without the other bands."""
     axes = replace(request.axes, directions=request.settings.probes)
     own_facets = sky.matches(axes.directions.radec_rad, request.source.directions.radec_rad)
-    settings = replace(request.settings, trial=True)
+    settings = replace(request.settings, with_sigma=False)
     alone = replace(request, axes=axes, own_facets=own_facets, settings=settings, other_bands=())
     return _held_out(alone, choice.model_alone, runner).expected_summary()
 

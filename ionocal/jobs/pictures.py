@@ -48,7 +48,7 @@ def plot_night(
     source = request.source
     prediction, _ = collect(request, model, runner)
     measured = request.survey.measure(source, np.arange(len(source.times_mjd_s)))
-    observed = measured.tec_mtecu[:, measured.screening.owner] + measured.carried_mtecu[..., None]
+    observed = measured.tec_mtecu[:, measured.footprint.owner] + measured.carried_mtecu[..., None]
     # Each facet's offset is matched to the prediction, so the reference's noise is not shown.
     observed = observed - robust.median(observed - prediction.mean_mtecu, axis=1)
     model = matched(model, source)

@@ -17,7 +17,6 @@ from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import fixed_noise
 from ionocal.jobs.report import Report
 from ionocal.jobs.stored_model import matched
-from ionocal.measurements.measured import LEAST_FACETS
 from ionocal.measurements.other_bands import OtherBand
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model, Segment
@@ -26,8 +25,8 @@ from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import Scene
 from ionocal.prediction import Axes, Prediction
-from ionocal.solutions import Directions, Floats, Indices, Mask, SlotSource, Stations
-from ionocal.timeline import cadence_s, evenly, split
+from ionocal.solutions import LEAST_FACETS, Directions, Floats, Indices, Mask, SlotSource, Stations
+from ionocal.timeline import cadence_s, evenly, nearest, split
 
 log = logging.getLogger(__name__)
 MOST_PROBES = 32
@@ -36,6 +35,11 @@ _BLOCK_SLOTS = 240
 # Each part of the targets repeats the factorisations, so the parts are as large as memory allows.
 _BLOCK_VALUES = 10_000_000
 _BLOCK_MEANS = 20_000_000
+# Gains fall back on the input by the evidence of their own minutes, which need a check this often.
+_CHECK_S = 150.0
+# A small file gets as many checks as hold so many values, up to a limit.
+_CHECKED_VALUES = 24_000
+_MOST_CHECKED = 32
 _FAR_FIELD_RADII = 1.5
 _LONE_HALF_WIDTH_RAD = np.radians(1)  # of a grid about a single calibrator
 
@@ -94,7 +98,6 @@ def make_request(
     settings = Settings(
         scene=scene,
         screening=found.screening,
-        cadence_s=cadence,
         reference=choose_reference(stations, found, reference),
         probes=axes.directions.take(evenly(len(axes.directions), MOST_PROBES)),
         instrument=found.instrument,
@@ -200,7 +203,7 @@ def stream(
         yield result
         del result
     report.close(model)
-    if not (request.settings.for_gains or request.settings.trial):
+    if request.settings.with_sigma:
         report.conclude()
 
 
@@ -273,8 +276,11 @@ def _warn_about_times(request: Request, model: Model) -> None:
 
 
 def _plan(request: Request, model: Model) -> list[tuple[Segment, Indices, Indices]]:
+    """Return each block's segment, its times and its targets."""
     times, stations, targets = request.axes.times_mjd_s, *request.axes.shape[1:]
-    owners = model.segment_indices(times)
+    bins = request.survey.bins
+    own_bins = bins.of_slot[nearest(request.source.times_mjd_s, times)]
+    owners = model.segment_indices(bins.times_mjd_s)[own_bins]
     if fixed := fixed_noise(request.noise):
         model = model.with_noise(fixed.level_mtecu)
     plans = []
@@ -283,29 +289,44 @@ def _plan(request: Request, model: Model) -> list[tuple[Segment, Indices, Indice
         own = np.flatnonzero(owners == index)
         ionosphere = oriented(segment.ionosphere, request.settings.scene.site, times[own[0]])
         segment = replace(segment, ionosphere=ionosphere)
-        for part in split(times[own], _BLOCK_S, _BLOCK_SLOTS):
-            most = _BLOCK_MEANS if request.settings.for_gains else _BLOCK_VALUES
+        spans = bins.span_of_bin[own_bins[own]]
+        for part in split(times[own], _BLOCK_S, _BLOCK_SLOTS * bins.size, spans):
+            most = _BLOCK_VALUES if request.settings.with_sigma else _BLOCK_MEANS
             shares = min(targets, -(-len(part) * stations * targets // most))
-            if request.settings.for_gains:  # the first part must hold all the calibrators
-                shares = min(shares, targets // len(request.source.directions))
             plans += [
                 (segment, own[part], some) for some in np.array_split(np.arange(targets), shares)
             ]
     return plans
 
 
+def _checked_bins(found: Survey) -> Indices:
+    """Return the bins in which facets are held out: some in every span, more in a small file."""
+    bins, usable = found.bins, found.usable_bins
+    affordable = min(_MOST_CHECKED, _CHECKED_VALUES / found.live[0].size / len(found.facet_slots))
+    chosen = [np.empty(0, np.intp)]
+    for span in bins.spans:
+        own = np.intersect1d(span, usable)
+        count = max(len(own) * bins.cadence_s / _CHECK_S, affordable * len(own) / len(usable), 1)
+        chosen.append(own[evenly(len(own), int(np.ceil(count)))])
+    return np.concatenate(chosen)
+
+
 def _block(request: Request, segment: Segment, slots: Indices, targets: Indices) -> Block:
-    available = request.source.times_mjd_s
+    bins = request.survey.bins
     wanted = request.axes.times_mjd_s[slots]
-    margin_s = reach_s(request.settings.cadence_s, strides_of(segment))
-    near = (available >= wanted[0] - margin_s) & (available <= wanted[-1] + margin_s)
-    inputs = np.flatnonzero(near & request.survey.usable_slots)
+    margin_s = reach_s(bins.cadence_s, strides_of(segment)) + 3 * bins.cadence_s * (bins.size > 1)
+    near = (bins.times_mjd_s >= wanted[0] - margin_s) & (bins.times_mjd_s <= wanted[-1] + margin_s)
+    inputs = np.flatnonzero(near[bins.of_slot] & request.survey.usable_slots)
+    own_bins = bins.among(inputs)
     others = [each for each in request.other_bands if each.covers(wanted).any()]
+    checked = bins.times_mjd_s[_checked_bins(request.survey)]
     return Block(
         settings=request.settings,
         segment=segment,
         solutions=request.source.read(inputs) if len(inputs) else None,
-        other_bands=[each.measure(available[inputs]) for each in others if len(inputs)],
+        bins=own_bins,
+        checked=np.isin(own_bins.times_mjd_s, checked) & (targets[0] == 0),
+        other_bands=[each.measure(own_bins.times_mjd_s) for each in others if len(inputs)],
         input_slots=inputs,
         slots=slots,
         times_mjd_s=wanted,

@@ -122,7 +122,7 @@ class Refinement:
             faceting.check_count(source, options.facets, self.image)
         self._check_output()
         self.survey: Survey = usable_survey(source, source.name)
-        self.other_bands = open_other_bands(options.also, source)
+        self.other_bands = open_other_bands(options.also, source, self.survey.bins)
         reference = None
         if options.reference:
             reference = choose_reference(source.stations, self.survey, options.reference)

@@ -24,9 +24,10 @@ from ionocal.refining.facets import Facets
 from ionocal.refining.finishing import Finisher, Keeping
 from ionocal.refining.layout import Layout
 from ionocal.refining.piece_writer import RefinedPiece, Write
-from ionocal.refining.spans import Night, judged_amplitudes, spans_of
+from ionocal.refining.spans import Night, judged_amplitudes
 from ionocal.solutions import Complexes, Floats, Indices
 from ionocal.threads import ahead
+from ionocal.timeline import Bins
 
 if TYPE_CHECKING:
     from ionocal.jobs.refine import Refinement
@@ -52,7 +53,7 @@ def predict_night(
         noise=refinement.options.noise,
         quietly=True,
     )
-    settings = replace(request.settings, probes=facets.probes, instrument=(), for_gains=True)
+    settings = replace(request.settings, probes=facets.probes, instrument=(), with_sigma=False)
     request = replace(request, settings=settings, other_bands=choice.bands)
     report = request.new_report()
     store = DiskCache()
@@ -69,6 +70,7 @@ def predict_night(
     def read_tec(slots: Indices) -> Floats:
         return np.array([store.load(slot)["tec_mtecu"] for slot in slots])
 
+    report.losses = report.expected = None  # the gains are judged instead
     if refinement.gains.pieces[0].is_tec:
         slot = np.flatnonzero(survey.usable_slots)[:1]
         tec_mtecu = read_tec(slot)[..., : layout.calibrators]
@@ -99,7 +101,7 @@ def correct_night(
     """Correct and judge every span, add the findings to the report, and write the pieces."""
     source, grid, layout = night.source, night.gains.grid, night.layout
     tally = Tally(np.full(report.input_axes.shape[:2], np.nan, np.float32))
-    spans = spans_of(source.times_mjd_s)
+    spans = [night.survey.bins.slots(span) for span in night.survey.bins.spans]
     with ExitStack() as stack:
         files = _OpenFiles(stack, night, pieces, keeping, attributes)
         judged_spans = runner.tracked("Correcting", ahead(night.judged, spans, most=1), len(spans))
@@ -182,7 +184,7 @@ class _OpenFiles:
         columns = night.gains.grid.places[number].column_of_direction
         distance_km = Scene.of(piece.gains.piece.stations).distance_km
         keeping = replace(self.keeping, reference=None)
-        for span in spans_of(table.times_mjd_s[all_rows]):
+        for span in Bins.of(table.times_mjd_s[all_rows]).spans:
             rows = all_rows[span]
             raw = piece.gains.read_amplitudes(rows)[..., columns]
             judged = judged_amplitudes(raw, table.times_mjd_s[rows], night, distance_km)

@@ -67,7 +67,7 @@ class Report:
         self.losses = added(self.losses, block.losses)
         self.coverage = added(self.coverage, block.coverage)
         self.expected = added(self.expected, block.expected)
-        if held := block.held_out:
+        if (held := block.held_out) and not block.sigma_mtecu.size:
             slots = held.slots
             sigma_mtecu = np.sqrt(held.probe_variance_mtecu2)
         else:

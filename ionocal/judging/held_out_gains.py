@@ -13,15 +13,15 @@ import numpy as np
 from ionocal.judging.rivals import nearest_value
 from ionocal.judging.scores import RANDOM_PHASE_RAD2, Expected, Losses, between_facets_rad2
 from ionocal.measurements import robust
-from ionocal.measurements.measured import LEAST_FACETS
 from ionocal.physics import jones
 from ionocal.physics.scene import REMOTE_LIMIT_KM
 from ionocal.physics.sky import separations_rad
-from ionocal.solutions import Complexes, Floats, Mask
+from ionocal.physics.units import wrap
+from ionocal.solutions import LEAST_FACETS, Complexes, Floats, Mask
 
-# The input's share in the best blend, from where it starts to count to where it takes over. Below
-# the first, the blend gains less than its estimate scatters.
-_BLEND_SHARES = (0.3, 0.6)
+# The input's shares in a blend that are tried, and the part of the loss that one must remove.
+_TRIAL_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+_LEAST_BLEND_GAIN = 0.2
 # The model knows nothing if it explains less than this of what the facets differ by beyond noise.
 _LEAST_SKILL = 0.1
 # Facets truly differ if they scatter by this many times their noise's variance.
@@ -58,25 +58,30 @@ def judge_gains(held: HeldOutGains) -> Judgement:
     noise = counts * held.noise_rad2
 
     def loss(errors: Complexes) -> Floats:
+        """Return it for chords, as the mean cosine is what noise leaves unbiased."""
+        errors = errors.copy()
+        jones.diagonal(errors).imag = 2 * np.sin(jones.diagonal(errors).imag / 2)
         return jones.power(errors).mean(axis=(1, 2)).sum(axis=0, dtype=float)
 
     # A noisy facet says little about who predicts it better.
     typical = robust.median(np.where(counts > 0, loss(by_model) / (counts + 1e-9), np.nan), axis=1)
     weights = np.nan_to_num(typical / (typical + held.noise_rad2 + 1e-12))
-    model, nearest, mean, gap, noise_sum = (
+    gap = by_nearest - by_model
+    jones.diagonal(gap).imag = wrap(jones.diagonal(gap).imag)
+    *blends, mean, noise_sum = (
         np.sum(weights * each, axis=1)
-        for each in (*map(loss, (by_model, by_nearest, by_mean, by_model - by_nearest)), noise)
+        for each in (*(loss(by_model + x * gap) for x in _TRIAL_SHARES), loss(by_mean), noise)
     )
-    best = (model - nearest + gap) / (2 * gap + 1e-30)
-    share = np.where(gap > 0, np.interp(best, _BLEND_SHARES, (0, 1)) * np.clip(best, 0, 1), 1)
-    share[best > 0.9] = 1
+    model, nearest = blends[0], blends[-1]
+    best = np.take(_TRIAL_SHARES, len(blends) - 1 - np.argmin(blends[::-1], axis=0))
+    share = np.where(np.min(blends, axis=0) < (1 - _LEAST_BLEND_GAIN) * model, best, model == 0)
     # An international station has an ionosphere of its own, and so a verdict of its own.
     for group in (near, *np.flatnonzero(~near)):
         sums = (np.sum(each[group]) for each in (model, nearest, mean, noise_sum))
         if not _knows_something(*sums) or np.count_nonzero(counts.any(axis=0)) < LEAST_FACETS:
             share[group] = 1
 
-    written = by_model + share.astype(np.float32)[:, None] * (by_nearest - by_model)
+    written = by_model + share.astype(np.float32)[:, None] * gap
     phases_rad = np.angle(held.given[:, held.given.shape[1] // 2, 0])
     losses = Losses(
         np.array([loss(written), loss(by_nearest), loss(by_mean), noise]),

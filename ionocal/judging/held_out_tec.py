@@ -27,7 +27,6 @@ from ionocal.measurements.measured import Measurements
 from ionocal.model import Noise
 from ionocal.physics.sky import separations_rad
 from ionocal.physics.units import rad_per_mtecu, wrap
-from ionocal.predicting.knots import Interpolant
 from ionocal.solutions import Directions, Floats, Indices, Mask, Solutions
 
 _PRIOR_INFORMATION = 20.0  # with less than this from the held-out values, sigma stands as it is
@@ -95,16 +94,6 @@ def _variance_scale(errors_mtecu: Floats, variance: Floats, noise: Floats) -> fl
     return float(max(1 + slope / information, _LEAST_VARIANCE_SCALE))
 
 
-def at_probes(
-    interpolant: Interpolant, measured: Measurements, probes: Directions
-) -> tuple[Floats, Floats]:
-    """Return mean and sigma at the measured stations, relative to the most central one."""
-    distance_km = measured.scene.distance_km[: len(measured.stations)]
-    central = int(np.argmin(np.where(measured.usable.any(axis=1), distance_km, np.inf)))
-    mean, sigma = interpolant.predict(probes, central)
-    return mean[:, : len(distance_km)], sigma[:, : len(distance_km)]
-
-
 def expected_of_tec(
     measured: Measurements,
     solutions: Solutions,
@@ -121,7 +110,7 @@ def expected_of_tec(
     mean, variance_mtecu2 = moments
     variance = per_mtecu**2 * variance_mtecu2 + _unexplained_rad2(measured, solutions, noise)
     separation = separations_rad(probes.radec_rad, measured.facets.radec_rad)
-    solved = np.isfinite(measured.tec_mtecu).any(axis=2)[:, measured.screening.owner, None]
+    solved = np.isfinite(measured.tec_mtecu).any(axis=2)[:, measured.footprint.owner, None]
     given = np.where(solved, solutions.tec_mtecu, np.nan)
     offsets = per_mtecu * (np.array([nearest_value(given, separation), mean]) - mean)
     offsets[:, np.isnan(offsets).any(axis=0)] = np.nan
@@ -145,7 +134,7 @@ def _unexplained_rad2(measured: Measurements, solutions: Solutions, noise: Noise
         measured.facets
     )
     found = (
-        np.quantile(lasting[measured.screening.owner], 0.25, axis=1)
+        np.quantile(lasting[measured.footprint.owner], 0.25, axis=1)
         * rad_per_mtecu(measured.frequency_hz) ** 2
     )
     if solutions.misfit_rad is not None:

@@ -47,4 +47,4 @@ def rivals(
     found = nearest_value(values, separation), weighted / total, 1 + squared / total**2
     nearest, mean, inflation = (each.swapaxes(1, 2) if by_station else each for each in found)
     # Where the mean over all facets was taken out, the others lean away from the held-out one.
-    return nearest, mean, inflation ** (1 + measured.screening.levelled)
+    return nearest, mean, inflation ** (1 + measured.footprint.levelled)

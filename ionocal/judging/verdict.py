@@ -10,10 +10,9 @@ from scipy.special import stdtrit
 
 from ionocal.judging.scores import AFTER, BEFORE, MEAN, MODEL, NEAREST, NOISE, Expected, Losses
 from ionocal.measurements import robust
-from ionocal.measurements.measured import LEAST_FACETS
 from ionocal.physics.scene import station_groups
 from ionocal.physics.sky import separations_rad
-from ionocal.solutions import Directions, Floats, Mask
+from ionocal.solutions import LEAST_FACETS, Directions, Floats, Mask
 
 _CONFIDENCE = 0.98
 _LEAST_GAIN = 0.03  # in squared error; less is within what the rival's own sampling explains

@@ -9,43 +9,45 @@ from typing import Any
 import numpy as np
 
 from ionocal.measurements import robust
-from ionocal.measurements.screening import Screening, junk_facets, repeats, reset_facets
+from ionocal.measurements.averaging import bin_means
+from ionocal.measurements.footprint import Footprint, Smear, changed_alike
+from ionocal.measurements.screening import Screening, junk_facets, reset_facets
 from ionocal.model import NOISE_FLOOR_MTECU, Noise
 from ionocal.physics.geometry import Rays
 from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
-from ionocal.physics.units import wrap_mtecu
-from ionocal.solutions import Directions, Floats, Indices, Mask, Solutions, Stations
+from ionocal.physics.units import rad_per_mtecu, wrap_mtecu
+from ionocal.solutions import LEAST_FACETS, Directions, Floats, Indices, Mask, Solutions, Stations
+from ionocal.timeline import Bins
 
 _BY_SLOT = (
-    "times_mjd_s",
     "tec_mtecu",
     "given_sigma_mtecu",
     "wrap_mtecu",
-    "solve",
+    "coverage",
+    "times_mjd_s",
     "carried_mtecu",
     "slot_noise_factors",
 )
-_LEAST_FAST_FACETS = 6
-LEAST_FACETS = 3  # to tell anything about other directions
-_SMEARED_SHARE = 0.7  # of sigma, which is half the variance
 _NOTABLE_RAD = 0.25
 _USELESS_SIGMA_RATIO = 10.0  # a value this much noisier than is usual for it, in its slot
+_NOMINAL_HZ = 150e6  # at which TEC is compared as a phase
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """Arrays are (slot, station, facet). Of a tied group, only its owner has values."""
+    """Arrays are (slot or bin, station, facet). Of a tied group, only its owner has values."""
 
     scene: Scene
-    screening: Screening
+    footprint: Footprint
     stations: Stations
+    doubtful: Mask  # stations that are zero throughout, where no solver would put its reference
     facets: Directions
     frequencies_hz: Floats  # by facet: the centre of its band
     times_mjd_s: Floats
     tec_mtecu: Floats
-    given_sigma_mtecu: Floats | None
+    given_sigma_mtecu: Floats  # the noise that the input itself shows, or 0
     wrap_mtecu: Floats
-    solve: Indices  # slots that hold one and the same value have the same number here
+    coverage: Floats  # the share of a bin's slots that have a value
     # (slot, station): taken out of all of a station's values, and to be added to its predictions.
     carried_mtecu: Floats
     slot_noise_factors: Floats  # (slot,): the noise, over that of the model
@@ -57,48 +59,65 @@ class Measurements:
         tec_mtecu = np.where(reset_facets(solutions.tec_mtecu), np.nan, solutions.tec_mtecu)
         tec_mtecu[screening.dead(tec_mtecu)] = np.nan
         tec_mtecu[..., junk_facets(solutions)] = np.nan
-        sigma_mtecu = solutions.sigma_mtecu
-        if sigma_mtecu is not None:
-            sigma_mtecu = np.maximum(sigma_mtecu, NOISE_FLOOR_MTECU).astype(float)
-            tec_mtecu[~_is_informative(np.where(np.isfinite(tec_mtecu), sigma_mtecu, np.nan))] = (
-                np.nan
-            )
-        sizes = np.bincount(owner, minlength=len(owner))
-        repeated = repeats(tec_mtecu, sizes[owner] > 1)
+        sigma_mtecu = np.zeros(tec_mtecu.shape)
+        if solutions.sigma_mtecu is not None:
+            sigma_mtecu = np.maximum(solutions.sigma_mtecu, NOISE_FLOOR_MTECU) + 0 * tec_mtecu
+            tec_mtecu[~_is_informative(sigma_mtecu)] = np.nan
+        phases_rad = rad_per_mtecu(_NOMINAL_HZ) * tec_mtecu[:, None]
+        alike = changed_alike(phases_rad, scene.distance_km[: len(owner)])
+        if solutions.alike is not None:
+            alike |= solutions.alike & np.isfinite(tec_mtecu)
         carried_mtecu = np.zeros(tec_mtecu.shape[:2])
-        for station in np.flatnonzero(sizes > 1):
+        for station in np.flatnonzero(np.bincount(owner) > 1):
             group = np.flatnonzero(owner == station)
             pooled, carried_mtecu[:, group] = _pool(tec_mtecu[:, group])
             tec_mtecu[:, group] = np.nan
             tec_mtecu[:, station] = pooled
-            repeated[:, station] = repeated[:, group].any(axis=1)
-            if sigma_mtecu is not None:
-                sigma_mtecu[:, station] = robust.median(sigma_mtecu[:, group], axis=1)[:, 0]
+            sigma_mtecu[:, station] = robust.median(sigma_mtecu[:, group], axis=1)[:, 0]
         tec_mtecu = robust.centred(np.where(reset_facets(tec_mtecu), np.nan, tec_mtecu))
         if _instrument_hides_common_tec(solutions):
             tec_mtecu, common_mtecu = _without_common_tec(tec_mtecu)
             carried_mtecu += common_mtecu[:, owner]
-        wraps = (
-            wrap_mtecu(solutions.frequency_hz)
-            if solutions.wrap_mtecu is None
-            else solutions.wrap_mtecu
-        )
+        wraps = np.full(tec_mtecu.shape, wrap_mtecu(solutions.frequency_hz))
+        if solutions.wrap_mtecu is not None:
+            np.copyto(wraps, solutions.wrap_mtecu, where=np.isfinite(solutions.wrap_mtecu))
+        smear = screening.smear or Smear.none(*tec_mtecu.shape[1:])
         return cls(
             scene=scene.tied(owner),
-            screening=screening,
+            footprint=Footprint.of(owner, screening.freed, alike, screening.levelled, smear),
             stations=solutions.stations,
+            doubtful=screening.doubtful,
             facets=solutions.directions,
             frequencies_hz=np.full(len(solutions.directions), solutions.frequency_hz),
             times_mjd_s=solutions.times_mjd_s,
             tec_mtecu=tec_mtecu,
-            given_sigma_mtecu=sigma_mtecu,
-            wrap_mtecu=np.broadcast_to(
-                np.nan_to_num(wraps, nan=wrap_mtecu(solutions.frequency_hz)), tec_mtecu.shape
-            ),
-            solve=np.cumsum(~repeated, axis=0),
+            given_sigma_mtecu=np.nan_to_num(sigma_mtecu),
+            wrap_mtecu=wraps,
+            coverage=np.ones(tec_mtecu.shape),
             carried_mtecu=carried_mtecu,
             slot_noise_factors=np.ones(len(tec_mtecu)),
             has_instrument=_has_instrument(solutions.spectrum_rad),
+        )
+
+    def binned(self, bins: Bins) -> Measurements:
+        """Return the means of these slots in their bins. What slots carry is left with them."""
+        found = self.take(bins.typical_slots)
+        found = replace(found, carried_mtecu=np.zeros(found.carried_mtecu.shape))
+        if bins.size == 1:
+            return found
+        # A few channels tell a value's own noise only roughly.
+        variance = self.given_sigma_mtecu**2
+        variance = np.maximum(variance, robust.median(np.add(variance, 0 * self.tec_mtecu), axis=0))
+        weights = 1 / (variance + NOISE_FLOOR_MTECU**2)
+        tec_mtecu, _, credence = bin_means(self.tec_mtecu, self.wrap_mtecu, bins, weights)
+        counts = np.maximum(bins.sums(credence).round(), 1)
+        variance = bins.means(self.given_sigma_mtecu**2, np.nan_to_num(weights * credence)) / counts
+        return replace(
+            found,
+            times_mjd_s=bins.times_mjd_s,
+            tec_mtecu=tec_mtecu,
+            given_sigma_mtecu=np.sqrt(np.nan_to_num(variance)),
+            coverage=counts / bins.size,
         )
 
     @property
@@ -141,22 +160,21 @@ class Measurements:
         return [replace(grid[:cells], pooled=True) for grid in grids]
 
     def take(self, slots: Indices) -> Measurements:
-        return replace(self, **{name: values[slots] for name, values in self._by_slot().items()})
+        taken = {name: getattr(self, name)[slots] for name in _BY_SLOT}
+        return replace(self, footprint=self.footprint.take(slots), **taken)
 
     @staticmethod
     def in_turn(parts: Sequence[Measurements]) -> Measurements:
-        """Return the slots of these parts one after another. No solve spans two of them."""
-        firsts = np.cumsum([0, *(part.solve.max() + 1 for part in parts[:-1])])
-        arrays = [
-            replace(part, solve=part.solve + first)._by_slot()
-            for part, first in zip(parts, firsts, strict=True)
-        ]
-        whole = {name: np.concatenate([each[name] for each in arrays]) for name in arrays[0]}
-        return replace(parts[0], has_instrument=any(p.has_instrument for p in parts), **whole)
-
-    def _by_slot(self) -> dict[str, Any]:
-        """Return the fields that have an entry for each slot."""
-        return {name: values for name in _BY_SLOT if (values := getattr(self, name)) is not None}
+        """Return the slots of these parts one after another."""
+        whole: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_SLOT
+        }
+        return replace(
+            parts[0],
+            footprint=Footprint.in_turn([part.footprint for part in parts]),
+            has_instrument=any(part.has_instrument for part in parts),
+            **whole,
+        )
 
     def cut(self, values: np.ndarray) -> np.ndarray:
         """Return this band's part of (slot, station, facet) values that hold other bands too."""
@@ -171,23 +189,6 @@ class Measurements:
             slot_noise_factors=joint.slot_noise_factors,
         )
 
-    def smeared(self, sigma_mtecu: Floats) -> Mask:
-        """Return the (station, facet) cells whose smear is a good part of this sigma."""
-        smear_mtecu = self.screening.smear_mtecu
-        return (0 if smear_mtecu is None else smear_mtecu) > _SMEARED_SHARE * sigma_mtecu
-
-    def for_fitting(self) -> Measurements:
-        """Return these without their smear if too few facets are fast to learn the noise from.
-
-        The fit then takes each value for its own slot, and learns the smear as noise.
-        """
-        if (smear_mtecu := self.screening.smear_mtecu) is None:
-            return self
-        fast = np.sum(smear_mtecu > 0, axis=0) < self.usable.sum(axis=0) / 2
-        if fast.sum() >= _LEAST_FAST_FACETS:
-            return self
-        return replace(self, screening=replace(self.screening, smear_mtecu=None))
-
     def without(self, flags: Mask) -> Measurements:
         return replace(self, tec_mtecu=np.where(flags, np.nan, self.tec_mtecu))
 
@@ -198,15 +199,11 @@ class Measurements:
         )
 
     def sigma_mtecu(self, noise: Noise) -> Floats:
-        """Return each value's noise: the largest of the model's, the input's own and its smear."""
-        sigma_mtecu = (
-            noise.sigma_mtecu(self.stations, self.facets) * self.slot_noise_factors[:, None, None]
-        )
-        if self.screening.smear_mtecu is not None:
-            sigma_mtecu = np.fmax(sigma_mtecu, self.screening.smear_mtecu)
-        if self.given_sigma_mtecu is None:
-            return sigma_mtecu
-        return np.fmax(sigma_mtecu, self.given_sigma_mtecu)
+        """Return each value's noise: the model's or the input's own if larger, with its smear."""
+        factors = self.slot_noise_factors[:, None, None] / np.sqrt(self.coverage)
+        sigma_mtecu = noise.sigma_mtecu(self.stations, self.facets) * factors
+        sigma_mtecu = np.maximum(sigma_mtecu, self.given_sigma_mtecu)
+        return np.hypot(sigma_mtecu, self.footprint.smear.by_value_mtecu)
 
     def noise_parts(self, noise: Noise) -> tuple[Floats, Floats]:
         """Return the log of that noise, as a pattern (station, facet) and each slot's level."""

@@ -7,14 +7,16 @@ calibrators, reference, wraps and station term; the cells between bands are flag
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from ionocal.measurements import robust
+from ionocal.measurements.averaging import without_wraps
+from ionocal.measurements.footprint import Footprint, Smear
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.reading import SolutionSet
-from ionocal.measurements.screening import Screening
 from ionocal.measurements.survey import Survey
 from ionocal.physics.scene import Scene
 from ionocal.solutions import Directions, Floats, Mask, Stations
@@ -42,7 +44,7 @@ class OtherBand:
         return np.abs(own[nearest(own, times_mjd_s)] - times_mjd_s) <= self._slot_s / 2 + 1e-3
 
     def measure(self, times_mjd_s: Floats) -> Measurements:
-        """Return its measurements at the main input's times; flagged where it has none.
+        """Return its measurements at the times of the main input's bins; flagged where it has none.
 
         Shorter slots are averaged, and longer ones interpolated.
         """
@@ -55,19 +57,22 @@ class OtherBand:
         own = self.survey.measure(self.source, usable[needed])
         found = own.take(lags_s[:, needed].argmin(axis=1))
         tec_mtecu = np.full(found.tec_mtecu.shape, np.nan)
+        sigma_mtecu = found.given_sigma_mtecu.copy()
         for slot in np.flatnonzero(self.covers(times_mjd_s)):
             parts = np.flatnonzero(overlaps[slot, needed])
-            steps = _without_wraps(
-                own.tec_mtecu[parts] - found.tec_mtecu[slot], found.wrap_mtecu[slot]
+            shares = overlaps[slot, needed][parts] / overlaps[slot].sum()
+            steps = without_wraps(
+                own.tec_mtecu[parts] - found.tec_mtecu[slot], own.wrap_mtecu[parts]
             )
-            step = np.average(steps, axis=0, weights=overlaps[slot, needed][parts])
-            tec_mtecu[slot] = found.tec_mtecu[slot] + step
+            tec_mtecu[slot] = found.tec_mtecu[slot] + np.tensordot(shares, np.nan_to_num(steps), 1)
+            sigma_mtecu[slot] *= np.linalg.norm(shares)
         return replace(
             found,
             stations=Stations(self._marked(own.stations.names), own.stations.itrf_km),
             facets=self.directions,
             times_mjd_s=times_mjd_s,
             tec_mtecu=tec_mtecu,
+            given_sigma_mtecu=sigma_mtecu,
         )
 
     @property
@@ -78,13 +83,6 @@ class OtherBand:
         return tuple(f"{name} of --also {self.number}" for name in names)
 
 
-def _without_wraps(steps_mtecu: Floats, wrap_mtecu: Floats) -> Floats:
-    """Return changes from slot to slot without the facets' offsets or whole wraps; 0 for flags."""
-    steps_mtecu = robust.centred(steps_mtecu)
-    common = robust.median(steps_mtecu, axis=2)
-    return np.nan_to_num(steps_mtecu - wrap_mtecu * np.rint((steps_mtecu - common) / wrap_mtecu))
-
-
 def joined(main: Measurements, others: Sequence[Measurements]) -> Measurements:
     """Return one set of measurements. The main scene's extra stations come after all others."""
     if not others:
@@ -93,7 +91,7 @@ def joined(main: Measurements, others: Sequence[Measurements]) -> Measurements:
     count = len(main.stations)
     starts = np.cumsum([0, *(len(each.stations) for each in parts)])
     owner = np.concatenate(
-        [each.screening.owner + at for each, at in zip(parts, starts, strict=False)]
+        [each.footprint.owner + at for each, at in zip(parts, starts, strict=False)]
     )
     band = np.repeat(np.arange(len(parts)), np.diff(starts))
     stations = sum((each.stations for each in others), main.stations)
@@ -105,37 +103,30 @@ def joined(main: Measurements, others: Sequence[Measurements]) -> Measurements:
         np.r_[owner, starts[-1] + np.arange(len(extra_km))],
         np.r_[band, np.zeros(len(extra_km), int)],
     )
-    screening = Screening(
-        owner=owner,
-        misfit=np.concatenate([each.screening.misfit for each in parts]),
-        doubtful=np.concatenate([each.screening.doubtful for each in parts]),
-        levelled=main.screening.levelled,
-        partly_tied=main.screening.partly_tied,
-        smear_mtecu=_block_diagonal([_smear_mtecu(each)[None] for each in parts], 0.0)[0],
+    smears = [each.footprint.smear for each in parts]
+    footprint = Footprint(
+        owner,
+        np.concatenate([each.footprint.freed for each in parts]),
+        _block_diagonal([each.footprint.solve for each in parts], 0),
+        main.footprint.levelled,
+        Smear(*(block_diag(*each) for each in zip(*map(astuple, smears), strict=True))),
     )
-    sigmas = [each.given_sigma_mtecu for each in parts]
-    filled = [
-        np.zeros(each.tec_mtecu.shape) if sigma is None else sigma
-        for each, sigma in zip(parts, sigmas, strict=True)
-    ]
+    fillers = {"tec_mtecu": np.nan, "given_sigma_mtecu": 0.0, "wrap_mtecu": None, "coverage": 1.0}
+    by_value: dict[str, Any] = {
+        name: _block_diagonal([getattr(each, name) for each in parts], filler)
+        for name, filler in fillers.items()
+    }
     return replace(
         main,
         scene=scene,
-        screening=screening,
+        footprint=footprint,
         stations=stations,
+        doubtful=np.concatenate([each.doubtful for each in parts]),
         facets=sum((each.facets for each in others), main.facets),
         frequencies_hz=np.concatenate([each.frequencies_hz for each in parts]),
-        tec_mtecu=_block_diagonal([each.tec_mtecu for each in parts], np.nan),
-        given_sigma_mtecu=None if all(x is None for x in sigmas) else _block_diagonal(filled, 0.0),
-        wrap_mtecu=_block_diagonal([each.wrap_mtecu for each in parts], None),
-        solve=_block_diagonal([each.solve for each in parts], 0),
         carried_mtecu=np.hstack([each.carried_mtecu for each in parts]),
+        **by_value,
     )
-
-
-def _smear_mtecu(measured: Measurements) -> Floats:
-    smear_mtecu = measured.screening.smear_mtecu
-    return np.zeros(measured.usable.shape) if smear_mtecu is None else smear_mtecu
 
 
 def _block_diagonal(blocks: Sequence[np.ndarray], filler: float | None) -> np.ndarray:

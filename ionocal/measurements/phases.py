@@ -1,48 +1,41 @@
 """From wrapped phases to TEC by facet, and to the instrument's phase that all facets share.
 
-One slot's phases are taken to be
-
     phase[station, facet, channel] = common[station, channel] + gauge[facet, channel]
-                                     + rate[channel] TEC[station, facet].
+                                     + rate[channel] TEC[station, facet]
 
-The three terms are found in turn. Each value counts by its own information, so a facet of junk
-moves neither the common phase nor the prior that settles the wraps of the others.
+The split and the TEC are found by turns. Each value counts by its own information, so a facet of
+junk moves neither the common phase nor the prior that settles the wraps of the others.
 """
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ionocal.measurements import robust
+from ionocal.measurements.evidence import likeliest_tec, prior_from_other_facets, slot_shares
 from ionocal.measurements.instrument_split import split_common
-from ionocal.measurements.tec_search import search_tec
+from ionocal.measurements.split import Split, reference_gains
 from ionocal.physics.phasors import phase_of, phasor
-from ionocal.physics.scene import CORE_KM
+from ionocal.physics.sky import separations_rad
 from ionocal.physics.units import RAD_HZ_PER_MTECU, TURN_RAD, wrap
 from ionocal.solutions import Complexes, Floats, Indices, Mask
+from ionocal.timeline import evenly
 
 # The rms phase, across the band, that tells one wrap of TEC from the next.
 LEAST_WRAP_CONTRAST_RAD = 0.08
 ZERO_RAD = 1e-7  # a phase that the solver never moved
-_ROUNDS = 3
+_ROUNDS = 4
 # Solvers smooth a spectrum over a few MHz, which leaves at least so many independent channels.
 _LEAST_INDEPENDENT = 8
-_REFERENCE_CANDIDATES = 4
 # No value counts as better than this, so that one facet never is the common phase all alone.
 _BEST_SCATTER_RAD = 0.01
-# The prior of a value's TEC is at least this share of a wrap wide.
-_NARROWEST_PRIOR_WRAPS = 0.2
-
-
-@dataclass(frozen=True)
-class _Slot:
-    """Arrays are (station, facet, channel). Polarisations follow each other as more channels."""
-
-    phases_rad: Floats  # 0 where flagged
-    known: Floats  # 1 or 0
-    rad_per_mtecu: Floats
-    polarisations: int
+# A station whose facets keep less than this of their coherence in their mean starts from one.
+_ALIKE_COHERENCE = 0.6
+# With a larger error than this, a slot's phase is no longer told by its own spectrum alone.
+_LINEAR_RAD = 0.4
 
 
 def wrap_contrast_rad(frequencies_hz: Floats) -> float:
@@ -50,197 +43,225 @@ def wrap_contrast_rad(frequencies_hz: Floats) -> float:
     return float(TURN_RAD * np.std(1 / frequencies_hz) / np.mean(1 / frequencies_hz))
 
 
+@dataclass(frozen=True)
+class _Fit:
+    """TEC and how well it fits. Arrays are (station, facet, slot)."""
+
+    tec_mtecu: Floats  # of the slots around each one
+    coherence: Floats  # the mean cosine of the phases that it leaves
+    slots: Floats  # how many of them count, in effect
+    independent: Floats  # by facet: how many of a slot's values have independent noise
+
+    @property
+    def error_rad(self) -> Floats:
+        """The error in the phase of one slot's TEC, by facet."""
+        squared = np.nan_to_num(robust.median(self.coherence, axis=(0, 2)).ravel() ** 2, nan=1)
+        return np.sqrt((1 - squared) / (2 * self.independent * squared))
+
+    @property
+    def weights(self) -> Floats:
+        """The von Mises concentration of each value's phases."""
+        return _concentration(np.nan_to_num(self.coherence))
+
+    @property
+    def echo(self) -> Floats:
+        """The coherence that a value gets from its own noise in the common phase and the gauge.
+
+        Left in, it would confirm whatever wrap the value had.
+        """
+        coherence = np.nan_to_num(self.coherence)
+        noise = self.weights * (1 - coherence**2)
+        pulls = ((self.weights * coherence).sum(axis, keepdims=True) for axis in (0, 1))
+        return np.mean([noise / (pull + noise + 1e-30) for pull in pulls], axis=0)
+
+
 def derive(
-    phases_rad: Floats, frequencies_hz: Floats, phase_model: str, distance_km: Floats
+    phases_rad: Floats,
+    frequencies_hz: Floats,
+    phase_model: str,
+    distance_km: Floats,
+    calibrators_rad: Floats,
 ) -> dict[str, Any]:
-    """Return fields of `Solutions` for (slot, freq, pol, station, facet) phases of any reference.
+    """Return fields of `Solutions` for consecutive (slot, freq, pol, station, facet) phases.
 
-    `distance_km` is each station's from the centre of the array.
+    They may have any reference. `distance_km` is each station's from the centre of the array.
     """
-    slots = [_derive_slot(each, frequencies_hz, phase_model, distance_km) for each in phases_rad]
-    return {name: np.array([slot[name] for slot in slots]) for name in slots[0]}
-
-
-def _derive_slot(
-    raw_rad: Floats, frequencies_hz: Floats, phase_model: str, distance_km: Floats
-) -> dict[str, Any]:
-    _, polarisations, stations, facets = raw_rad.shape
-    phases_rad = raw_rad.transpose(2, 3, 1, 0).astype(np.float32, order="C")
-    phases_rad = phases_rad.reshape(stations, facets, -1)
+    phases_rad = phases_rad.astype(np.float32, copy=False)
     sizes_rad = np.abs(phases_rad)
-    zero_stations = np.fmax.reduce(sizes_rad, axis=(1, 2)) < ZERO_RAD
-    zero_facets = np.fmax.reduce(sizes_rad, axis=(0, 2)) < ZERO_RAD
-    phases_rad[:, np.fmax.reduce(sizes_rad, axis=0) < ZERO_RAD] = np.nan  # never solved for
+    by_cell_rad = np.fmax.reduce(sizes_rad, axis=(1, 2))
+    zero_stations, zero_facets = (np.fmax.reduce(by_cell_rad, axis) < ZERO_RAD for axis in (2, 1))
+    known = np.isfinite(phases_rad) & (np.fmax.reduce(sizes_rad, 3, keepdims=True) >= ZERO_RAD)
+    units = np.where(known, phasor(phases_rad), 0)
+    rates = (RAD_HZ_PER_MTECU / frequencies_hz).astype(np.float32)
 
     # A station at zero may be dead, so it is the last choice for the reference.
-    phases_rad -= _reference(phases_rad, np.lexsort((distance_km, zero_stations)))
-    known = np.isfinite(phases_rad)
-    channels_hz = np.tile(frequencies_hz, polarisations)
-    rates = (RAD_HZ_PER_MTECU / channels_hz).astype(np.float32)
-    slot = _Slot(np.where(known, phases_rad, 0), known.astype(np.float32), rates, polarisations)
-
-    tec_mtecu, common_rad, residual_rad = _separate(slot, distance_km < CORE_KM)
-    found = _polished(slot, tec_mtecu, residual_rad)
-    information = np.nansum((found["misfit_rad"] + ZERO_RAD) ** -2.0, axis=1)
-    own_mtecu, instrument = split_common(
-        np.where(known.any(axis=1), common_rad, np.nan),
-        channels_hz,
-        1 / (information + 1e-9),
-        phase_model,
-    )
-    found["tec_mtecu"] += own_mtecu[:, None]
-    spectrum_rad = instrument["spectrum_rad"].reshape(stations, polarisations, -1).T
-    found |= instrument | {"spectrum_rad": spectrum_rad.astype(np.float32)}
-    return _as_in_file(found, zero_stations, zero_facets)
+    preferred = np.lexsort((distance_km, zero_stations.any(axis=0)))
+    separation_rad = separations_rad(calibrators_rad, calibrators_rad)
+    counts = known.sum(axis=(1, 2))
+    split, fit, residuals = _separate(units, counts, rates, preferred, separation_rad)
+    found = _by_slot(fit, residuals, known, rates)
+    information = np.nansum((found["misfit_rad"] + ZERO_RAD) ** -2.0, axis=2)
+    terms = [
+        _common_terms(station, own, frequencies_hz, phase_model, preferred)
+        for station, own in zip(split.station, information, strict=True)
+    ]
+    common = {name: np.array([each[name] for each in terms]) for name in terms[0]}
+    found["tec_mtecu"] += common.pop("tec_mtecu")[..., None]
+    return _as_in_file(found | common, zero_stations, zero_facets)
 
 
-def _separate(slot: _Slot, core: Mask) -> tuple[Floats, Floats, Floats]:
-    """Return TEC (station, facet), the common phase (station, channel), and the residuals."""
-    phasors = phasor(slot.phases_rad) * slot.known
-    weights = _facet_quality(phasors, slot.polarisations) * slot.known.mean(axis=2)
-    common = phasors[np.arange(len(phasors)), np.argmax(weights, axis=1)]
-    # The core sees one ionosphere, so its mean is a far quieter gauge than the reference alone.
-    gauge = np.einsum("sfc,sc->fc", phasors[core], common[core].conj())
-    gauge_rad = phase_of(gauge)
-    common_rad = phase_of(common)
-    searched = slot.known * (common != 0)[:, None]
-
-    wrap_mtecu = TURN_RAD / np.abs(slot.rad_per_mtecu).mean()
-    prior: dict[str, Any] = {"width_mtecu": wrap_mtecu, "independent_share": 1 / slot.polarisations}
+def _separate(
+    units: Complexes, counts: Floats, rates: Floats, preferred: Indices, separation_rad: Floats
+) -> tuple[Split, _Fit, Complexes]:
+    """Return the split, the TEC, and the residuals of both. `counts` are of each one's values."""
+    _, channels, polarisations, _, facets = units.shape
+    counts = np.where(counts > 0, counts, np.nan).transpose(1, 2, 0)
+    split, coherence = _first_split(units, counts, preferred)
+    fit = _Fit(np.zeros(counts.shape), coherence, np.ones(1), np.full(facets, float(channels)))
+    wrap_mtecu = float(TURN_RAD / np.abs(rates).mean())
+    prior: Any = 0.0, wrap_mtecu
+    echo = np.zeros(counts.shape, np.float32)
     for round_ in range(_ROUNDS):
-        rest_rad = slot.phases_rad - common_rad[:, None] - gauge_rad
-        tec_mtecu = search_tec(rest_rad, searched, slot.rad_per_mtecu, **prior)
-        residual_rad = rest_rad - tec_mtecu.astype(np.float32)[..., None] * slot.rad_per_mtecu
-        if round_ == _ROUNDS - 1:
-            break
-        residuals = phasor(residual_rad) * slot.known
-        if round_:  # in the first, one facet is the common phase, and fits it perfectly
-            weights = _concentrations(residuals, slot.known, weights)
-        weighted = residuals * weights.astype(np.float32)[..., None]
-        step_rad = phase_of(weighted.sum(axis=1))
-        common_rad = common_rad + step_rad
-        gauge_rad = gauge_rad + phase_of(np.einsum("sfc,sc->fc", weighted, phasor(-step_rad)))
-        prior = _prior(tec_mtecu, weights, wrap_mtecu)
-        prior["independent_share"] = _independent_share(residuals.imag, slot.polarisations)
-        searched = slot.known
-    return tec_mtecu, common_rad, wrap(residual_rad) * slot.known
+        spectra = np.ascontiguousarray(split.residuals(units).sum(axis=2).transpose(2, 3, 0, 1))
+        if round_ and np.any(fit.error_rad > _LINEAR_RAD / 4):
+            echo = (fit.echo * np.nan_to_num(counts) / channels).astype(np.float32)
+            spectra -= echo[..., None] * (spectra != 0) * phasor(fit.tec_mtecu[..., None] * rates)
+        shares = slot_shares(spectra, fit.error_rad)
+        tec_mtecu = likeliest_tec(spectra, shares, rates, fit.independent / channels, prior)
+        turn = phasor(-tec_mtecu.astype(np.float32)[..., None] * rates)
+        left = units * turn.transpose(2, 3, 0, 1)[:, :, None]
+        fit = replace(fit, tec_mtecu=tec_mtecu, slots=1 / np.sum(shares**2, axis=3))
+        if round_:  # in the first, one facet may be the common phase, and fit it perfectly
+            independent = np.maximum(_independent(split, left) * channels * polarisations, 2)
+            cosines = np.sum(spectra * turn, axis=3).real
+            fit = replace(fit, independent=independent)
+            fit = replace(fit, coherence=_coherence(fit, cosines, counts, shares))
+        split = Split.of(left, fit.weights.transpose(2, 0, 1)[:, None, None], split.gauge)
+        concentration = fit.weights * np.sqrt(fit.slots * fit.independent[:, None] / channels)
+        prior = prior_from_other_facets(tec_mtecu, concentration, separation_rad, wrap_mtecu)
+    return split, fit, split.residuals(left)
 
 
-def _facet_quality(phasors: Complexes, polarisations: int) -> Floats:
-    """Return a first weight for each facet, before TEC and the common phase are known.
+def _first_split(units: Complexes, counts: Floats, preferred: Indices) -> tuple[Split, Floats]:
+    """Return a split that knows no TEC, and each value's coherence as its facet has it.
 
-    The phase step over a quarter of the band is nearly the same in all facets of a station, but
-    for their noise.
+    Stations with little TEC agree, and so give the gauge.
     """
-    spectra = phasors.reshape(*phasors.shape[:2], polarisations, -1)
-    lag = max(1, spectra.shape[3] // 4)
-    steps = (spectra[..., lag:] * spectra[..., :-lag].conj()).swapaxes(0, 1)
-    steps = steps.reshape(len(steps), -1)
-    agreement = (steps @ steps.sum(axis=0).conj()).real - np.count_nonzero(steps, axis=1)
-    return np.maximum(agreement / (np.abs(agreement).max() + 1e-9), 0) + 1e-3
+    weights = np.ones(counts.shape[:2])
+    split = Split(units, reference_gains(units, preferred))
+    for rounds in (3, 2):
+        split = Split.of(units, weights, split.gauge, rounds)
+        sums = split.residuals(units).real.sum(axis=(0, 1, 2))
+        coherence = sums / np.maximum(np.nansum(counts, axis=2), 1)
+        weights = _concentration(coherence)
+    by_facet = np.quantile(coherence, 0.75, axis=0).clip(0.05, 1)
+    alike = coherence @ by_facet > _ALIKE_COHERENCE * (by_facet @ by_facet)
+    # Of facets that are wraps apart, the mean is no gain at all.
+    best = (
+        np.arange(len(by_facet)) == np.argmax(coherence * 1e-6 + by_facet * (sums != 0), 1)[:, None]
+    )
+    weights = _concentration(by_facet) * np.where(alike[:, None] | best, 1, 1e-3)
+    station = Split.of(units, weights, split.gauge).station
+    return Split(station, split.gauge), by_facet[:, None] + 0 * counts
 
 
-def _concentrations(residuals: Complexes, known: Floats, weights: Floats) -> Floats:
-    """Return the von Mises concentration of each value's phases, as the other facets see them."""
-    counts = known.sum(axis=2)
-    coherence = np.clip(residuals.real.sum(axis=2) / np.maximum(counts, 1), 1e-3, 1)
+def _coherence(fit: _Fit, cosines: Floats, counts: Floats, shares: Floats) -> Floats:
+    """Return each value's coherence from sums of cosines, less what the fit has added to it."""
+    sums, totals = (np.einsum("sktu,sku->skt", shares, np.nan_to_num(x)) for x in (cosines, counts))
+    observed = np.maximum(sums, 0) / np.where(np.isnan(counts), np.nan, totals + 1e-30)
+    samples = fit.slots * fit.independent[:, None]
+    squared = np.clip((samples * observed**2 - 0.5) / (samples - 0.5), 1e-3, 1)
     # A value has drawn the common phase towards itself by its share of the weight.
-    others_share = 1 - weights / (weights.sum(axis=1, keepdims=True) + 1e-30)
-    variance = -2 * np.log(coherence) / np.maximum(others_share, 0.1) ** 2
+    others_share = 1 - fit.weights / (fit.weights.sum(axis=1, keepdims=True) + 1e-30)
+    variance = -np.log(squared) / np.maximum(others_share, 0.1) ** (2 * squared)
     # A few channels can agree by luck, so a value is trusted little more than its facet is.
-    usual = np.nan_to_num(robust.median(np.where(counts > 1, variance, np.nan), axis=0))
-    variance = np.maximum(variance, usual / 2) + _BEST_SCATTER_RAD**2
-    squared = np.exp(-variance)
-    return np.where(counts > 0, squared / -np.expm1(-variance) + 1e-6, 0)
+    return np.exp(-np.maximum(variance, robust.median(variance, axis=(0, 2)) / 2) / 2)
 
 
-def _prior(tec_mtecu: Floats, weights: Floats, wrap_mtecu: float) -> dict[str, Any]:
-    """Return the centre and the width of each station's TEC, as its good facets have it."""
-    shares = np.minimum(weights, 1)  # beyond this, the noise is nothing beside a wrap
-    shares = shares / (shares.sum(axis=1, keepdims=True) + 1e-30)
-    centre = np.sum(shares * tec_mtecu, axis=1, keepdims=True)
-    spread = np.sum(shares * np.abs(tec_mtecu - centre), axis=1, keepdims=True)
-    return {
-        "centre_mtecu": centre,
-        "width_mtecu": np.maximum(spread, _NARROWEST_PRIOR_WRAPS * wrap_mtecu),
-    }
+def _concentration(coherence: Floats) -> Floats:
+    coherence = np.clip(coherence, 0, np.exp(-(_BEST_SCATTER_RAD**2) / 2))
+    return coherence / (1 - coherence**2)
 
 
-def _independent_share(residuals: Floats, polarisations: int) -> Floats:
+def _independent(split: Split, units: Complexes) -> Floats:
     """Return, by facet, the share of independent channels. Solvers smooth them, and copy XX."""
-    spectra = residuals.reshape(*residuals.shape[:2], polarisations, -1)
-    power = np.einsum("sfpc,sfpc->f", spectra, spectra) + 1e-30
-    by_channel = np.einsum("sfpc,sfpc->f", spectra[..., 1:], spectra[..., :-1]) / power
-    by_channel = np.clip(by_channel, 0, 1)
-    summed = spectra.sum(axis=2)
-    copies = np.clip(np.einsum("sfc,sfc->f", summed, summed) / power, 1, polarisations)
-    fewest = min(1, _LEAST_INDEPENDENT / spectra.shape[3])
+    some = evenly(len(units), 4)
+    noise = Split(split.station[some], split.gauge[some]).residuals(units[some]).imag
+    power = np.einsum("tfpsk,tfpsk->k", noise, noise) + 1e-30
+    by_channel = np.clip(np.einsum("tfpsk,tfpsk->k", noise[:, 1:], noise[:, :-1]) / power, 0, 1)
+    summed = noise.sum(axis=2)
+    copies = np.clip(np.einsum("tfsk,tfsk->k", summed, summed) / power, 1, noise.shape[2])
+    fewest = min(1, _LEAST_INDEPENDENT / noise.shape[1])
     return np.maximum((1 - by_channel) / (1 + by_channel), fewest) / copies
 
 
-def _polished(slot: _Slot, tec_mtecu: Floats, residual_rad: Floats) -> dict[str, Any]:
-    """Return TEC after a step of least squares, with its sigma and the scatter about it.
+def _by_slot(fit: _Fit, residuals: Complexes, known: Mask, rates: Floats) -> dict[str, Any]:
+    """Return each slot's own TEC, with its sigma and the scatter about it.
 
-    That step makes TEC linear in the phases, so values that were equal in the file stay equal.
+    For a faint facet that is one linear step from the TEC of the slots around it. Its error is
+    then Gaussian however large it is, and falls in any later mean.
     """
-    rates = slot.rad_per_mtecu
-    count, first, second = ((slot.known @ rates**power).astype(float) for power in range(3))
-    second[count == 0] = np.nan
-    slope = residual_rad @ rates
-    squares = np.einsum("sfc,sfc->sf", residual_rad, residual_rad) - slope**2 / second
-    variance = np.maximum(squares, 0) / np.maximum(count - 1, 1)
+
+    def over_band(values: Floats, factors: Floats) -> Floats:
+        return np.einsum("tfsk,f->tsk", values, factors).astype(float)
+
+    counts = known.sum(axis=2, dtype=np.float32)
+    count, first, second = (over_band(counts, rates**power) for power in range(3))
+    count[count == 0] = second[second == 0] = np.nan
+    summed = residuals.sum(axis=2)
+    typical_rate = np.abs(rates).mean()
+    mean = over_band(summed.real, rates**2) + 1j * typical_rate * over_band(summed.imag, rates)
+    coherence = robust.median(fit.coherence, axis=(0, 2)).ravel()
+    linearity = (fit.error_rad / _LINEAR_RAD) ** 2
+    step_rad = (1 + linearity) * np.angle(mean * (1 / second) + linearity * coherence)
+    left_rad = phase_of(residuals)
+    squares = np.einsum("tfpsk,tfpsk->tsk", left_rad, left_rad) / np.maximum(count - 1, 1)
+    sines = np.einsum("tfpsk,tfpsk->tsk", residuals.imag, residuals.imag) / count
+    own = fit.coherence.transpose(2, 0, 1)
+    slope = (own + linearity * coherence) / (1 + linearity)
     return {
-        "tec_mtecu": tec_mtecu + slope / second,
-        "sigma_mtecu": np.sqrt(variance / second).astype(np.float32),
-        "misfit_rad": np.sqrt(variance).astype(np.float32),
-        "bend_rad": residual_rad @ np.sign(rates - rates.mean()) / np.float32(len(rates)),
-        "doubt_rad": _doubt_rad(slot, residual_rad, count),
+        "tec_mtecu": fit.tec_mtecu.transpose(2, 0, 1) + step_rad / typical_rate,
+        "sigma_mtecu": (np.sqrt(sines / second) / slope).astype(np.float32),
+        "misfit_rad": np.sqrt(squares).astype(np.float32),
+        "bend_rad": over_band(left_rad.mean(axis=2), np.sign(rates - rates.mean()) / len(rates)),
+        "doubt_rad": fit.error_rad + 0 * count,
         "wrap_mtecu": (TURN_RAD * np.abs(first / second)).astype(np.float32),
     }
 
 
-def _doubt_rad(slot: _Slot, residual_rad: Floats, counts: Floats) -> Floats:
-    """Return the error of each value's mean phase, which has no limit as its coherence fades."""
-    residuals = phasor(residual_rad) * slot.known
-    independent = np.maximum(counts * _independent_share(residuals.imag, slot.polarisations), 2)
-    observed = np.abs(residuals.sum(axis=2)) ** 2 / np.where(counts > 0, counts, np.nan) ** 2
-    # Pure noise adds up to 1 / n by itself.
-    coherence2 = np.clip((independent * observed - 1) / (independent - 1), 1e-3, 1)
-    return np.sqrt((1 - coherence2) / (2 * independent * coherence2)).astype(np.float32)
+def _common_terms(
+    station: Complexes,
+    information: Floats,
+    frequencies_hz: Floats,
+    phase_model: str,
+    preferred: Indices,
+) -> dict[str, Floats]:
+    """Return the TEC and the instrument in one slot's (freq, pol, station, 1) station gains."""
+    counts = np.count_nonzero(station, axis=(0, 1, 3))
+    sound = (counts == counts.max()) & (information >= np.median(information) / 4)
+    preferred = preferred[np.argsort(~sound[preferred], kind="stable")]
+    relative = (station * reference_gains(station[None], preferred)[0].conj())[..., 0].T
+    common_rad = np.where(relative != 0, np.angle(relative), np.nan).reshape(len(counts), -1)
+    noise_rad2 = 1 / (information + 1e-9) + 1 / (information[preferred[0]] + 1e-9)
+    channels_hz = np.tile(frequencies_hz, station.shape[1])
+    tec_mtecu, terms = split_common(common_rad, channels_hz, noise_rad2, phase_model)
+    spectrum_rad = terms["spectrum_rad"].reshape(relative.shape).T.astype(np.float32)
+    return terms | {"tec_mtecu": tec_mtecu, "spectrum_rad": spectrum_rad}
 
 
-def _reference(phases_rad: Floats, preferred: Indices) -> Floats:
-    """Return a sound, central station's (facet, channel) phases, its flags filled from others."""
-    counts = np.isfinite(phases_rad).sum(axis=(1, 2))[preferred]
-    order = preferred[np.argsort(counts < 0.8 * counts.max(), kind="stable")]
-    candidates = phases_rad[order[:_REFERENCE_CANDIDATES]]
-    # Between facets the instrument cancels, so sound neighbours agree.
-    steps = np.diff(candidates, axis=1) if phases_rad.shape[1] > 1 else candidates
-    agreement = np.nansum(np.cos(steps - steps[:, None]), axis=(1, 2, 3))
-    reference = candidates[np.argmax(agreement >= 0.9 * agreement.max())]
-    wanting = np.isnan(reference) & np.isfinite(phases_rad).any(axis=0)
-    for station in order:
-        if not wanting.any():
-            break
-        angles = reference - phases_rad[station]
-        offset = np.arctan2(np.nansum(np.sin(angles), 0), np.nansum(np.cos(angles), 0))
-        reference = np.where(wanting, phases_rad[station] + offset, reference)
-        wanting &= np.isnan(reference)
-    return reference
-
-
-def _as_in_file(slot: dict[str, Any], zero_stations: Mask, zero_facets: Mask) -> dict[str, Any]:
+def _as_in_file(found: dict[str, Any], zero_stations: Mask, zero_facets: Mask) -> dict[str, Any]:
     """Make TEC zero where the file is, so that the screening of TEC judges phases the same way."""
-    tec_mtecu = slot["tec_mtecu"]
-    counts = np.isfinite(tec_mtecu).sum(axis=1)
-    first = np.argmax(zero_stations if zero_stations.any() else counts == counts.max())
+    tec_mtecu = found["tec_mtecu"]
+    has_zero = zero_stations.any(axis=1, keepdims=True)
+    first = np.argmax(np.where(has_zero, zero_stations, np.isfinite(tec_mtecu).sum(axis=2)), axis=1)
+    at_first = np.arange(len(first)), first
     # A station that is zero only through a choice made here would be taken for a dead one.
-    level_mtecu = tec_mtecu[first] if zero_stations.any() else robust.mean(tec_mtecu, axis=0)
-    tec_mtecu -= np.nan_to_num(level_mtecu)
-    tec_mtecu[zero_stations[:, None] & np.isfinite(tec_mtecu)] = 0
-    tec_mtecu[:, zero_facets] = 0
-    if "phase_rad" in slot:
-        slot["phase_rad"] = wrap(slot["phase_rad"] - slot["phase_rad"][first])
-    if "clock_s" in slot:
-        slot["clock_s"] -= slot["clock_s"][first]
-    return slot
+    level_mtecu = np.where(has_zero, tec_mtecu[at_first], robust.mean(tec_mtecu, axis=1)[:, 0])
+    tec_mtecu -= np.nan_to_num(level_mtecu)[:, None]
+    tec_mtecu[zero_stations[..., None] & np.isfinite(tec_mtecu)] = 0
+    np.copyto(tec_mtecu, 0, where=zero_facets[:, None])
+    if "phase_rad" in found:
+        found["phase_rad"] = wrap(found["phase_rad"] - found["phase_rad"][at_first][:, None])
+    if "clock_s" in found:
+        found["clock_s"] -= found["clock_s"][at_first][:, None]
+    return found

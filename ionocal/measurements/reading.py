@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,23 @@ from ionocal.formats.soltab import FULL_JONES, SolTab
 from ionocal.formats.times import select_slots
 from ionocal.measurements import phases, robust
 from ionocal.measurements.cache import DiskCache
-from ionocal.measurements.joint_grid import VALUES_PER_READ, JointGrid
+from ionocal.measurements.footprint import changed_alike
+from ionocal.measurements.joint_grid import JointGrid
 from ionocal.measurements.piece import Piece, ReadOptions, open_piece
 from ionocal.physics import sky
 from ionocal.physics.scene import Scene
 from ionocal.solutions import Band, Directions, Floats, Indices, Solutions, Stations
 from ionocal.threads import concurrently
+from ionocal.timeline import cadence_s, evenly, slots_per_stride, split
 
 log = logging.getLogger(__name__)
 
-_READS_AT_ONCE = 8
+_READS_AT_ONCE = 4
+# Evidence adds up within a run of slots. Over a longer time, no ionosphere stays the same.
+_RUN_S = 400.0
+_SLOTS_PER_RUN = (4, 64)
+_VALUES_PER_RUN = 4_000_000
+_COMPARED_CHANNELS = 5  # in which repeated phases are looked for
 # A facet is astray if it is this many times further out than the median one, and this far.
 _ASTRAY_RATIO = 6.0
 _ASTRAY_RAD = np.radians(10)
@@ -107,23 +115,24 @@ class SolutionSet:
         values = values[:, :, ::3] if values.shape[2] == len(FULL_JONES) else values
         return values if len(self.facets) == values.shape[-1] else values[..., self.facets]
 
+    @cached_property
+    def _reads(self) -> list[Indices]:
+        """The runs of slots that are read, and whose phases become TEC, together."""
+        most = np.clip(_VALUES_PER_RUN // self.values_per_slot, *_SLOTS_PER_RUN)
+        return split(self.times_mjd_s, _RUN_S, most)
+
     def read(self, slots: Indices) -> Solutions:
-        size = max(1, VALUES_PER_READ // self.values_per_slot)
-
-        def derived(part: int) -> dict[str, Any]:
-            return self._derive(
-                np.arange(part * size, min((part + 1) * size, len(self.times_mjd_s)))
-            )
-
-        def arrays(part: int) -> dict[str, Any]:
-            own = wanted[wanted // size == part]
+        def arrays(number: int) -> dict[str, Any]:
+            run = self._reads[number]
+            own = wanted[np.isin(wanted, run)]
             if not self.has_phases:
                 return self._read_tec(own)
-            whole = self.cache.get(part, derived)
-            return {name: values[own % size] for name, values in whole.items()}
+            whole = self.cache.get(number, lambda _: self._derive(run))
+            return {name: values[own - run[0]] for name, values in whole.items()}
 
         wanted, order = np.unique(slots, return_inverse=True)
-        parts = concurrently(arrays, np.unique(wanted // size).tolist(), _READS_AT_ONCE)
+        numbers = np.searchsorted([run[-1] for run in self._reads], wanted)
+        parts = concurrently(arrays, np.unique(numbers).tolist(), _READS_AT_ONCE)
         found = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
         if self.pieces[0].noise:
             found["sigma_mtecu"] = self._read_sigma_mtecu(wanted)[order]
@@ -140,13 +149,21 @@ class SolutionSet:
     def _derive(self, slots: Indices) -> dict[str, Any]:
         earlier = max(slots[0] - 1, 0)
         phases_rad = self.phases_rad(np.arange(earlier, slots[-1] + 1))
-        changed = (np.abs(np.diff(phases_rad, axis=0)) > 0).any(axis=(1, 2))
-        held = np.concatenate([np.zeros((1, *changed.shape[1:]), bool), ~changed])
         distance_km = Scene.of(self.stations).distance_km
+        channels = evenly(phases_rad.shape[1], _COMPARED_CHANNELS)
+        alike = changed_alike(phases_rad[:, channels, 0], distance_km)
         own = slice(slots[0] - earlier, None)
         frequencies_hz = self.grid.frequencies_hz
-        found = phases.derive(phases_rad[own], frequencies_hz, self.phase_model, distance_km)
-        return found | {"held": held[own]}
+        found = phases.derive(
+            phases_rad[own],
+            frequencies_hz,
+            self.phase_model,
+            distance_km,
+            self.directions.radec_rad,
+        )
+        # Short slots add up against noise, but not against what a solver finds in noise.
+        found["doubt_rad"] /= slots_per_stride(cadence_s(self.times_mjd_s)) ** 0.25
+        return found | {"alike": alike[own]}
 
     def _read_tec(self, slots: Indices) -> dict[str, Any]:
         """Return the fields of `Solutions`. Bands of one time are averaged, on one reference."""

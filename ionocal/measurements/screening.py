@@ -1,19 +1,19 @@
-"""Values that are no measurement of their own: dead stations, reset facets, ties and repeats."""
+"""Values that are no measurement of their own: dead stations, reset facets and ties."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ionocal.measurements import robust
-from ionocal.measurements.ties import find_ties
+from ionocal.measurements.footprint import Smear
+from ionocal.measurements.ties import find_ties, middle_station
 from ionocal.physics.geometry import distances, spread_out
-from ionocal.solutions import Floats, Indices, Mask, Solutions
+from ionocal.solutions import LEAST_FACETS, Floats, Indices, Mask, Solutions
 
 SAME_MTECU = 1e-7
-REPEATED_MTECU = 1e-3  # looser, as TEC that is derived from repeated phases is rounded anew
 _DEAD_MISFIT = 4.0
 _FEW_VALUES = 40.0
 _MOST_PEERS = 64
@@ -21,7 +21,7 @@ _CLOSE_PEERS = 16
 _LEAST_SHARED_NOISE = 0.5
 # Beyond this error in the phase of TEC, a facet's values are in the wrong wrap too often to use.
 _JUNK_DOUBT_RAD = 0.45
-_LEAST_SOUND_FACETS = 3
+_JUNK_RATIO = 5.0  # over the error of the better facets; with less, a facet is needed
 _LEVELLED_RATIO = 0.5
 
 
@@ -30,28 +30,20 @@ class Screening:
     """What many slots together say about the stations."""
 
     owner: Indices  # the station that stands for each one: itself, unless it is tied
+    freed: Mask  # tied stations that a slower solve has moved apart
     # Of stations that are zero, or equal to others: how badly that fits. Above 1, they are dead.
     misfit: Floats
     # Stations that are zero throughout, where no solver would put its reference.
     doubtful: Mask
     # Whether the solutions fix each tied station's mean over the facets, or only the group's.
     levelled: bool
-    partly_tied: bool  # whether the tie holds in only one of several summed solves
-    # (station, facet): how far the truth strays from a value that stands for several slots.
-    smear_mtecu: Floats | None = None
+    smear: Smear | None = None
 
     @classmethod
-    def of(
-        cls, runs: list[Floats], stations_km: Floats, held: list[Mask] | None = None
-    ) -> Screening:
-        """Screen runs of consecutive (slot, station, facet) values, spread over the night.
-
-        `held` says where the file repeats a value, if the values themselves do not show it.
-        """
-        held = held or [np.diff(run, axis=0, prepend=np.nan) == 0 for run in runs]
-        runs = [np.where(reset_facets(run), np.nan, run) for run in runs]
-        values = np.concatenate(runs)
-        owner, partial = find_ties(runs, held, stations_km)
+    def of(cls, values: Floats, stations_km: Floats) -> Screening:
+        """Screen (slot, station, facet) values, from slots that are spread over the night."""
+        values = np.where(reset_facets(values), np.nan, values)
+        owner = find_ties(values, stations_km)
         zero = is_zero(values)
         alone = np.bincount(owner, minlength=len(owner))[owner] == 1
         suspect = zero.copy()
@@ -69,11 +61,17 @@ class Screening:
         doubtful = (zero | ~live).all(axis=0) & zero.any(axis=0) & alone & ~leading
         return cls(
             owner,
+            np.zeros_like(alone),
             misfit,
             doubtful,
-            partial or _is_levelled(values[:, alone & ~suspect.any(0)]),
-            partial,
+            _is_levelled(values[:, alone & ~suspect.any(0)]),
         )
+
+    def with_partial_tie(self, members: Mask, stations_km: Floats) -> Screening:
+        """Return it with these stations, and any that are tied to them, as one partial tie."""
+        freed = members[self.owner]
+        owner = np.where(freed, middle_station(np.flatnonzero(freed), stations_km), self.owner)
+        return replace(self, owner=owner, freed=freed, levelled=True)
 
     def dead(self, tec_mtecu: Floats) -> Mask:
         """Return (slot, station) where a station is dead.
@@ -81,10 +79,11 @@ class Screening:
         Of stations that are equal in every facet, one at most is alive.
         """
         dead = is_zero(tec_mtecu) & (self.misfit > 1)
-        tied = np.bincount(self.owner, minlength=len(self.owner))[self.owner] > 1
+        owner = np.where(self.freed, np.arange(len(self.owner)), self.owner)
+        tied = np.bincount(owner, minlength=len(owner))[owner] > 1
         for slot, flags in zip(tec_mtecu, dead, strict=True):
             rank = np.cumsum(np.isfinite(slot).any(axis=1))
-            for group in _identical_groups(slot, self.owner):
+            for group in _identical_groups(slot, owner):
                 spared = group[tied[group]]
                 # Solvers take the first usable station, so another one must fit twice as well.
                 misfits = self.misfit[group] * np.where(
@@ -105,8 +104,8 @@ def junk_facets(solutions: Solutions) -> Mask:
     junk = np.zeros(len(solutions.directions), bool)
     if solutions.doubt_rad is not None:
         doubt_rad = robust.median(solutions.doubt_rad, axis=(0, 1)).ravel()
-        if np.sum(doubt_rad <= _JUNK_DOUBT_RAD) >= _LEAST_SOUND_FACETS:
-            junk = doubt_rad > _JUNK_DOUBT_RAD
+        sound_rad = np.sort(doubt_rad)[min(max(LEAST_FACETS, len(junk) // 4), len(junk)) - 1]
+        junk = doubt_rad > max(_JUNK_RATIO * sound_rad, _JUNK_DOUBT_RAD)
     return junk
 
 
@@ -126,18 +125,6 @@ def referenced(tec_mtecu: Floats) -> Floats:
 def reset_facets(tec_mtecu: Floats) -> Mask:
     """Return (slot, 1, facet) where all stations are equal: a reset, or a single value."""
     return robust.extent(tec_mtecu, axis=1) <= SAME_MTECU
-
-
-def repeats(tec_mtecu: Floats, tied: Mask) -> Mask:
-    """Return the values that only repeat the previous slot's, however the two are referenced."""
-    change = np.diff(tec_mtecu, axis=0, prepend=np.nan)
-    same = np.abs(robust.centred(change)) < REPEATED_MTECU
-    count = same.sum(axis=1, keepdims=True)
-    whole = count == np.isfinite(change).sum(axis=1, keepdims=True)
-    # Tied stations change alike in every slot, and a few others may do so by chance.
-    free = same & ~tied[:, None]
-    several = (free.sum(axis=1, keepdims=True) > 1) & (count > same.shape[1] / 2)
-    return (count > 2) & ((same & whole) | (free & several))
 
 
 def _identical_groups(slot: Floats, owner: Indices) -> list[Indices]:

@@ -1,5 +1,6 @@
 """One pass over the solutions: what is in them, what is odd, and whether they can be used."""
 
+import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -7,21 +8,25 @@ import numpy as np
 
 from ionocal.errors import InputError, listing
 from ionocal.measurements import robust
+from ionocal.measurements.averaging import best_slots_per_bin
+from ionocal.measurements.footprint import Smear
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.screening import Screening, is_zero, junk_facets, reset_facets
 from ionocal.physics.geometry import HORIZON_SINE
-from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
+from ionocal.physics.scene import CORE_KM, REMOTE_LIMIT_KM, Scene
 from ionocal.physics.sky import field_radius_rad
 from ionocal.solutions import INSTRUMENT, Floats, Indices, Mask, SlotSource, Solutions
-from ionocal.timeline import cadence_s, evenly, iso, split
+from ionocal.timeline import Bins, cadence_s, evenly, iso, slots_per_stride, split
+
+log = logging.getLogger(__name__)
 
 LEAST_STATIONS = 3
 _SLOTS_PER_READ = 64
 _SCREENING_RUNS = 8
 _RUN_SLOTS = 4
-_SLOW_SHARE = 0.3  # of its slots that a value must repeat, to count as slow
-# A random walk strays from its mean over a run by half the step between the means of two runs.
-_SMEAR_PER_STEP = 0.5
+# The bins and the smear are found from so many runs of slots, of at most this length.
+_PACE_RUNS = 4
+_PACE_SLOTS = 192
 _LEAST_RADIUS_RAD = np.radians(1 / 60)
 
 
@@ -30,6 +35,7 @@ class Survey:
     """Counts are of the slots that were read."""
 
     screening: Screening
+    bins: Bins
     usable_slots: Mask
     live: Mask  # (slot, station): where a station has a solution of its own, or of its tie
     flagged_share: float
@@ -49,10 +55,18 @@ class Survey:
     @property
     def tied(self) -> Mask:
         owner = self.screening.owner
-        return np.bincount(owner, minlength=len(owner))[owner] > 1
+        return (np.bincount(owner, minlength=len(owner))[owner] > 1) & ~self.screening.freed
 
     def measure(self, source: SlotSource, slots: Indices) -> Measurements:
         return Measurements.of(source.read(slots), Scene.of(source.stations), self.screening)
+
+    def measure_bins(self, source: SlotSource, bins: Indices) -> Measurements:
+        slots = self.bins.slots(bins)
+        return self.measure(source, slots).binned(self.bins.among(slots))
+
+    @property
+    def usable_bins(self) -> Indices:
+        return np.unique(self.bins.of_slot[self.usable_slots])
 
     @property
     def best_reference(self) -> int:
@@ -109,16 +123,13 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
     runs = np.split(np.arange(len(times)), np.arange(_RUN_SLOTS, len(times), _RUN_SLOTS))
     sample = np.concatenate([runs[index] for index in evenly(len(runs), _SCREENING_RUNS)])
     sampled = source.read(sample)
-    breaks = np.flatnonzero(np.diff(sample) > 1) + 1
-    held = None if sampled.held is None else np.split(sampled.held, breaks)
-    screening = Screening.of(np.split(sampled.tec_mtecu, breaks), scene.stations_km, held)
+    screening = Screening.of(sampled.tec_mtecu, scene.stations_km)
     slots = np.arange(len(times)) if whole else sample
     by_station = np.zeros((3, len(source.stations)), np.intp)
     by_facet = np.zeros((4, len(source.directions)), np.intp)
     usable = np.ones(len(times), bool)
     instrument = set()
     flagged = 0
-    steps = []
     alive = np.ones((len(times), len(source.stations)), bool)
     for part in np.array_split(slots, -(-len(slots) // _SLOTS_PER_READ)):
         solutions = source.read(part)
@@ -130,10 +141,9 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         live = known.any(axis=2)[:, screening.owner] & np.isfinite(values).any(axis=2)
         by_station += np.sum([live & ~dead, dead, is_zero(values) & ~dead], axis=1)
         reset = reset[:, 0] & (np.isfinite(solutions.tec_mtecu).sum(axis=1) > 1)
-        repeated = (np.diff(measured.solve, axis=0, prepend=0) == 0).any(axis=1)
+        repeated = (np.diff(measured.footprint.pooled_solve, axis=0, prepend=0) == 0).any(axis=1)
         junk = np.broadcast_to(junk_facets(solutions), repeated.shape)
         by_facet += np.sum([known.any(axis=1), reset, repeated, junk], axis=1)
-        steps.append(_steps_between_solves(measured))
         alive[part] = live & ~dead
         usable[part] = known.any(axis=(1, 2))
         flagged += int(np.isnan(solutions.tec_mtecu).sum())
@@ -143,7 +153,8 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
     station_slots, dead_slots, reference_slots = by_station
     facet_slots, reset_slots, repeated_slots, junk_slots = by_facet
     found = Survey(
-        screening=replace(screening, smear_mtecu=_smear_mtecu(np.array(steps))),
+        screening=screening,
+        bins=Bins.of(times),
         usable_slots=usable,
         live=alive,
         flagged_share=flagged / (len(slots) * len(source.stations) * len(source.directions)),
@@ -160,6 +171,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         misfit_lasts=_misfit_lasts(sampled),
         notes=[],
     )
+    found = _with_pace(found, source) if whole else found
     found.notes.extend(_notes(found, source, scene))
     return found
 
@@ -172,29 +184,38 @@ def _elevation_range_deg(source: SlotSource, scene: Scene) -> tuple[float, float
     return float(elevations_deg.min()), float(elevations_deg.max())
 
 
-def _steps_between_solves(measured: Measurements) -> Floats:
-    """Return the (station, facet) size of a slow value's step from one solve to the next."""
-    new = np.diff(measured.solve, axis=0) > 0
-    steps = np.diff(measured.tec_mtecu, axis=0)
-    slow = np.sum(~new, axis=0) > _SLOW_SHARE * np.isfinite(steps).sum(axis=0)
-    return robust.scatter(np.where(new & slow, steps, np.nan), axis=0)[0]
-
-
-def _smear_mtecu(steps_mtecu: Floats) -> Floats | None:
-    """Return how far the truth strays from slow values, from (part, station, facet) step sizes."""
-    steps_mtecu = robust.median(steps_mtecu, axis=0)[0]
-    if not np.any(steps_mtecu > 0):
-        return None
-    # One value has few steps, so its station and its facet speak for it.
-    by_station = np.sqrt(robust.mean(steps_mtecu**2, axis=1)) + 1e-9
-    by_facet = np.sqrt(robust.mean((steps_mtecu / by_station) ** 2, axis=0))
-    return np.where(np.isfinite(steps_mtecu), _SMEAR_PER_STEP * by_station * by_facet, 0)
+def _with_pace(found: Survey, source: SlotSource) -> Survey:
+    """Return the survey with the bins that the data ask for, and with what slow solves hide."""
+    times_mjd_s, scene = source.times_mjd_s, Scene.of(source.stations)
+    runs = [run for run in split(times_mjd_s, np.inf, _PACE_SLOTS) if found.usable_slots[run].any()]
+    runs = [runs[index] for index in evenly(len(runs), _PACE_RUNS)]
+    if not runs:
+        return found
+    parts = [found.measure(source, run) for run in runs]
+    near = scene.distance_km < REMOTE_LIMIT_KM
+    series = ((x.times_mjd_s, x.tec_mtecu[:, near], x.wrap_mtecu[:, near]) for x in parts)
+    bins = Bins.of(times_mjd_s, best_slots_per_bin(series, scene.stations_km[near]))
+    binned = [part.binned(bins.among(run)) for part, run in zip(parts, runs, strict=True)]
+    # A flagged bin keeps the runs apart.
+    whole = Measurements.in_turn(
+        [x for each in binned for x in (each, each.take(np.arange(1)).without(np.array(True)))]
+    )
+    smear, screening = Smear.of(whole.tec_mtecu, whole.footprint), found.screening
+    # Over a minute, the ionosphere above a core is replaced, so only its mean is a measurement.
+    coarse = whole.take(np.arange(0, len(whole.times_mjd_s), slots_per_stride(bins.cadence_s)))
+    held = coarse.footprint.held(np.isfinite(coarse.tec_mtecu))
+    core = held & (scene.distance_km < CORE_KM)
+    if core.sum() >= LEAST_STATIONS and np.any(whole.usable.any(axis=1) & ~held):
+        screening = screening.with_partial_tie(core, scene.stations_km)
+        fastest_mtecu = smear.by_value_mtecu[whole.usable.any(axis=1)].min(axis=0)
+        smear.by_value_mtecu[core] = fastest_mtecu
+    return replace(found, screening=replace(screening, smear=smear), bins=bins)
 
 
 def _misfit_lasts(sampled: Solutions) -> bool:
-    if sampled.bend_rad is None or sampled.held is None:
+    if sampled.bend_rad is None or sampled.alike is None:
         return False
-    steps_rad = np.where(sampled.held[1:], np.nan, np.diff(sampled.bend_rad, axis=0))
+    steps_rad = np.where(sampled.alike[1:], np.nan, np.diff(sampled.bend_rad, axis=0))
     # Noise would make a step 1.4 times the size of a value.
     return bool(robust.scatter(steps_rad).item() < robust.scatter(sampled.bend_rad).item())
 
@@ -230,6 +251,10 @@ def _notes(found: Survey, source: SlotSource, scene: Scene) -> list[str]:
         notes.append(
             "stations have phases that are not TEC and are the same in all directions; a "
             "prediction holds them in instrument000, and `export` and `refine` put them back"
+        )
+    if (size := found.bins.size) > 1:
+        log.info(
+            "the solutions are noisier than they change, and are taken %d slots at a time", size
         )
     if not found.usable_slots.all():
         empty = times[~found.usable_slots]

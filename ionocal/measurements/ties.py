@@ -6,44 +6,29 @@ from scipy.spatial.distance import squareform
 
 from ionocal.measurements import robust
 from ionocal.physics.geometry import distances
-from ionocal.solutions import Floats, Indices, Mask
+from ionocal.solutions import Floats, Indices
 from ionocal.timeline import evenly
 
 # No ionosphere falls off faster than the baseline, so a group this much tighter than that is tied.
 _TIGHTNESS = 0.04
-# Stations that are tied in one of several summed solves change alike until the others step.
-_LEAST_SHARE_ALIKE = 0.3
 _MOST_VALUES = 480  # for each station
 
 
-def find_ties(runs: list[Floats], held: list[Mask], stations_km: Floats) -> tuple[Indices, bool]:
-    """Return the station that stands for each one, and whether a tie is only partial.
-
-    A partial tie holds only for the changes from slot to slot. The input is runs of consecutive
-    (slot, station, facet) values.
-
-    `held` marks the values that repeat their previous slot. Those do not change alike because of
-    a tie, but because their solve is slow.
-    """
+def find_ties(values: Floats, stations_km: Floats) -> Indices:
+    """Return the station that stands for each one, from (slot, station, facet) values."""
     owner = np.arange(len(stations_km))
-    partial = False
-    values = np.concatenate(runs)
-    changes = np.concatenate([np.diff(run, axis=0) for run in runs])
-    changes[np.concatenate([each[1:] for each in held])] = np.nan
-    for index, slots in enumerate((values, changes)):
-        # Facets that were reset, or that repeat, have nothing but equal values.
-        varying = np.where(robust.extent(slots, axis=1) > 1e-3, slots, np.nan)
-        # A station's clock would make any others look alike beside it.
-        if varying.shape[2] > 2 or len(varying) > 2:
-            varying = varying - robust.median(varying, axis=2 if varying.shape[2] > 2 else 0)
-        groups = _tight_groups(varying, stations_km)
-        # Two close stations may well have died together, so pairs count only where they are many.
-        for group in (each for each in groups if len(each) > 2 or len(groups) > 2):
-            if len(np.unique(owner[group])) > 1 and len(group) > 2 * index:
-                separation_km = distances(stations_km[group], stations_km[group])
-                owner[np.isin(owner, owner[group])] = group[np.argmin(separation_km.sum(axis=1))]
-                partial |= bool(index)
-    return owner, partial
+    # A station's clock would make any others look alike beside it.
+    if values.shape[2] > 2 or len(values) > 2:
+        values = values - robust.median(values, axis=2 if values.shape[2] > 2 else 0)
+    groups = _tight_groups(values, stations_km)
+    # Two close stations may well have died together, so pairs count only where they are many.
+    for group in (each for each in groups if len(each) > 2 or len(groups) > 2):
+        owner[group] = middle_station(group, stations_km)
+    return owner
+
+
+def middle_station(group: Indices, stations_km: Floats) -> int:
+    return int(group[np.argmin(distances(stations_km[group], stations_km[group]).sum(axis=1))])
 
 
 def _tight_groups(slots: Floats, stations_km: Floats) -> list[Indices]:
@@ -77,17 +62,11 @@ def _tight_groups(slots: Floats, stations_km: Floats) -> list[Indices]:
 
 
 def _apart(slots: Floats) -> Floats:
-    """Return the size of each pair of stations' differences, in the slots where it is least."""
+    """Return the size of each pair of stations' differences."""
     facets = np.flatnonzero(np.isfinite(slots).any(axis=(0, 1)))
     slots = slots[:, :, facets[evenly(len(facets), max(1, _MOST_VALUES // len(slots)))]]
-    rows = []
-    for station in range(slots.shape[1]):
-        sizes = np.sort(
-            robust.median(np.abs(slots - slots[:, station, None]), axis=2)[..., 0], axis=0
-        )
-        rank = (_LEAST_SHARE_ALIKE * np.isfinite(sizes).sum(axis=0)).astype(int)
-        rows.append(sizes[rank, np.arange(len(rank))])
-    return np.nan_to_num(np.array(rows), nan=1e9)
+    rows = [robust.median(np.abs(slots - own[:, None]), (0, 2)) for own in slots.swapaxes(0, 1)]
+    return np.nan_to_num(np.reshape(rows, (len(rows), -1)), nan=1e9)
 
 
 def _contiguous(alike: np.ndarray, stations_km: Floats) -> Indices:

@@ -35,6 +35,15 @@ def product(left: Complexes, right: Complexes) -> Complexes:
     return _matrix(a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h)
 
 
+def summed_product(left: Complexes, right: Complexes, axis: int) -> Complexes:
+    """Return the sum of products over the stations (3) or the directions (4), which it keeps."""
+    if is_full(left):
+        return product(left, right).sum(axis=axis, keepdims=True)
+    if axis == 4:
+        return left @ right.swapaxes(3, 4)
+    return left.swapaxes(3, 4) @ right
+
+
 def adjoint(jones: Complexes) -> Complexes:
     return (jones[..., [0, 2, 1, 3], :, :] if is_full(jones) else jones).conj()
 

@@ -7,7 +7,7 @@ left is estimated to pass the tolerance, a third knot is added, or the windows a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +28,6 @@ from ionocal.gp.windows import Windows
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Segment
 from ionocal.physics.sky import fibonacci_spiral, field_centre, field_radius_rad
-from ionocal.predicting.averages import unaveraged
 from ionocal.predicting.targets import EveryStation, Skeleton, skeleton_plan
 from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.threads import concurrently
@@ -51,7 +50,6 @@ _GAP_SHARE = 0.05
 _SIDE_BY_SIDE_ROWS = 12_000  # larger posteriors are built one at a time, to save memory
 _NOISE_CLASS_RATIO = 3.0  # slots whose noise differs by more than this get posteriors of their own
 _Pass = tuple[Indices, Sequence[EveryStation | Skeleton]]
-Choice = Callable[[Indices, float], Indices]  # which members to check, at so many flops for each
 
 
 @dataclass(frozen=True)
@@ -171,19 +169,22 @@ def interpolants(
     segment: Segment,
     windows: Windows,
     times_mjd_s: Floats,
-    choose: Choice | None = None,
+    checked: Mask | None = None,
     leniency: float = 1.0,
 ) -> Iterator[Interpolant]:
     """Condition the windows, whose members are at these times, on as few knots as will do.
 
-    `leniency` is a factor on the error that the interpolation may make.
+    Facets are held out at the `checked` times. `leniency` is a factor on the error that the
+    interpolation may make.
     """
     levels = measured.noise_parts(segment.noise)[1]
     classes = np.rint(levels[windows.slots[:, 0]] / np.log(_NOISE_CLASS_RATIO))
     pending = [windows[classes == each] for each in np.unique(classes)]
     while pending:
         part = pending.pop(0)
-        outcome = _Attempt(measured, segment, part, times_mjd_s[part.members]).run(choose, leniency)
+        outcome = _Attempt(measured, segment, part, times_mjd_s[part.members]).run(
+            checked, leniency
+        )
         if isinstance(outcome, int):
             pending[:0] = [
                 part[rows] for rows in np.array_split(np.arange(len(part)), min(outcome, len(part)))
@@ -210,21 +211,15 @@ class _Attempt:
         self.knot_times_mjd_s = _knot_times(times_mjd_s)
         self.closest = np.abs(np.subtract.outer(self.knot_times_mjd_s, times_mjd_s)).argmin(axis=0)
 
-    def run(self, choose: Choice | None, leniency: float) -> Interpolant | int:
+    def run(self, checked: Mask | None, leniency: float) -> Interpolant | int:
         """Return the interpolant, or else into how many parts the windows must be split."""
         if self._has_too_many_flags():
             return 2
         numbers = range(len(self.knot_times_mjd_s))
         posteriors = concurrently(self._without_outliers, numbers, self.at_once)
-        checked = self._held_out(posteriors, choose) if choose else None
-        self.values_mtecu = unaveraged(
-            self.measured,
-            self.windows,
-            self.values_mtecu,
-            posteriors,
-            self.closest,
-            self.segment.noise,
-        )
+        held = None
+        if checked is not None and checked[self.windows.members].any():
+            held = self._held_out(posteriors, checked[self.windows.members])
         knots = concurrently(
             lambda n: self._knot(self.knot_times_mjd_s[n], posteriors[n]), numbers, self.at_once
         )
@@ -236,7 +231,7 @@ class _Attempt:
             middle_mjd_s = float(self.times_mjd_s.mean())
             knots.insert(1, self._knot(middle_mjd_s, self._factorised(middle_mjd_s)))
         kept = np.isfinite(self.values_mtecu[:, 0])
-        return Interpolant(self.measured, self.windows, self.times_mjd_s, kept, knots, checked)
+        return Interpolant(self.measured, self.windows, self.times_mjd_s, kept, knots, held)
 
     def _has_too_many_flags(self) -> bool:
         """Return whether the windows' updates for their flags would take too much memory."""
@@ -271,22 +266,20 @@ class _Attempt:
             self.values_mtecu[own] = np.where(rejected, np.nan, self.values_mtecu[own])
         return posterior
 
-    def _held_out(self, posteriors: list[Posterior], choose: Choice) -> tuple[Indices, HeldOut]:
-        """Return some of each knot's windows, and their held-out predictions."""
+    def _held_out(self, posteriors: list[Posterior], checked: Mask) -> tuple[Indices, HeldOut]:
+        """Return the checked windows, and their held-out predictions."""
         by_station = holds_out_stations(self.measured)
 
         def at(knot: int) -> tuple[Indices, HeldOut]:
             posterior = posteriors[knot]
             values_mtecu = posterior.design.rows(self.values_mtecu)
-            own = np.flatnonzero(self.closest == knot)
-            flags = np.isnan(values_mtecu[own]).sum(axis=1).mean()
-            flops = 2.0 * flags * len(posterior.design) * len(posterior.pivots)
-            own = own[choose(self.windows.members[own], flops)]
+            own = np.flatnonzero(checked & (self.closest == knot))
             conditioned = posterior.condition(values_mtecu[own])
             ratios = self._noise_ratios(posterior)[own]
             return own, hold_out(posterior, conditioned, by_station, ratios)
 
-        rows, parts = zip(*concurrently(at, np.unique(self.closest), self.at_once), strict=True)
+        found = concurrently(at, np.unique(self.closest[checked]), self.at_once)
+        rows, parts = zip(*found, strict=True)
         return np.concatenate(rows), HeldOut.joined(parts)
 
     def _knot(self, time_mjd_s: float, posterior: Posterior) -> Knot:
@@ -314,7 +307,7 @@ def _levels(measured: Measurements, conditional: Conditional, time_mjd_s: float)
     facets = len(measured.facets)
     levels = np.zeros((len(conditional.weights), len(scene.owner)))
     for owner in (
-        np.flatnonzero(np.bincount(scene.owner) > 1) if measured.screening.levelled else ()
+        np.flatnonzero(np.bincount(scene.owner) > 1) if measured.footprint.levelled else ()
     ):
         group = scene.owner == owner
         grid = scene.rays(measured.facets, time_mjd_s)

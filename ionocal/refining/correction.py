@@ -22,7 +22,7 @@ from ionocal.physics.sky import separations_rad
 from ionocal.refining.facet_gains import FacetGains
 from ionocal.refining.modes import Modes
 from ionocal.refining.station_gains import StationGains, fit_station_gains
-from ionocal.refining.station_smoothing import Course
+from ionocal.refining.station_smoothing import SpanAxes
 from ionocal.solutions import Complexes, Floats, Indices
 
 # From slots and their (time, station, direction) TEC: the gains in those directions.
@@ -34,7 +34,7 @@ class Span:
     """Some minutes of the input."""
 
     gains: Complexes  # NaN for all that is no solution
-    course: Course
+    axes: SpanAxes
     solved_mtecu: Floats  # (time, station, facet): the prediction, as the solver would write it
     solves: Indices  # (time, station, facet): slots that hold one value have one number
     weights: Floats  # (station, facet): roughly the inverse variance
@@ -50,13 +50,13 @@ class Correction:
 
     @classmethod
     def fit(cls, span: Span) -> Correction:
-        rates = span.course.rad_per_mtecu
+        rates = span.axes.rad_per_mtecu
         modes = Modes.of(len(span.gains), rates if rates.any() else np.ones(len(rates)))
         stations = fit_station_gains(
-            span.gains * phasor(-span.course.turn(span.solved_mtecu)),
+            span.gains * phasor(-span.axes.turn(span.solved_mtecu)),
             span.weights,
             _best_references(span),
-            span.course,
+            span.axes,
             modes,
         )
         groups = list(station_groups(span.distance_km).values())
@@ -96,11 +96,11 @@ class Correction:
             noise_rad2=self.facets.noise_rad2,
             calibrators_rad=self.span.calibrators_rad,
             distance_km=self.span.distance_km,
-            rad_per_mtecu=self.span.course.rad_per_mtecu,
+            rad_per_mtecu=self.span.axes.rad_per_mtecu,
         )
 
     def _gains(self, slots: Indices, tec_mtecu: Floats, lasting: Complexes | None) -> Complexes:
-        turn_rad = self.span.course.turn(tec_mtecu)
+        turn_rad = self.span.axes.turn(tec_mtecu)
         if lasting is None:
             return self.stations.matrices[slots] * phasor(turn_rad)
         lasting.imag += turn_rad * jones.identity(lasting.shape[2])

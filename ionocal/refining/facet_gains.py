@@ -28,7 +28,6 @@ _LEAST_GAIN = 8.0  # in log likelihood, for a band to have a smooth field
 # larger at a faint calibrator: up to this share of its noise's variance, in any one band.
 _CONFUSION_SHARE = 0.1
 _NEGLIGIBLE_POWER = 1e-10  # the rounding of single precision
-_LEAST_SLOTS, _LEAST_CHANNELS = 4, 8  # for the roughest band to be noise
 
 
 @dataclass(frozen=True)
@@ -181,10 +180,10 @@ class _GroupFitter:
         cells = coefficients[:, :, 0, :, 0].size
         for (when, colour), field in fields.items():
             noise = np.zeros(len(self.facets))
-            if len(coefficients) >= _LEAST_SLOTS:
+            if self.modes.shows_noise_in_time:
                 noise = fields[last_time, colour].independent * _ratio(factors[when], factors[-1])
                 noise += _CONFUSION_SHARE * scatter * cells / samples[when, colour]
-            if coefficients.shape[1] >= _LEAST_CHANNELS:
+            if self.modes.shows_noise_in_frequency:
                 noise = np.maximum(noise, fields[when, last_colour].independent)
             share = real_share(field.independent, noise, samples[when, colour])
             if field.variance or share.any():
@@ -286,7 +285,7 @@ def _phase_noise_rad2(
     fast = modes.time_bands[-1]
     rough = modes.frequency_bands[-1]
     noise = np.mean(phases[:, rough] ** 2, axis=(0, 1, 2))
-    if len(phases) >= _LEAST_SLOTS:
+    if modes.shows_noise_in_time:
         per_solve = _ratio(np.ones(noise.shape), holding[fast].mean(axis=0))
         noise = np.maximum(noise, np.mean(phases[fast] ** 2, axis=(0, 1, 2)) * per_solve)
     return noise / np.maximum(known.mean(axis=(0, 1, 2)), 1e-3)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from ionocal.errors import InputError, listing
-from ionocal.measurements.measured import LEAST_FACETS
 from ionocal.measurements.reading import SolutionSet
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
@@ -21,7 +20,7 @@ from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.voronoi import Image
 from ionocal.refining.field import FieldPoints
 from ionocal.refining.placement import place, recentred, screens_mtecu, worthwhile
-from ionocal.solutions import Directions, Floats
+from ionocal.solutions import LEAST_FACETS, Directions, Floats
 from ionocal.threads import concurrently
 from ionocal.timeline import evenly
 
@@ -147,13 +146,12 @@ def _screens(
     source: SolutionSet, found: Survey, model: Model, points: Directions
 ) -> tuple[Floats, float]:
     """Return (screen, point) samples of the ionosphere, and the variance that no facet removes."""
-    usable = np.flatnonzero(found.usable_slots)
-    times = source.times_mjd_s
+    usable, times = found.usable_bins, found.bins.times_mjd_s
 
     def sampled(middle: int) -> tuple[Floats, float] | None:
         close = usable[np.abs(times[usable] - times[middle]) <= _SAMPLE_S]
-        measured = found.measure(source, close[evenly(len(close), _SAMPLE_SLOTS)])
-        segment = model.at(times[middle])
+        measured = found.measure_bins(source, close[evenly(len(close), _SAMPLE_SLOTS)])
+        segment = model.averaged(found.bins.size).at(times[middle])
         ionosphere = oriented(segment.ionosphere, measured.scene.site, times[middle])
         try:
             screens, floor = screens_mtecu(

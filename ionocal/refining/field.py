@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ionocal.errors import InputError
-from ionocal.measurements.measured import LEAST_FACETS
 from ionocal.physics import sky
 from ionocal.physics.voronoi import Image
-from ionocal.solutions import Directions, Floats, Indices, Mask
+from ionocal.solutions import LEAST_FACETS, Directions, Floats, Indices, Mask
 
 # The field ends where the next calibrator is this many times further out than the last, and at
 # least this much further.

@@ -17,6 +17,7 @@ from ionocal.solutions import Complexes, Floats
 _SIGNIFICANCE = 1.5
 # The roughest band, which is taken for noise, holds all but this share of the modes.
 _SMOOTH_SHARE = 0.3
+_LEAST_SLOTS, _LEAST_CHANNELS = 4, 8
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,20 @@ class Modes:
     @property
     def time_bands(self) -> list[slice]:
         return _bands(len(self.in_time), 1)
+
+    @property
+    def octaves(self) -> list[slice]:
+        """Finer bands in time, for gains that are known well enough to tell them apart."""
+        return _bands(len(self.in_time), 1, 3, 7)
+
+    @property
+    def shows_noise_in_time(self) -> bool:
+        """Whether there are enough slots for the roughest band to be noise."""
+        return len(self.in_time) >= _LEAST_SLOTS
+
+    @property
+    def shows_noise_in_frequency(self) -> bool:
+        return len(self.in_frequency) >= _LEAST_CHANNELS
 
     @property
     def frequency_bands(self) -> list[slice]:

@@ -24,22 +24,11 @@ from ionocal.physics.units import RAD_HZ_PER_MTECU, rad_per_mtecu
 from ionocal.refining.correction import Correction, Span
 from ionocal.refining.layout import Layout
 from ionocal.refining.output_gains import OutputGains
-from ionocal.refining.solver_view import as_solved
-from ionocal.refining.station_smoothing import Course, across_slots
+from ionocal.refining.station_smoothing import SpanAxes, across_slots
 from ionocal.solutions import Complexes, Floats, Indices, Mask
-from ionocal.timeline import cadence_s, evenly, nearest, split
+from ionocal.timeline import evenly, nearest
 
-# Errors of the beam and the sky model count as one process over so long a time, within these
-# numbers of slots: fewer cannot tell them from noise, and more add nothing.
-_SPAN_S = 600.0
-_LEAST_SLOTS = 8
-_MOST_SLOTS = 40
 _SAME_NIGHT_S = 12 * 3600.0
-
-
-def spans_of(times_mjd_s: Floats) -> list[Indices]:
-    """Return the runs of slots that are corrected together."""
-    return split(times_mjd_s, max(_SPAN_S, _LEAST_SLOTS * cadence_s(times_mjd_s)), _MOST_SLOTS)
 
 
 @dataclass(frozen=True)
@@ -120,7 +109,7 @@ class Night:
         )
 
         tec_mtecu = tec_mtecu[..., : len(source.directions)]
-        solved_mtecu, solves = as_solved(tec_mtecu, measured, solutions.tec_mtecu)
+        solved_mtecu = measured.footprint.mean(tec_mtecu)
         noise = self.model.at(measured.middle_mjd_s).noise
         sigma_mtecu = noise.sigma_mtecu(source.stations, source.directions)
         variance_rad2 = (rad_per_mtecu(source.frequency_hz) * sigma_mtecu) ** 2
@@ -130,9 +119,9 @@ class Night:
         rates = RAD_HZ_PER_MTECU / frequencies_hz
         return Span(
             gains=gains,
-            course=Course(solutions.times_mjd_s, frequencies_hz, rates, solved_mtecu.mean(axis=2)),
+            axes=SpanAxes(solutions.times_mjd_s, frequencies_hz, rates, solved_mtecu.mean(axis=2)),
             solved_mtecu=solved_mtecu,
-            solves=solves,
+            solves=measured.footprint.solve,
             weights=1 / np.expm1(np.minimum(variance_rad2, 10)),
             calibrators_rad=source.directions.radec_rad,
             distance_km=scene.distance_km,
@@ -152,9 +141,9 @@ class Night:
             if np.isnan(span.gains).all():
                 continue
             lender = Correction.fit(span).stations
-            own = correction.span.course
+            own = correction.span.axes
             # Both with each station's whole TEC, since the model's part of it is arbitrary.
-            theirs = lender.matrices * phasor(own.turn(span.course.common_mtecu[..., None]))
+            theirs = lender.matrices * phasor(own.turn(span.axes.common_mtecu[..., None]))
             common = phasor(own.turn(own.common_mtecu[..., None]))
             shared = present & lender.known.any(axis=(0, 1, 2, 4))
             overlap = jones.product(jones.adjoint(theirs), matrices * common)[:, :, :, shared]
@@ -173,8 +162,8 @@ class Night:
         """Return the errors to expect at the probes: of the input, the output and the model."""
         probes = towards(self.layout.probe_targets)
         stand_ins = towards(self.layout.stand_in_targets)
-        correction, course = probes.correction, probes.correction.span.course
-        variance_rad2 = np.mean(course.rad_per_mtecu**2) * held.probe_variance_mtecu2
+        correction, axes = probes.correction, probes.correction.span.axes
+        variance_rad2 = np.mean(axes.rad_per_mtecu**2) * held.probe_variance_mtecu2
         variance_rad2 += np.where(probes.own < 0, judgement.unexplained_rad2[:, None], 0)
         parts = []
         for row, variance in zip(rows[:, None], variance_rad2[:, None], strict=True):
@@ -184,7 +173,7 @@ class Night:
                 stand_ins.blended(row, stand_ins.modelled(row)),
                 probes.blended(row, best.copy()),
             ]
-            parts.append(expected_of(course.times_mjd_s[row], best, variance, files))
+            parts.append(expected_of(axes.times_mjd_s[row], best, variance, files))
         return sum(parts[1:], parts[0])
 
 
@@ -211,7 +200,7 @@ def judged_amplitudes(
     zeros = np.zeros(changed.shape)
     span = Span(
         gains=gains,
-        course=Course(times_mjd_s, np.arange(float(channels)), np.zeros(channels), zeros[..., 0]),
+        axes=SpanAxes(times_mjd_s, np.arange(float(channels)), np.zeros(channels), zeros[..., 0]),
         solved_mtecu=zeros,
         solves=np.cumsum(changed, axis=0),
         weights=np.ones(changed.shape[1:]),
@@ -220,7 +209,7 @@ def judged_amplitudes(
     )
     correction = Correction.fit(span)
     targets = layout.facet_targets
-    rows = evenly(len(gains), _LEAST_SLOTS)
+    rows = evenly(len(gains), 8)
     judgement = judge_gains(correction.held_out(rows, zeros[rows]))
     output = OutputGains(
         correction,

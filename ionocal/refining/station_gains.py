@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ionocal.measurements import robust
+from ionocal.measurements.split import Split, reference_gains
 from ionocal.physics import jones
 from ionocal.refining.modes import Modes
-from ionocal.refining.station_smoothing import Course, align_slots, smooth
+from ionocal.refining.station_smoothing import SpanAxes, align_slots, smooth
 from ionocal.solutions import Complexes, Floats, Indices, Mask
 
 _ROUNDS = 2
@@ -37,7 +38,7 @@ class StationGains:
 
 
 def fit_station_gains(
-    gains: Complexes, weights: Floats, preferred: Indices, course: Course, modes: Modes
+    gains: Complexes, weights: Floats, preferred: Indices, axes: SpanAxes, modes: Modes
 ) -> StationGains:
     """Split gains, which have NaN for flags, starting from rough (station, facet) weights.
 
@@ -46,36 +47,36 @@ def fit_station_gains(
     sizes = jones.size(gains)
     known = sizes > 0
     gains = np.where(known, gains, 0)
-    rough, gauge, coherence = _first_split(
-        gains, np.where(known, sizes, np.inf), weights, preferred
-    )
-    alignment = align_slots(rough, preferred, course)
-    rough = jones.product(rough, jones.adjoint(alignment.gauge))
-    gauge = jones.product(alignment.gauge, gauge)
-
-    residuals = jones.log_ratio(rough, jones.product(gains, jones.adjoint(gauge)))
-    residuals *= known
+    units = gains * (1 / np.where(known, sizes, np.inf))
+    size = np.nan_to_num(robust.median(np.where(known, sizes, np.nan), axis=4))
+    split = Split.of(units, weights / weights.max(), reference_gains(units, preferred), _ROUNDS)
+    residuals = jones.log(split.residuals(gains * (1 / (size + 1e-30)))) * known
     weights, credence = _weigh(jones.power(residuals), known)
     shares = credence * weights
+    split = Split.of(units, shares / weights.max(), split.gauge)
+    del units
+    alignment = align_slots(split.station * size, preferred, axes)
+    rough = jones.product(split.station * size, jones.adjoint(alignment.gauge))
+    gauge = jones.product(alignment.gauge, split.gauge)
+
+    residuals = jones.log(Split(rough, gauge).residuals(gains)) * known
     shares /= shares.sum(axis=4, keepdims=True) + 1e-30
     mean = np.einsum("tfpsk,tfsk->tfps", residuals, shares[:, :, 0])[..., None]
+    jones.diagonal(mean).imag = 0  # the mean of noisy phases is worse than that of their phasors
     residuals -= mean
+    cosines = np.cos(jones.diagonal(residuals).imag) * known
+    coherence = cosines.sum(axis=(0, 1, 2, 3)) / (
+        known.sum(axis=(0, 1, 2, 3)) * cosines.shape[2] + 1e-30
+    )
+    noise = _noise_of_mean(residuals, shares, cosines, modes)
     residuals *= credence
 
     measured = jones.product(rough, jones.exp(mean))
-    mean_shares = robust.mean(np.where(known.any(axis=4, keepdims=True), shares, np.nan), (0, 1, 2))
-    scatter = modes.analyse(residuals) * np.nan_to_num(mean_shares).astype(np.float32)
-    noise = np.empty(measured.shape, np.complex64)  # the power of each part, in that part
-    noise.real[..., 0], noise.imag[..., 0] = (
-        np.einsum("...k,...k", part, part) for part in (scatter.real, scatter.imag)
-    )
-    del scatter
-    matrices, following = smooth(measured, noise, alignment, course, modes)
+    matrices, following = smooth(measured, noise, alignment, axes, modes)
     residuals += jones.log_ratio(matrices, measured) * known
-    gauge = np.where(known.any(axis=3, keepdims=True), gauge, np.nan)
     return StationGains(
         matrices=matrices,
-        gauge=gauge,
+        gauge=np.where(known.any(axis=3, keepdims=True), gauge, np.nan),
         gauge_coherence=coherence,
         residuals=residuals,
         known=known,
@@ -84,24 +85,18 @@ def fit_station_gains(
     )
 
 
-def _first_split(
-    gains: Complexes, sizes: Floats, weights: Floats, preferred: Indices
-) -> tuple[Complexes, Complexes, Floats]:
-    """Return S, the gauge and its coherence, by turns, from gains whose size does not count."""
-    units = gains * (1 / sizes)
-    known = np.isfinite(sizes)
-    first = preferred[np.argmax(known[:, :, :, preferred], axis=3, keepdims=True)]
-    gauge = jones.unitary_part(np.take_along_axis(units, first, axis=3))
-    units *= (weights / weights.max()).astype(np.float32)
-    for _ in range(_ROUNDS):
-        shape = jones.product(units, jones.adjoint(gauge)).sum(axis=4, keepdims=True)
-        shape *= 1 / (jones.size(shape) + 1e-30)
-        agreed = jones.product(jones.adjoint(shape), units).sum(axis=3, keepdims=True)
-        gauge = jones.unitary_part(agreed)
-    most = np.einsum("tfsk,sk->k", known[:, :, 0], weights / weights.max())
-    coherence = jones.size(agreed).sum(axis=(0, 1, 2, 3)) / (most + 1e-30)
-    size = np.nan_to_num(robust.median(np.where(known, sizes, np.nan), axis=4))
-    return shape * size, gauge, coherence
+def _noise_of_mean(
+    residuals: Complexes, shares: Floats, cosines: Floats, modes: Modes
+) -> Complexes:
+    """Return the noise power in each mode of S, from the facets' scatter: each part's, in it."""
+    # A facet has drawn the mean towards itself, and a faint one pulls less than its phase is off.
+    scatter = residuals.copy()
+    slope = np.sum(shares * cosines, axis=(0, 1, 2, 4)) / (shares.sum(axis=(0, 1, 2, 4)) + 1e-30)
+    slope = np.maximum(slope / cosines.shape[2], 0.1)[:, None]
+    jones.diagonal(scatter).imag = np.sin(jones.diagonal(scatter).imag) / slope
+    scatter = modes.analyse(scatter * (shares / np.sqrt(np.maximum(1 - shares, 0.1))))
+    real, imaginary = (np.einsum("...k,...k", part, part) for part in (scatter.real, scatter.imag))
+    return (real + 1j * imaginary)[..., None]
 
 
 def _weigh(power: Floats, known: Mask) -> tuple[Floats, Floats]:

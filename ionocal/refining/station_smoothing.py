@@ -14,6 +14,7 @@ from itertools import product
 import numpy as np
 
 from ionocal.measurements import robust
+from ionocal.measurements.split import Split, reference_gains
 from ionocal.measurements.tec_search import search_tec
 from ionocal.physics import jones
 from ionocal.physics.phasors import phase_of, phasor
@@ -23,10 +24,11 @@ from ionocal.solutions import Complexes, Floats, Indices, Mask
 from ionocal.timeline import nearest
 
 _ROUNDS = 2
+_MOST_NOISE_EXCESS = 2.0
 
 
 @dataclass(frozen=True)
-class Course:
+class SpanAxes:
     """The times and channels of some gains, and the TEC that was divided out of each station."""
 
     times_mjd_s: Floats
@@ -49,60 +51,68 @@ class Alignment:
     gauge: Complexes
 
 
-def align_slots(gains: Complexes, preferred: Indices, course: Course) -> Alignment:
+def align_slots(gains: Complexes, preferred: Indices, axes: SpanAxes) -> Alignment:
     """Find the gauge in which the stations' gains are steady in time and smooth in frequency."""
-    known = jones.size(gains) > 0
-    bandpass = np.take_along_axis(gains, np.argmax(known, axis=0, keepdims=True), axis=0)
-    overlap = jones.product(jones.inverse(bandpass), gains)
-    gauge = jones.unitary_part(_first_known(overlap, known, preferred))
-    tec_mtecu = np.zeros((len(gains), gains.shape[3], 1))
-    for _ in range(_ROUNDS):
-        if np.ptp(course.rad_per_mtecu):
-            change = jones.diagonal(jones.product(overlap, jones.adjoint(gauge))).sum(axis=2)
-            tec_mtecu = search_tec(
-                np.moveaxis(phase_of(change), 1, -1),
-                np.moveaxis(known[:, :, 0], 1, -1),
-                course.rad_per_mtecu,
-                width_mtecu=TURN_RAD / np.abs(course.rad_per_mtecu).mean(),
-            )
-        unturn = phasor(-course.turn(tec_mtecu))
-        gauge = jones.unitary_part(
-            (jones.unitary_part(overlap) * unturn).sum(axis=3, keepdims=True)
+    # This is the split again, with slots in the place of facets.
+    gains = gains.swapaxes(0, 4)
+    sizes = jones.size(gains)
+    known = sizes > 0
+    units = gains * (1 / (sizes + 1e-30))
+
+    def in_fullest_slot(values: Complexes, over: tuple[int, ...]) -> Complexes:
+        return np.take_along_axis(
+            values, known.sum(over, keepdims=True).argmax(4, keepdims=True), 4
         )
-        steady = jones.product(gains, jones.adjoint(gauge)) * unturn
-        counts = np.maximum(known.sum(axis=0, keepdims=True), 1).astype(np.float32)
-        bandpass = steady.sum(axis=0, keepdims=True) / counts
-        overlap = jones.product(jones.inverse(bandpass), gains)
-    reference = _first_known(bandpass, known.any(axis=0, keepdims=True), preferred)
-    reference = jones.unitary_part(reference)
-    bandpass = jones.product(bandpass, jones.adjoint(reference))
-    return Alignment(bandpass, tec_mtecu, jones.product(reference, gauge))
+
+    change = jones.product(jones.inverse(in_fullest_slot(units, over=(3,))), units)
+    gauge = reference_gains(change, preferred)
+    gauge = np.where(gauge.any(axis=2, keepdims=True), gauge, reference_gains(units, preferred))
+    split = Split(in_fullest_slot(jones.product(units, jones.adjoint(gauge)), over=(1,)), gauge)
+    tec_mtecu = np.zeros((1, *gains.shape[3:]))
+    for _ in range(_ROUNDS):
+        if np.ptp(axes.rad_per_mtecu):
+            spectra = np.moveaxis(jones.diagonal(split.residuals(units)).sum(axis=2), 1, -1)
+            tec_mtecu = search_tec(
+                phase_of(spectra),
+                spectra != 0,
+                axes.rad_per_mtecu,
+                width_mtecu=TURN_RAD / np.abs(axes.rad_per_mtecu).mean(),
+            )
+        split = Split.of(units * phasor(-axes.turn(tec_mtecu)), np.ones(1), split.gauge)
+    size = np.nan_to_num(robust.median(np.where(known, sizes, np.nan), axis=4))
+    reference = reference_gains(split.station, preferred)
+    return Alignment(
+        jones.product(split.station * size, jones.adjoint(reference)),
+        tec_mtecu.swapaxes(0, 2),
+        jones.product(reference, split.gauge).swapaxes(0, 4),
+    )
 
 
 def smooth(
-    gains: Complexes, noise: Complexes, alignment: Alignment, course: Course, modes: Modes
+    gains: Complexes, noise: Complexes, alignment: Alignment, axes: SpanAxes, modes: Modes
 ) -> tuple[Complexes, Floats]:
     """Return aligned gains in every slot and channel, and the share of their noise that is kept.
 
     `noise` has the noise power of each mode: that of the real part, and that of the imaginary one.
     """
     known = jones.size(gains) > 0
-    expected = alignment.bandpass * phasor(course.turn(alignment.tec_mtecu))
+    expected = alignment.bandpass * phasor(axes.turn(alignment.tec_mtecu))
     change = jones.log_ratio(expected, gains) * known
     counts = np.maximum(known.sum(axis=0, keepdims=True), 1).astype(np.float32)
     lasting = change.sum(axis=0, keepdims=True) / counts
     bandpass = jones.product(alignment.bandpass, jones.exp(lasting))
-    bandpass = _across_channels(bandpass, known.any(axis=(0, 2, 4)), course.frequencies_hz)
+    bandpass = _across_channels(bandpass, known.any(axis=(0, 2, 4)), axes.frequencies_hz)
 
     solved = known.any(axis=(1, 2, 4))
-    tec_mtecu = _tec_across_gaps(alignment.tec_mtecu[..., 0], solved, course)[..., None]
+    tec_mtecu = _tec_across_gaps(alignment.tec_mtecu[..., 0], solved, axes)[..., None]
     mean_mtecu = tec_mtecu.mean(axis=0, keepdims=True)
-    change = across_slots((change - lasting) * known, solved, course.times_mjd_s)
-    change += 1j * course.turn(tec_mtecu - mean_mtecu) * jones.identity(gains.shape[2])
+    change = across_slots((change - lasting) * known, solved, axes.times_mjd_s)
+    change += 1j * axes.turn(tec_mtecu - mean_mtecu) * jones.identity(gains.shape[2])
+    noise = noise * _noise_excess(change, noise, modes)
     change, following = _shrunk(change, noise, modes)
 
     # The reference station's noise is in every bandpass, beside the station's own.
-    bandpass = bandpass * phasor(course.turn(mean_mtecu))
+    bandpass = bandpass * phasor(axes.turn(mean_mtecu))
     middle = bandpass[:, [bandpass.shape[1] // 2]]
     shape = jones.log_ratio(middle, bandpass)
     level = shape.mean(axis=1, keepdims=True)
@@ -129,18 +139,13 @@ def across_slots(values: np.ndarray, solved: Mask, times_mjd_s: Floats) -> np.nd
     return values
 
 
-def _first_known(values: Complexes, known: Mask, preferred: Indices) -> Complexes:
-    first = preferred[np.argmax(known[:, :, :, preferred], axis=3, keepdims=True)]
-    return np.take_along_axis(values, first, axis=3)
-
-
-def _tec_across_gaps(tec_mtecu: Floats, solved: Mask, course: Course) -> Floats:
+def _tec_across_gaps(tec_mtecu: Floats, solved: Mask, axes: SpanAxes) -> Floats:
     """Fill gaps in a station's whole TEC, since the model cannot know its own part in a gap."""
-    whole = np.where(solved, tec_mtecu + course.common_mtecu, np.nan)
+    whole = np.where(solved, tec_mtecu + axes.common_mtecu, np.nan)
     # What all stations do together, as when the reference is missing, is no motion of theirs.
     shared = np.nan_to_num(robust.median(whole - robust.median(whole, axis=0), axis=1))
-    whole = across_slots((whole - shared)[..., None], solved, course.times_mjd_s)[..., 0] + shared
-    return np.nan_to_num(whole - course.common_mtecu)
+    whole = across_slots((whole - shared)[..., None], solved, axes.times_mjd_s)[..., 0] + shared
+    return np.nan_to_num(whole - axes.common_mtecu)
 
 
 def _across_channels(bandpass: Complexes, known: Mask, frequencies_hz: Floats) -> Complexes:
@@ -164,11 +169,22 @@ def _across_channels(bandpass: Complexes, known: Mask, frequencies_hz: Floats) -
     return bandpass
 
 
+def _noise_excess(values: Complexes, noise: Complexes, modes: Modes) -> float:
+    """Return by how much the roughest modes pass their noise, as those of faint facets do."""
+    if not (modes.shows_noise_in_time and modes.shows_noise_in_frequency):
+        return 1.0
+    band = modes.time_bands[-1], modes.frequency_bands[-1]
+    power, noise = (
+        x[band].mean(axis=(0, 1, 2)) for x in (modes.analyse(values).imag ** 2, noise.imag)
+    )
+    return float(np.clip(np.median(power / (noise + 1e-30)), 1, _MOST_NOISE_EXCESS))
+
+
 def _shrunk(values: Complexes, noise: Complexes, modes: Modes) -> tuple[Complexes, Floats]:
     """Return values with each station's bands scaled by their real share, and the mean of that."""
     coefficients = modes.analyse(values)
     kept = np.zeros(values.shape[3])
-    for band in product(modes.time_bands, modes.frequency_bands):
+    for band in product(modes.octaves, modes.frequency_bands):
         for part in (np.real, np.imag):
             own = part(coefficients)[band]
             power, noise_power = (each.mean(axis=(0, 1, 2)) for each in (own**2, part(noise)[band]))

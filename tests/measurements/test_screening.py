@@ -5,6 +5,7 @@ import pytest
 
 import ionocal
 from ionocal.measurements.screening import Screening
+from ionocal.measurements.survey import survey
 from ionocal.model import PRESETS, Noise
 from ionocal.physics.scene import Scene
 from ionocal.solutions import Band
@@ -14,7 +15,7 @@ STATIONS_KM = Scene.of(SMALL_ARRAY).stations_km
 
 
 def dead_in(values):
-    return Screening.of([values], STATIONS_KM).dead(values)
+    return Screening.of(values, STATIONS_KM).dead(values)
 
 
 @pytest.mark.parametrize(
@@ -45,7 +46,7 @@ def test_a_lone_zero_among_absolute_tec_is_dead():
 )
 def test_a_tied_group_is_one_measurement_of_its_mean(tie):
     drawn = simulated(slots=8, **tie)
-    screening = Screening.of([drawn.solutions.tec_mtecu], STATIONS_KM)
+    screening = survey(drawn.solutions).screening
     tied = np.linalg.norm(STATIONS_KM, axis=1) < tie["tie_core_km"]
     np.testing.assert_array_equal(screening.owner == screening.owner[0], tied)
     assert not screening.dead(drawn.solutions.tec_mtecu).any()
@@ -73,7 +74,7 @@ def test_a_healthy_reference_is_never_dead_and_clocks_tie_nothing(seed):
     for reference in (0, 3, 15):
         referenced = values - values[:, reference, None]
         assert not dead_in(referenced).any()
-        assert list(Screening.of([referenced], STATIONS_KM).owner) == list(range(16))
+        assert list(Screening.of(referenced, STATIONS_KM).owner) == list(range(16))
     referenced = values - values[:, 3, None]
     referenced[:, 14] = 0
     assert list(np.flatnonzero(dead_in(referenced).any(axis=0))) == [14]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm, polar
 
 from ionocal.jobs import refine_passes
-from ionocal.measurements import reading
+from ionocal.measurements import joint_grid
 from ionocal.physics import jones, sky
 from ionocal.solutions import Directions, Stations
 from tests.gains import phase_error, phase_errors, refined, simulated_gains, visibilities
@@ -103,7 +103,7 @@ def test_where_the_model_knows_nothing_the_output_is_the_input(clean, seed, degr
 
 
 def test_no_result_depends_on_how_much_is_held_in_memory(clean, monkeypatch):
-    monkeypatch.setattr(reading, "VALUES_PER_READ", 1)
+    monkeypatch.setattr(joint_grid, "VALUES_PER_READ", 1)
     monkeypatch.setattr(refine_passes, "_VALUES_PER_WRITE", 1)
     np.testing.assert_allclose(refined(GAINS, TRUTH.directions)[0].values, clean.values, atol=1e-5)
 
