@@ -11,6 +11,7 @@ import numpy as np
 from ionocal.errors import InputError
 from ionocal.fitting.sampling import plan_samples, pooled
 from ionocal.formats import lists, model_file
+from ionocal.formats.checkpoint import checkpointing
 from ionocal.formats.output import check_outputs
 from ionocal.formats.prediction_file import save_prediction
 from ionocal.jobs.destination import Destination
@@ -19,8 +20,8 @@ from ionocal.jobs.fit import FitOptions, fit_model
 from ionocal.jobs.opening import usable_survey
 from ionocal.jobs.other_bands import Fit, choose_bands, open_other_bands
 from ionocal.jobs.predict import collect, make_request
-from ionocal.jobs.refine import Refinement, RefineOptions, Run
-from ionocal.jobs.runs import identity
+from ionocal.jobs.refine import Refinement, RefineOptions
+from ionocal.jobs.runs import fitted_once, identity
 from ionocal.jobs.simulate import Setup, Simulation, simulate_in_memory, start_of
 from ionocal.jobs.stored_model import matched
 from ionocal.jobs.summaries import collected_warnings, jsonable
@@ -89,7 +90,7 @@ def fit(
     fitter = _fitter(solutions, FitOptions(kernel, layer, flow, noise_mtecu))
     found = usable_survey(solutions)
     bands = open_other_bands(_paths(also), solutions, found.bins)
-    return choose_bands(solutions, found, bands, fitter, Runner()).model
+    return choose_bands(make_request(solutions, found, quietly=True), bands, fitter, Runner()).model
 
 
 def predict(
@@ -107,7 +108,7 @@ def predict(
     request = make_request(solutions, usable_survey(solutions), directions, reference=reference)
     fitter = (lambda found, others: model) if model else _fitter(solutions, FitOptions())
     bands = open_other_bands(_paths(also), solutions, request.survey.bins)
-    choice = choose_bands(solutions, request.survey, bands, fitter, Runner())
+    choice = choose_bands(request, bands, fitter, Runner())
     return collect(replace(request, other_bands=choice.bands), choice.model, Runner())[0]
 
 
@@ -150,13 +151,10 @@ def refine(
     destination = Destination.of(output, paths, options.carry, _path(regions), None)
     with collected_warnings() as warned, destination.prepared(overwrite, [*files.values()], None):
         source = open_solutions(paths, ReadOptions(station_positions=positions))
-        how = Run(
-            fit=lambda field: _fitter(field, FitOptions()),
-            stored=model,
-            identity=identity(files, options, model),
-            resume=resume,
-        )
-        summary, _ = Refinement(source, options, destination).run(how)
+        refinement = Refinement(source, options, destination)
+        with checkpointing(destination.anchor, identity(files, options, model), resume) as saved:
+            fitter = fitted_once(saved, _fitter(refinement.source, FitOptions()), model)
+            summary, _ = refinement.run(fitter, Runner(), saved, "ionocal.refine")
     return jsonable(summary | {"warnings": warned})
 
 

@@ -152,10 +152,11 @@ def interpolation(known_mjd_s: Floats, means: Floats, wanted_mjd_s: Floats) -> F
     return np.linalg.solve(system, cross.T).T[:, :-1]
 
 
-def across_flags(values: Floats) -> Floats:
+def across_flags(values: np.ndarray) -> np.ndarray:
     """Return (time, ...) values with straight lines across their flags, and level at the ends."""
     steps = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
-    known = np.isfinite(values)
+    if (known := np.isfinite(values)).all():
+        return values
     before = np.maximum.accumulate(np.where(known, steps, -1), axis=0)
     after = np.minimum.accumulate(np.where(known, steps, len(values))[::-1], axis=0)[::-1]
     before, after = (
@@ -163,7 +164,8 @@ def across_flags(values: Floats) -> Floats:
         np.where(after == len(values), before, after),
     )
     first, last = (np.take_along_axis(values, x % len(values), axis=0) for x in (before, after))
-    return first + (last - first) * ((steps - before) / np.maximum(after - before, 1))
+    shares = (steps - before) / np.maximum(after - before, 1)
+    return first + (last - first) * shares.astype(first.real.dtype)
 
 
 def evenly(count: int, most: int) -> Indices:

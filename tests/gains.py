@@ -139,13 +139,14 @@ def write_killms(path, gains, **more):
     return path
 
 
-def setup_of(ionosphere="dawn", calibrators=16, slots=8, **effects):
+def setup_of(ionosphere="dawn", calibrators=16, slots=8, interval_s=30, noise_mtecu=1.0, **effects):
     return Setup(
-        model_of(ionosphere),
+        model_of(ionosphere, noise_mtecu),
         SMALL_ARRAY,
         calibrators,
         held_out=12,
         slots=slots,
+        interval_s=interval_s,
         effects=Effects(**effects),
         frequencies_hz=BAND_HZ,
     )

@@ -29,13 +29,16 @@ def command(
     from ionocal.formats.output import check_outputs
     from ionocal.jobs.opening import usable_survey
     from ionocal.jobs.other_bands import choose_bands, open_other_bands
+    from ionocal.jobs.predict import make_request
 
     check_outputs([output], overwrite, [*reading.inputs, *also])
     source = reading.open(fitting.noise_table).without_repeats()
     found = usable_survey(source, source.name)
     runner = step.runner(scheduler)
     bands = open_other_bands(also, source, found.bins)
-    choice = choose_bands(source, found, bands, fitting.fitter(source, runner), runner)
+    choice = choose_bands(
+        make_request(source, found, quietly=True), bands, fitting.fitter(source, runner), runner
+    )
     write_model(choice.model, output)
     step.show(tables.model_table(choice.model), essential=False)
     summary = {"output": output, "model": model_document(choice.model)}

@@ -91,7 +91,7 @@ def command(
     runner = step.runner(scheduler)
     with checkpointing(output, identity, resume) as checkpoint:
         fit = runs.fitted_once(checkpoint, fitting.fitter(source, runner), stored)
-        choice = other_bands.choose_bands(source, found, bands, fit, runner)
+        choice = other_bands.choose_bands(request, bands, fit, runner)
         model = choice.model
         request = replace(request, other_bands=choice.bands)
         if not stored:
@@ -99,8 +99,7 @@ def command(
         report = predict_to_file(request, model, runner, output, step.command_line, checkpoint)
     summary = report.summary()
     if bands:
-        alone = other_bands.expected_alone(request, choice, runner) if choice.bands else summary
-        summary["also"] = choice.summary(alone, summary)
+        summary["also"] = choice.summary(summary)
     for path in figures:
         from ionocal.jobs.pictures import plot_summary
 

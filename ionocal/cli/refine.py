@@ -64,9 +64,10 @@ def command(
     **given: Any,
 ) -> dict[str, Any]:
     """Turn a pipeline's SOLUTIONS into better ones of the same kind, with more facets."""
+    from ionocal.formats.checkpoint import checkpointing
     from ionocal.jobs.destination import Destination
-    from ionocal.jobs.refine import Refinement, RefineOptions, Run
-    from ionocal.jobs.runs import identity
+    from ionocal.jobs.refine import Refinement, RefineOptions
+    from ionocal.jobs.runs import fitted_once, identity
 
     wanted = RefineOptions(**given, noise=fitting.options.noise)
     files = reading.files | wanted.files | {"--model": model_path}
@@ -75,17 +76,10 @@ def command(
         stored = fitting.stored(model_path)
         refinement = Refinement(reading.open(fitting.noise_table), wanted, destination)
         runner = step.runner(scheduler)
-        summary, model = refinement.run(
-            Run(
-                fit=lambda source: fitting.fitter(source, runner),
-                runner=runner,
-                stored=stored,
-                stored_path=model_path,
-                identity=identity(files, reading.settings, fitting, wanted),
-                resume=resume,
-                command=step.command_line,
-            )
-        )
+        own = identity(files, reading.settings, fitting, wanted)
+        with checkpointing(destination.anchor, own, resume) as saved:
+            fit = fitted_once(saved, fitting.fitter(refinement.source, runner), stored)
+            summary, model = refinement.run(fit, runner, saved, step.command_line, model_path)
     if not stored:
         step.show(tables.model_table(model), essential=False)
     step.show(tables.refinement_text(summary), essential=False)

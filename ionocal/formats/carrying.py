@@ -12,7 +12,7 @@ import numpy as np
 
 from ionocal.formats import h5parm, hdf5, killms, npz
 from ionocal.formats.output import replacing
-from ionocal.formats.soltab import SolTab
+from ionocal.formats.soltab import checked_axes
 from ionocal.formats.writer import NAME_BYTES, source_rows
 from ionocal.physics import sky
 from ionocal.solutions import Directions, Indices
@@ -68,13 +68,15 @@ def carry_tables(path: Path, keys: Sequence[str], solset: h5py.Group, facets: Di
     """Copy tables of an h5parm into a solset. One whose name is taken gets the next number."""
     for key in keys:
         with hdf5.opened(path) as file:
-            table = SolTab.describe(path, file, key)
             old = file[key]
+            axes, kind = checked_axes(path, old, needed=()), h5parm.soltab_kind(old)
             columns = np.zeros(len(facets), np.intp)
-            if len(table.direction_names) > 1:
-                own = h5parm.read_sources(path, old.parent, table.direction_names)
+            if "dir" in axes and len(old["dir"]) > 1:
+                own = h5parm.read_sources(
+                    path, old.parent, tuple(map(h5parm.text_of, old["dir"][()]))
+                )
                 columns = sky.closest(facets.radec_rad, own.radec_rad)[0]
-            labels = {axis: old[axis][()] for axis in table.axes if axis in old}
+            labels = {axis: old[axis][()] for axis in axes if axis in old}
             parts = {
                 name: (old[name].shape, old[name].dtype)
                 for name in ("val", "weight")
@@ -85,15 +87,15 @@ def carry_tables(path: Path, keys: Sequence[str], solset: h5py.Group, facets: Di
         group = solset.create_group(
             next(n for n in numbered if n not in solset) if name in solset else name
         )
-        group.attrs["TITLE"] = np.bytes_(table.kind)
+        group.attrs["TITLE"] = np.bytes_(kind)
         for axis, values in (labels | ({"dir": facets.names} if "dir" in labels else {})).items():
             group[axis] = _with_room(axis, values)
-        for part, (shape, kind) in parts.items():
-            sizes = dict(zip(table.axes, shape, strict=True))
+        for part, (shape, dtype) in parts.items():
+            sizes = dict(zip(axes, shape, strict=True))
             sizes |= {"dir": len(facets)} if "dir" in sizes else {}
-            new = group.create_dataset(part, tuple(sizes.values()), kind)
-            new.attrs["AXES"] = np.bytes_(",".join(table.axes))
-            _copy_values(table, part, new, columns)
+            new = group.create_dataset(part, tuple(sizes.values()), dtype)
+            new.attrs["AXES"] = np.bytes_(",".join(axes))
+            _copy_values(path, f"{key}/{part}", axes, new, columns)
 
 
 def _with_room(axis: str, labels: Sequence) -> np.ndarray:
@@ -104,18 +106,16 @@ def _with_room(axis: str, labels: Sequence) -> np.ndarray:
     return np.array(names, f"S{max(NAME_BYTES['station'], max(map(len, names)) + 1)}")
 
 
-def _copy_values(table: SolTab, part: str, new: h5py.Dataset, columns: Indices) -> None:
-    rows = new.shape[table.axes.index("time")]
+def _copy_values(
+    path: Path, key: str, axes: Sequence[str], new: h5py.Dataset, columns: Indices
+) -> None:
+    rows = new.shape[axes.index("time")] if "time" in axes else 1
     step = max(1, _BYTES_PER_COPY * rows // new.nbytes)
     for first in range(0, rows, step):
-        index = tuple(
-            slice(first, first + step) if a == "time" else slice(None) for a in table.axes
-        )
-        with hdf5.opened(table.path) as file:  # apart from the writing, whose faults are not its
-            values = file[table.key][part][index]
-        new[index] = (
-            values.take(columns, table.axes.index("dir")) if "dir" in table.axes else values
-        )
+        index = tuple(slice(first, first + step) if a == "time" else slice(None) for a in axes)
+        with hdf5.opened(path) as file:  # apart from the writing, whose faults are not its
+            values = file[key][index]
+        new[index] = values.take(columns, axes.index("dir")) if "dir" in axes else values
 
 
 def _carry_killms(path: Path, output: Path, facets: Directions) -> None:

@@ -51,10 +51,7 @@ class SolTab:
     def describe(cls, path: Path, file: h5py.File, key: str) -> SolTab:
         group = file[key]
         where = f"{path}: {key}"
-        hdf5.require_links(path, group)
-        axes = _checked_axes(where, group)
-        for dataset in {"val", "weight"} & set(group):
-            hdf5.require_readable(path, group[dataset])
+        axes = checked_axes(path, group, needed=("time", "ant"))
 
         def axis(name: str) -> Floats:
             present = name in axes and name in group
@@ -185,14 +182,17 @@ def check_times(where: str, times: Floats) -> None:
         )
 
 
-def _checked_axes(where: str, group: h5py.Group) -> tuple[str, ...]:
+def checked_axes(path: Path, group: h5py.Group, needed: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the axes of a table, or refuse one that cannot be read."""
+    where = f"{path}: {group.name.lstrip('/')}"
+    hdf5.require_links(path, group)
     if not isinstance(values := group["val"], h5py.Dataset):
         raise InputError(f"{where}: its val is not an array; write the file again")
     axes = tuple(a.strip() for a in h5parm.text_of(values.attrs.get("AXES")).lower().split(","))
     again = "write the file again"
     if len(set(axes)) != values.ndim or len(axes) != values.ndim or set(axes) - set(AXIS_LIMITS):
         raise InputError(f"{where}: AXES {','.join(axes)!r} does not describe its values; {again}")
-    for axis in ("time", "ant"):
+    for axis in needed:
         if axis not in axes:
             raise InputError(f"{where}: has no {axis} axis; give solutions by time and station")
     for axis, size in zip(axes, values.shape, strict=True):
@@ -207,7 +207,10 @@ def _checked_axes(where: str, group: h5py.Group) -> tuple[str, ...]:
                 f"{where}: has {size} values along {axis}, and lists {listed}; {again}"
             )
     total = math.prod(values.shape)
-    if total > MOST_VALUES or total / values.shape[axes.index("time")] > MOST_VALUES_PER_SLOT:
+    if (
+        total > MOST_VALUES
+        or total / dict(zip(axes, values.shape, strict=True)).get("time", 1) > MOST_VALUES_PER_SLOT
+    ):
         raise InputError(
             f"{where}: declares {total:.3g} values, past the limit of {MOST_VALUES:.0e} in all or "
             f"{MOST_VALUES_PER_SLOT:.0e} a slot; split the file"
@@ -218,4 +221,6 @@ def _checked_axes(where: str, group: h5py.Group) -> tuple[str, ...]:
         raise InputError(f"{where}: its weights and values differ in shape; {again}")
     if not (values.is_virtual or values.external) and values.id.get_storage_size() < total / 1e4:
         raise InputError(f"{where}: declares {total:.3g} values, but does not hold them; {again}")
+    for dataset in {"val", "weight"} & set(group):
+        hdf5.require_readable(path, group[dataset])
     return axes

@@ -13,7 +13,11 @@ import numpy as np
 from ionocal.gp import linear
 from ionocal.gp.posterior import Conditioned, Posterior
 from ionocal.measurements.measured import Measurements
+from ionocal.physics import sky
 from ionocal.solutions import LEAST_FACETS, Floats, Indices
+
+# Two solves list the patch of one calibrator up to so far apart.
+_SAME_CALIBRATOR_RAD = np.radians(10 / 60)
 
 
 @dataclass(frozen=True)
@@ -45,15 +49,27 @@ def holds_out_stations(measured: Measurements) -> bool:
     return bool(measured.usable.any(axis=0).sum() < LEAST_FACETS)
 
 
+def _places(measured: Measurements) -> Indices:
+    """Return for each facet the main input's one at its place, or else itself."""
+    places_rad, own = measured.facets.radec_rad, np.arange(len(measured.facets))
+    is_main = measured.usable[measured.bands[0]].any(axis=0)
+    if len(measured.bands) == 1 or not is_main.any():
+        return own
+    closest, distance_rad = sky.closest(places_rad, places_rad[is_main])
+    return np.where(~is_main & (distance_rad < _SAME_CALIBRATOR_RAD), own[is_main][closest], own)
+
+
 def hold_out(
-    posterior: Posterior, windows: Conditioned, by_station: bool, ratios: Floats
+    posterior: Posterior, windows: Conditioned, measured: Measurements, ratios: Floats
 ) -> HeldOut:
     """Leaving out the rows G gives residuals inverse(P[G, G]) (P y)[G], with that covariance.
 
-    A group is held out at all its lags. Each window's flags are taken out of P first.
+    A group is held out at all its lags, and in all bands.
+    Each window's flags are taken out of P first.
     """
     design = posterior.design
-    label = design.station if by_station else design.facet
+    by_station = holds_out_stations(measured)
+    label = design.station if by_station else _places(measured)[design.facet]
     groups = [np.flatnonzero(label == each) for each in np.unique(label)]
     order = np.concatenate(groups)
     blocks = [posterior.precision(rows, rows) for rows in groups]
@@ -70,7 +86,7 @@ def hold_out(
             known = ~flagged[rows]
             kept = rows[known]
             coupling = coupling[:, known]
-            main = design.lag[rows[known]] == 0
+            main = (design.lag[kept] == 0) & (by_station | (design.facet[kept] == label[kept]))
             if main.sum() < least_values:
                 continue
             precision = block[known][:, known] - linear.product(coupling.T, coupling)
@@ -88,6 +104,6 @@ def hold_out(
                 first = int(np.argmin(np.where(main, distance_km[kept], np.inf)))
                 variance[window, kept] += variance[window, kept[first]] - 2 * covariance[first]
                 noise[window, kept] += noise[window, kept[first]]
-                base[window, design.facet[rows[0]]] = design.station[kept[first]]
+                base[window, label[rows[0]]] = design.station[kept[first]]
     prediction, variance, noise = (design.windows(x)[:, 0] for x in (prediction, variance, noise))
     return HeldOut(by_station, prediction, variance, noise, base)

@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from ionocal.errors import listing
-from ionocal.formats import hdf5, lists, npz, skymodel
+from ionocal.formats import h5parm, hdf5, killms, lists, npz, skymodel
 from ionocal.formats.carrying import carried_size_bytes, carry_solutions
 from ionocal.formats.output import write_text
+from ionocal.formats.soltab import SolTab
 from ionocal.measurements.joint_grid import matching_directions
 from ionocal.measurements.reading import SolutionSet
 from ionocal.physics import sky
+from ionocal.refining.carried_phases import CarriedPhases
 from ionocal.solutions import Directions, Floats
 
 log = logging.getLogger(__name__)
@@ -25,15 +27,17 @@ class CarriedFile:
     original: Path
     path: Path
     sources: Floats | None  # of a sky model: rows of RA, declination and flux
+    phases: CarriedPhases | None = None  # of solutions that have some for each calibrator
 
     @classmethod
     def open(cls, original: Path, path: Path, source: SolutionSet) -> CarriedFile:
         """Open a sky model, or solutions that are towards the same calibrators as the source."""
         if not (hdf5.is_hdf5(original) or npz.is_archive(original)):
             return cls(original, path, skymodel.read_sources(original))
-        if len(directions := lists.read_directions(original)) > 1:
-            matching_directions(source.pieces[0], directions, original)
-        return cls(original, path, None)
+        if len(directions := lists.read_directions(original)) < 2:
+            return cls(original, path, None)
+        matching_directions(source.pieces[0], directions, original)
+        return cls(original, path, None, _phases_in(original, source.directions))
 
     def size_bytes(self, facets: int) -> int:
         if self.sources is None:
@@ -55,3 +59,23 @@ class CarriedFile:
                 self.original,
                 listing(np.array(facets.bare_names)[~held]),
             )
+
+
+def _phases_in(path: Path, calibrators: Directions) -> CarriedPhases | None:
+    if npz.is_archive(path):
+        archive = killms.KillMSFile.open(path)
+        table: SolTab = archive.table("phase")
+        own = archive.directions
+    else:
+        with hdf5.opened(path) as file:
+            groups = h5parm.soltabs(file).items()
+            keys = [
+                k
+                for k, x in groups
+                if h5parm.soltab_kind(x) == "phase" and {"dir", "time"} <= set(x)
+            ]
+            if not keys:
+                return None
+            table = SolTab.describe(path, file, keys[0])
+            own = h5parm.read_sources(path, file[keys[0]].parent, table.direction_names)
+    return CarriedPhases(table, sky.closest(calibrators.radec_rad, own.radec_rad)[0])

@@ -13,9 +13,9 @@ import numpy as np
 from ionocal.errors import InputError
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.opening import usable_survey
-from ionocal.jobs.predict import Request, make_request, stream
+from ionocal.jobs.predict import Request, stream
 from ionocal.jobs.report import Report
-from ionocal.judging.scores import MODEL, NOISE
+from ionocal.judging.scores import AFTER, MODEL, NOISE
 from ionocal.measurements.other_bands import OtherBand
 from ionocal.measurements.piece import ReadOptions
 from ionocal.measurements.reading import open_solutions
@@ -24,7 +24,7 @@ from ionocal.model import Model
 from ionocal.physics import sky
 from ionocal.physics.geometry import distances
 from ionocal.physics.scene import REMOTE_LIMIT_KM
-from ionocal.solutions import Mask, SlotSource
+from ionocal.solutions import Indices, Mask, SlotSource
 from ionocal.timeline import Bins, evenly, iso
 
 log = logging.getLogger(__name__)
@@ -67,45 +67,50 @@ def open_other_bands(paths: Sequence[Path], main: SlotSource, bins: Bins) -> lis
 
 
 @dataclass(frozen=True)
-class Choice:
+class BandChoice:
     """The bands that helped, the model with them, and the model of the main input alone."""
 
     bands: tuple[OtherBand, ...]
     left_out: tuple[str, ...]
     model: Model
     model_alone: Model
+    gain_rad2: float  # by how much they lower the expected squared error
 
     @property
     def names(self) -> dict[str, Any]:
         return {"used": [band.name for band in self.bands], "left_out": list(self.left_out)}
 
-    def summary(self, alone: dict[str, Any], joint: dict[str, Any]) -> dict[str, Any]:
-        """Return the JSON for these bands, from the summaries without them and with them."""
-        key = "expected_phase_rms_rad"
-        return self.names | {key: {"without": alone[key]["after"], "with": joint[key]["after"]}}
+    def summary(self, joint: dict[str, Any]) -> dict[str, Any]:
+        """Return the JSON for these bands, from the summary of the run with them."""
+        after = joint[key := "expected_phase_rms_rad"]["after"]
+        without = float(np.sqrt(max(after**2 + self.gain_rad2, 0)))
+        return self.names | {key: {"without": without, "with": after}}
 
 
 def choose_bands(
-    source: SlotSource, found: Survey, bands: Sequence[OtherBand], fit: Fit, runner: Runner
-) -> Choice:
+    request: Request, bands: Sequence[OtherBand], fit: Fit, runner: Runner
+) -> BandChoice:
     """Fit the main input alone, and then take in each band that lowers its held-out error."""
+    source, found = request.source, request.survey
     model = model_alone = fit(found, ())
     chosen: list[OtherBand] = []
-    left_out = []
+    left_out, gain_rad2 = [], 0.0
     for band in bands:
-        trial = [*chosen, band]
-        covered = np.any([each.covers(source.times_mjd_s) for each in trial], axis=0)
-        joint = fit(replace(found, usable_slots=found.usable_slots & covered), trial)
+        covered = np.any([each.covers(source.times_mjd_s) for each in (*chosen, band)], axis=0)
+        joint = fit(replace(found, usable_slots=found.usable_slots & covered), [*chosen, band])
         joint = _spliced(joint, model_alone, source, covered)
-        request = _trial_request(source, found, band.covers(source.times_mjd_s))
-        before = _held_out(replace(request, other_bands=tuple(chosen)), model, runner)
-        after = _held_out(replace(request, other_bands=tuple(trial)), joint, runner)
-        if _helps(before, after):
-            chosen, model = trial, joint
+        own = band.covers(source.times_mjd_s)[found.usable_slots]
+        slots = np.flatnonzero(found.usable_slots)[own]
+        before = _trial(request, slots, chosen, model, runner)
+        after = _trial(request, slots, [*chosen, band], joint, runner)
+        if before.expected and after.expected and _helps(before, after):
+            chosen, model = [*chosen, band], joint
+            old, new = (each.rms_rad()[AFTER] ** 2 for each in (before.expected, after.expected))
+            gain_rad2 += own.mean() * (old - new)
         else:
             log.warning("%s does not help to predict held-out facets, and is left out", band.name)
             left_out.append(band.name)
-    return Choice(tuple(chosen), tuple(left_out), model, model_alone)
+    return BandChoice(tuple(chosen), tuple(left_out), model, model_alone, gain_rad2)
 
 
 def _spliced(joint: Model, alone: Model, source: SlotSource, covered: Mask) -> Model:
@@ -122,32 +127,26 @@ def _spliced(joint: Model, alone: Model, source: SlotSource, covered: Mask) -> M
     return replace(joint, segments=tuple(segments))
 
 
-def _trial_request(source: SlotSource, found: Survey, covered: Mask) -> Request:
-    """Return a request for one calibrator in a few runs of slots, which is all a check needs."""
-    slots = np.flatnonzero(covered & found.usable_slots)
+def _trial(
+    request: Request, slots: Indices, bands: Sequence[OtherBand], model: Model, runner: Runner
+) -> Report:
+    """Return the report on one target in a few runs of these slots, which is all a check needs."""
     runs = np.array_split(slots, max(1, -(-len(slots) // _TRIAL_SLOTS)))
     slots = np.concatenate([runs[index] for index in evenly(len(runs), _TRIAL_RUNS)])
-    target = source.directions.take(np.arange(1))
-    request = make_request(
-        source, found, target, times_mjd_s=source.times_mjd_s[slots], quietly=True
+    target = request.axes.directions.take(np.arange(1))
+    request = replace(
+        request,
+        axes=replace(
+            request.axes, times_mjd_s=request.source.times_mjd_s[slots], directions=target
+        ),
+        settings=replace(request.settings, with_sigma=False),
+        own_facets=np.array([-1]),
+        other_bands=tuple(bands),
     )
-    return replace(request, settings=replace(request.settings, with_sigma=False))
-
-
-def _held_out(request: Request, model: Model, runner: Runner) -> Report:
     report = request.new_report()
     for _ in stream(request, model, runner, report):
         pass
     return report
-
-
-def expected_alone(request: Request, choice: Choice, runner: Runner) -> dict[str, Any]:
-    """Return the errors that a prediction would expect without the other bands."""
-    axes = replace(request.axes, directions=request.settings.probes)
-    own_facets = sky.matches(axes.directions.radec_rad, request.source.directions.radec_rad)
-    settings = replace(request.settings, with_sigma=False)
-    alone = replace(request, axes=axes, own_facets=own_facets, settings=settings, other_bands=())
-    return _held_out(alone, choice.model_alone, runner).expected_summary()
 
 
 def _helps(before: Report, after: Report) -> bool:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from ionocal.errors import InputError, listing
 from ionocal.formats import lists, skymodel
-from ionocal.formats.checkpoint import Checkpoint, checkpointing
+from ionocal.formats.checkpoint import Checkpoint
 from ionocal.formats.model_file import model_document, write_model
 from ionocal.formats.output import require_space, together, write_text
 from ionocal.formats.writer import check_names
@@ -22,24 +22,27 @@ from ionocal.jobs.destination import Destination
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.export import frequency_grid_hz
 from ionocal.jobs.opening import usable_survey
-from ionocal.jobs.other_bands import Choice, Fit, choose_bands, open_other_bands
-from ionocal.jobs.predict import choose_reference
-from ionocal.jobs.refine_passes import correct_night, predict_night
+from ionocal.jobs.other_bands import Fit, choose_bands, open_other_bands
+from ionocal.jobs.predict import MOST_PROBES, Request, choose_reference, make_request
+from ionocal.jobs.refine_passes import predict_night, write_night
 from ionocal.jobs.refine_summary import refine_summary
 from ionocal.jobs.regions import facet_regions
-from ionocal.jobs.runs import fitted_once
 from ionocal.jobs.stored_model import matched
 from ionocal.measurements.input_gains import InputGains
+from ionocal.measurements.instrument import warn_if_coarse
 from ionocal.measurements.reading import SolutionSet
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 from ionocal.physics.voronoi import Image
 from ionocal.refining import facets as faceting
+from ionocal.refining.corrector import Corrector
 from ionocal.refining.facets import Facets
 from ionocal.refining.field import field_calibrators
-from ionocal.refining.finishing import Keeping
 from ionocal.refining.layout import Layout
 from ionocal.refining.piece_writer import RefinedPiece, is_npz
+from ionocal.refining.refined_span import OutputOptions
+from ionocal.solutions import Directions
+from ionocal.timeline import evenly
 
 log = logging.getLogger(__name__)
 
@@ -75,19 +78,6 @@ class RefineOptions:
         return named | {f"--also {path}": path for path in self.also}
 
 
-@dataclass(frozen=True)
-class Run:
-    """How a run is carried out, which does not change its result."""
-
-    fit: Callable[[SolutionSet], Fit]
-    runner: Runner = field(default_factory=Runner)
-    stored: Model | None = None
-    stored_path: Path | None = None
-    identity: Mapping[str, str] = field(default_factory=dict)
-    resume: bool = False
-    command: str = "ionocal.refine"
-
-
 class Refinement:
     """One run. All that can be refused is refused when it is made, before any fit."""
 
@@ -96,9 +86,9 @@ class Refinement:
     ) -> None:
         self.options, self.destination = options, destination
         self.image = Image.of(options.image)
-        self.source = source = _of_the_field(source).without_repeats()
         frequencies_hz = frequency_grid_hz(options.freqs) if options.freqs else None
-        self.gains = InputGains.of(source, frequencies_hz)
+        self.gains, source = InputGains.of(_of_the_field(source), frequencies_hz)
+        self.source = source
         self.pieces = self._pieces()
         self.carried = [
             CarriedFile.open(path, output, source)
@@ -126,42 +116,71 @@ class Refinement:
         reference = None
         if options.reference:
             reference = choose_reference(source.stations, self.survey, options.reference)
-        self.keeping = Keeping(options.keep_calibrators, options.keep_flags, reference)
+        self.output_options = OutputOptions(options.keep_calibrators, options.keep_flags, reference)
 
-    def run(self, how: Run) -> tuple[dict[str, Any], Model]:
+    def run(
+        self,
+        fit: Fit,
+        runner: Runner,
+        checkpoint: Checkpoint,
+        command: str,
+        model_path: Path | None = None,
+    ) -> tuple[dict[str, Any], Model]:
         """Fit, place the facets, and write all files together. Return the summary and the model."""
         source, destination = self.source, self.destination
-        with checkpointing(destination.anchor, how.identity, how.resume) as checkpoint:
-            fit = fitted_once(checkpoint, how.fit(source), how.stored)
-            choice = choose_bands(source, self.survey, self.other_bands, fit, how.runner)
-            facets = self.listed or self._placed(choice.model_alone, checkpoint)
-            layout = Layout.of(source, facets)
-            regions = facet_regions(destination.output, facets.directions, None, self.image)
-            night, report = predict_night(self, layout, facets, choice, how.runner, checkpoint)
-            attributes = {
-                "ionocal_command": how.command,
-                "ionocal_model": json.dumps(model_document(choice.model)),
-            }
-            with together(checkpoint.folder):
-                tally = correct_night(
-                    night, report, how.runner, self.pieces, self.keeping, attributes
-                )
-                for each in self.carried:
-                    each.write(facets.directions)
-                for path in destination.regions:
-                    write_text(path, regions)
-                if destination.model and not destination.keeps(how.stored_path):
-                    write_model(choice.model, destination.model)
-                report.conclude(refined=True)
-                summary = refine_summary(report, tally, facets, self.pieces, destination)
-                if self.other_bands:
-                    summary["also"] = self._other_bands_summary(summary, facets, choice, how.runner)
-        for path in destination.figures:
-            from ionocal.jobs.pictures import plot_summary
+        places_rad = self.field.places_rad[evenly(len(self.field.places_rad), MOST_PROBES)]
+        probes = self.listed.probes if self.listed else Directions.unnamed(places_rad)
+        choice = choose_bands(self._request(probes, probes), self.other_bands, fit, runner)
+        facets = self.listed or self._placed(choice.model_alone, checkpoint)
+        layout = Layout.of(source, facets)
+        regions = facet_regions(destination.output, facets.directions, None, self.image)
+        request = replace(self._request(layout.targets, facets.probes), other_bands=choice.bands)
+        report = request.new_report()
+        tec = predict_night(request, choice.model, runner, report, checkpoint)
+        if self.gains.pieces[0].is_tec:
+            slot = np.flatnonzero(self.survey.usable_slots)[:1]
+            channels = self.gains.grid.frequencies_hz, source.frequency_hz
+            warn_if_coarse(
+                tec.read(slot)[..., : len(source.facets)], source.read(slot).clock_s, *channels
+            )
+        carried = [each.phases for each in self.carried if each.phases]
+        corrector = Corrector(
+            source, self.survey, self.gains, layout, self.output_options, tec, carried
+        )
+        attributes = {
+            "ionocal_command": command,
+            "ionocal_model": json.dumps(model_document(choice.model)),
+        }
+        with together(checkpoint.folder):
+            write_night(corrector, self.pieces, attributes, runner, report)
+            for each in self.carried:
+                each.write(facets.directions)
+            for path in destination.regions:
+                write_text(path, regions)
+            if destination.model and not destination.keeps(model_path):
+                write_model(choice.model, destination.model)
+            report.conclude(refined=True)
+            summary = refine_summary(report, facets, self.pieces, destination)
+            if self.other_bands:
+                summary["also"] = choice.summary(summary)
+            for path in destination.figures:
+                from ionocal.jobs.pictures import plot_summary
 
-            title = source.table.path.name
-            plot_summary(report, choice.model, title, path, summary, facets.directions)
+                title = source.table.path.name
+                plot_summary(report, choice.model, title, path, summary, facets.directions)
         return summary, choice.model
+
+    def _request(self, targets: Directions, probes: Directions) -> Request:
+        request = make_request(
+            self.source,
+            self.survey,
+            targets,
+            fill_stations=True,
+            noise=self.options.noise,
+            quietly=True,
+        )
+        settings = replace(request.settings, probes=probes, instrument=(), with_sigma=False)
+        return replace(request, settings=settings)
 
     def _pieces(self) -> list[RefinedPiece]:
         pieces = []
@@ -213,17 +232,6 @@ class Refinement:
         directions = faceting.with_brackets(facets.directions, self.names_are_patches)
         check_names(self.destination.output, "direction", directions.names)
         return replace(facets, directions=directions)
-
-    def _other_bands_summary(
-        self, summary: dict[str, Any], facets: Facets, choice: Choice, runner: Runner
-    ) -> dict[str, Any]:
-        """Return the bands' summary, for which the main input is judged once more on its own."""
-        if not choice.bands:
-            return choice.summary(summary, summary)
-        alone = replace(choice, bands=(), model=choice.model_alone)
-        night, report = predict_night(self, Layout.of(self.source, facets), facets, alone, runner)
-        correct_night(night, report, runner, [], self.keeping, {})
-        return choice.summary(report.expected_summary(), summary)
 
 
 def _of_the_field(source: SolutionSet) -> SolutionSet:

@@ -11,7 +11,6 @@ import numpy as np
 from ionocal.errors import listing
 from ionocal.jobs.destination import Destination
 from ionocal.jobs.export import wsclean_options
-from ionocal.jobs.refine_passes import Tally
 from ionocal.jobs.report import Report
 from ionocal.judging.scores import AFTER, FINEST
 from ionocal.measurements import robust
@@ -26,7 +25,6 @@ _NOTABLE_SHARE = 0.1
 
 def refine_summary(
     report: Report,
-    tally: Tally,
     facets: Facets,
     pieces: Sequence[RefinedPiece],
     destination: Destination,
@@ -34,7 +32,7 @@ def refine_summary(
     """Return the JSON summary, and warn where the output fell back on the input."""
     first = pieces[0]
     regions = next(iter(destination.regions), None)
-    amplitudes = "smooth" if np.any(tally.input_share < 1) else "nearest"
+    amplitudes = "smooth" if np.any(report.input_share < 1) else "nearest"
     return report.summary() | {
         "slots": len(first.rows) if len(pieces) == 1 else report.axes.shape[0],
         "directions": len(facets.directions),
@@ -43,8 +41,8 @@ def refine_summary(
         "tables": first.tables,
         "carried_tables": [key.split("/")[1] for key in first.gains.other_tables],
         "amplitudes": amplitudes if first.gains.amplitudes else None,
-        "fallback": _fallback(report, tally, keeps_calibrators=first.exact),
-        "filled_share": tally.filled_share,
+        "fallback": _fallback(report, keeps_calibrators=first.exact),
+        "filled_share": report.filled[0] / report.filled[1],
         "output": destination.output,
         "outputs": destination.solutions,
         "carried": destination.carried,
@@ -69,10 +67,10 @@ def _facet_curve(report: Report, facets: Facets) -> list[dict[str, float]]:
     ]
 
 
-def _fallback(report: Report, tally: Tally, keeps_calibrators: bool) -> dict[str, Any]:
+def _fallback(report: Report, keeps_calibrators: bool) -> dict[str, Any]:
     axes = report.input_axes
-    by_station, by_slot = (robust.mean(tally.input_share, axis).ravel() for axis in (0, 1))
-    share = float(np.nan_to_num(robust.mean(tally.input_share).item(), nan=1))
+    by_station, by_slot = (robust.mean(report.input_share, axis).ravel() for axis in (0, 1))
+    share = float(np.nan_to_num(robust.mean(report.input_share).item(), nan=1))
     stations = {
         name: float(own)
         for name, own in zip(axes.stations.names, by_station, strict=True)

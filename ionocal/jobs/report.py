@@ -12,16 +12,16 @@ from ionocal.judging.verdict import (
     UNCHECKED,
     Symptoms,
     expected_errors,
-    judge_prediction,
-    judge_refinement,
     sentence,
+    verdict_on,
 )
 from ionocal.measurements import robust
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.prediction import Axes
-from ionocal.solutions import Directions, Floats
+from ionocal.refining.refined_span import RefinedSpan
+from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.timeline import iso
 
 log = logging.getLogger(__name__)
@@ -48,6 +48,12 @@ class Report:
         self.doubts: list[str] = []
         self.dropped: dict[str, str] = {}  # stations, and why
         self.offsets_arcsec: dict[str, tuple[float, float]] = {}
+        # Of refined gains: how far each (slot, station) falls back on the input, NaN if it has
+        # none; how many had no solution, and how many there are; and what could not be filled.
+        self.input_share = np.full(input_axes.shape[:2], np.nan, np.float32)
+        self.filled = np.zeros(2)
+        self.unknowable = np.zeros(input_axes.shape[1], bool)
+        self.unsolved_slots = 0
 
     def add(self, block: BlockResult) -> None:
         self.predicted += int(np.isfinite(block.mean_mtecu).sum())
@@ -75,6 +81,19 @@ class Report:
             sigma_mtecu = block.sigma_mtecu[..., ::_SIGMA_STRIDE]
         self.median_sigma_mtecu[slots] = robust.median(sigma_mtecu, (1, 2)).ravel()
 
+    def add_span(
+        self, slots: Indices, refined: RefinedSpan, expected: Expected | None, covered: Mask
+    ) -> None:
+        """Add gains that are written. `covered` marks the (time, freq, station) cells in files."""
+        self.expected = added(self.expected, expected)
+        self.filled += refined.filled[covered].sum(), covered.sum()
+        self.unknowable |= refined.unknowable
+        if refined.output is None:
+            self.unsolved_slots += len(slots)
+        elif not refined.is_borrowed:
+            solved = refined.output.correction.stations.known.any(axis=(1, 2, 4))
+            self.input_share[slots] = np.where(solved, refined.output.input_shares[1], np.nan)
+
     def close(self, model: Model) -> None:
         """Note what the model says, once all the blocks are in."""
         if self.failures and not self.predicted:
@@ -95,10 +114,7 @@ class Report:
         survey, facets = self.survey, self.input_axes.directions
         symptoms = Symptoms(facets, survey.misfit_rad, survey.misfit_lasts, self.persistence)
         near = self.distance_km < REMOTE_LIMIT_KM
-        if refined:
-            self.verdict = judge_refinement(self.losses, self.expected, symptoms, near)
-        else:
-            self.verdict = judge_prediction(self.losses, symptoms, near)
+        self.verdict = verdict_on(self.losses, self.expected, symptoms, near)
         self.doubts = self._doubts(refined)
         for doubt in self.doubts:
             log.warning(doubt)
@@ -147,6 +163,11 @@ class Report:
             f"{each['start']} to {each['end']} failed and {outcome}: {each['cause']}"
             for each in self.failures
         ]
+        if self.unsolved_slots:
+            doubts.append(f"{self.unsolved_slots} slot(s) are far from any solution, and get none")
+        if self.unknowable.any():
+            names = listing(np.array(self.input_axes.stations.names)[self.unknowable])
+            doubts.append(f"stations whose own bandpass was never solved get no solution: {names}")
         if self.narrow_sigma:
             doubts.append("an alternative ionosphere failed, so sigma lacks the doubt about it")
         if not self.predicted:

@@ -1,7 +1,7 @@
 """The judge of refined solutions: facets that are held out, and compared as complex gains.
 
-One comparison gives how far to fall back on the input, the scores of what is then written, and the
-errors to expect of it. Arrays of gains are (time, freq, pol, station, direction).
+One comparison gives how far to fall back on the input, and the errors to expect of what is then
+written. Arrays of gains are (time, freq, pol, station, direction).
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ionocal.judging.rivals import nearest_value
-from ionocal.judging.scores import RANDOM_PHASE_RAD2, Expected, Losses, between_facets_rad2
+from ionocal.judging.scores import RANDOM_PHASE_RAD2, Expected
 from ionocal.measurements import robust
 from ionocal.physics import jones
 from ionocal.physics.scene import REMOTE_LIMIT_KM
@@ -32,30 +32,37 @@ _REAL_SCATTER = 2.0
 class HeldOutGains:
     given: Complexes  # NaN for flags
     model: Complexes  # each facet as the others predict it
-    noise_rad2: Floats  # (station, facet)
+    has_amplitude: Mask
+    noise_rad2: Floats  # (amplitude or phase, station, facet)
     calibrators_rad: Floats
     distance_km: Floats  # of each station from the centre
     rad_per_mtecu: Floats  # by channel
 
 
-@dataclass(frozen=True)
-class Judgement:
-    input_share: Floats  # by station: how far its output falls back on the input
-    losses: Losses  # of the output, after that
-    unexplained_rad2: Floats  # by station: the model's error that is neither TEC nor noise
+def judge_gains(held: HeldOutGains) -> tuple[Floats, Floats]:
+    """Compare the model with an imager's nearest facet, and with the mean over the facets.
 
-
-def judge_gains(held: HeldOutGains) -> Judgement:
-    """Compare the model with an imager's nearest facet, and with the mean over the facets."""
+    Returns how far each station's amplitudes and phases fall back on the input, and its error in
+    phase that is neither TEC nor noise.
+    """
     near = held.distance_km < REMOTE_LIMIT_KM
     separation_rad = separations_rad(held.calibrators_rad, held.calibrators_rad)
     np.fill_diagonal(separation_rad, np.inf)
     guesses = held.model, nearest_value(held.given, separation_rad), _mean_of_others(held)
     errors = np.array([errors_of(guess, held.given, near) for guess in guesses])
     known = np.isfinite(errors).all(axis=(0, 3))[:, :, None]
-    by_model, by_nearest, by_mean = np.where(known, _capped(errors), 0)
+    errors = jones.by_part(np.where(known, _capped(errors), 0), held.has_amplitude, 1)
     counts = known.mean(axis=(1, 2)).sum(axis=0)
-    noise = counts * held.noise_rad2
+    shares = [_input_share(errors, counts, held.noise_rad2.sum(axis=0), near)] * 2
+    if errors.real.any() and errors.imag.any():
+        amplitudes = _input_share(errors.real + 0j, counts, held.noise_rad2[0], near)
+        shares[0] = np.maximum(shares[0], amplitudes)
+    return np.array(shares), _unexplained_rad2(held, errors[0], counts)
+
+
+def _input_share(errors: Complexes, counts: Floats, noise_rad2: Floats, near: Mask) -> Floats:
+    """Return it by station, from the errors of the model, the nearest facet and the mean."""
+    by_model, by_nearest, by_mean = errors
 
     def loss(errors: Complexes) -> Floats:
         """Return it for chords, as the mean cosine is what noise leaves unbiased."""
@@ -64,31 +71,28 @@ def judge_gains(held: HeldOutGains) -> Judgement:
         return jones.power(errors).mean(axis=(1, 2)).sum(axis=0, dtype=float)
 
     # A noisy facet says little about who predicts it better.
-    typical = robust.median(np.where(counts > 0, loss(by_model) / (counts + 1e-9), np.nan), axis=1)
-    weights = np.nan_to_num(typical / (typical + held.noise_rad2 + 1e-12))
+    losses = loss(by_model)
+    typical = robust.median(np.where(losses > 0, losses / (counts + 1e-9), np.nan), axis=1)
+    weights = np.nan_to_num(typical / (typical + noise_rad2 + 1e-12))
     gap = by_nearest - by_model
     jones.diagonal(gap).imag = wrap(jones.diagonal(gap).imag)
-    *blends, mean, noise_sum = (
+    *blends, mean, noise = (
         np.sum(weights * each, axis=1)
-        for each in (*(loss(by_model + x * gap) for x in _TRIAL_SHARES), loss(by_mean), noise)
+        for each in (
+            *(loss(by_model + x * gap) for x in _TRIAL_SHARES),
+            loss(by_mean),
+            counts * noise_rad2,
+        )
     )
     model, nearest = blends[0], blends[-1]
     best = np.take(_TRIAL_SHARES, len(blends) - 1 - np.argmin(blends[::-1], axis=0))
     share = np.where(np.min(blends, axis=0) < (1 - _LEAST_BLEND_GAIN) * model, best, model == 0)
     # An international station has an ionosphere of its own, and so a verdict of its own.
     for group in (near, *np.flatnonzero(~near)):
-        sums = (np.sum(each[group]) for each in (model, nearest, mean, noise_sum))
-        if not _knows_something(*sums) or np.count_nonzero(counts.any(axis=0)) < LEAST_FACETS:
+        sums = (np.sum(each[group]) for each in (model, nearest, mean, noise))
+        if not _knows_something(*sums) or np.count_nonzero(losses.any(axis=0)) < LEAST_FACETS:
             share[group] = 1
-
-    written = by_model + share.astype(np.float32)[:, None] * gap
-    phases_rad = np.angle(held.given[:, held.given.shape[1] // 2, 0])
-    losses = Losses(
-        np.array([loss(written), loss(by_nearest), loss(by_mean), noise]),
-        counts,
-        between_facets_rad2(phases_rad),
-    )
-    return Judgement(share, losses, _unexplained_rad2(held, by_model, counts))
+    return share
 
 
 def errors_of(guess: Complexes, truth: Complexes, among: Mask) -> Complexes:
@@ -123,8 +127,8 @@ def _capped(errors: Complexes) -> Complexes:
 def _mean_of_others(held: HeldOutGains) -> Complexes:
     """Return each facet's gains as the weighted mean of the others, which no amplitude can sway."""
     sizes = jones.size(held.given)
-    floor = np.median(held.noise_rad2) + 1e-9
-    weights = (1 / (held.noise_rad2 + floor)).astype(np.float32)
+    noise_rad2 = held.noise_rad2.sum(axis=0)
+    weights = (1 / (noise_rad2 + np.median(noise_rad2) + 1e-9)).astype(np.float32)
     terms = np.nan_to_num(held.given * (weights / (sizes + 1e-30)))
     others = terms.sum(axis=4, keepdims=True) - terms
     return others * (robust.median(sizes, axis=4) / (jones.size(others) + 1e-30))
@@ -138,12 +142,12 @@ def _knows_something(model: float, nearest: float, mean: float, noise: float) ->
 
 def _unexplained_rad2(held: HeldOutGains, errors: Complexes, counts: Floats) -> Floats:
     """Return by station the phase error beyond TEC and noise that even the best facets have."""
-    phases = jones.diagonal(errors).imag
+    phases, noise_rad2 = jones.diagonal(errors).imag, held.noise_rad2[1]
     law = held.rad_per_mtecu
     law = (law / (np.linalg.norm(law) + 1e-30)).astype(np.float32)
     as_tec = np.tensordot(law, phases.mean(axis=2), (0, 1)) ** 2 / len(law)
     rest = (np.mean(phases**2, axis=(1, 2)) - as_tec).sum(axis=0) / (counts + 1e-9)
-    excess = np.where(counts > 0, rest - held.noise_rad2, np.nan)
-    quiet = held.noise_rad2 <= robust.median(np.where(counts > 0, held.noise_rad2, np.nan), axis=1)
+    excess = np.where(counts > 0, rest - noise_rad2, np.nan)
+    quiet = noise_rad2 <= robust.median(np.where(counts > 0, noise_rad2, np.nan), axis=1)
     excess = robust.median(np.where(quiet, excess, np.nan), axis=1)[:, 0]
     return np.clip(np.nan_to_num(excess), 0, RANDOM_PHASE_RAD2)

@@ -16,6 +16,7 @@ from ionocal.solutions import LEAST_FACETS, Directions, Floats, Mask
 
 _CONFIDENCE = 0.98
 _LEAST_GAIN = 0.03  # in squared error; less is within what the rival's own sampling explains
+_NOTABLE_RATIO = 0.8
 _JUNK_RAD2 = 1.0  # noise that hides all else; phases that are wholly random give 3.3
 _LASTING = 0.5  # a correlation of the noise from slot to slot
 _NOTABLE_MISFIT_RAD = 0.3
@@ -38,6 +39,7 @@ _ADVICE = {
         "the facets do not fit their positions; check the source table against the sky model"
     ),
     "too_few_facets": "the facets are too few or too far apart; solve in more directions",
+    "unchanged": "the output is hardly other than the input; ask for more facets or directions",
     "nearest_suffices": "the nearest facet is already as good; keep the solutions as they are",
 }
 
@@ -67,12 +69,14 @@ class Symptoms:
     persistence: float  # the correlation of TEC's noise from slot to slot
 
 
-def judge_prediction(losses: Losses | None, symptoms: Symptoms, near: Mask) -> Verdict:
-    """Return the verdict: it helped if it beats both rivals by more than the facets scatter.
+def verdict_on(
+    losses: Losses | None, expected: Expected | None, symptoms: Symptoms, near: Mask
+) -> Verdict:
+    """It helped if it beats both rivals on held-out data, and the output should beat the input.
 
-    Only the `near` stations count, as international ones see an ionosphere of their own.
+    Only the `near` stations are held out, as international ones see an ionosphere of their own.
     """
-    if losses is None or not losses.counts.any():
+    if losses is None or expected is None or not losses.counts.any():
         return UNCHECKED
     losses = _among(losses, near)
     sums = losses.squares_rad2.sum(axis=2 if losses.by_station else 1)
@@ -82,29 +86,11 @@ def judge_prediction(losses: Losses | None, symptoms: Symptoms, near: Mask) -> V
     # A noisy facet says little about who predicts it better.
     sums = sums / (sums[NOISE] / counts + np.median(sums[MODEL] / counts) + 1e-30)
     beats_nearest, beats_mean = (_beats(sums[MODEL], sums[rival]) for rival in (NEAREST, MEAN))
-    if beats_nearest and beats_mean:
-        return _verdict(losses, None)
-    return _verdict(losses, "nearest_suffices" if beats_mean else _cause(losses, symptoms))
-
-
-def judge_refinement(
-    losses: Losses | None, expected: Expected | None, symptoms: Symptoms, near: Mask
-) -> Verdict:
-    """Refined solutions helped if the errors to expect of them are below the input's.
-
-    They can be so only where held-out facets kept the output from falling back on the input.
-    """
-    if losses is None or expected is None or not losses.counts.any():
-        return UNCHECKED
-    losses = _among(losses, near)
-    for stations in (near, ~near):
-        rms_rad = expected.rms_rad(stations=stations)
-        if rms_rad[AFTER] ** 2 < (1 - _LEAST_GAIN) * rms_rad[BEFORE] ** 2:
-            return _verdict(losses, None)
-    sums = losses.squares_rad2.sum(axis=(1, 2))
-    if sums[NEAREST] < sums[MEAN]:
-        return _verdict(losses, "nearest_suffices")
-    return _verdict(losses, _cause(losses, symptoms))
+    if not (beats_nearest and beats_mean):
+        return _verdict(losses, "nearest_suffices" if beats_mean else _cause(losses, symptoms))
+    squares = [expected.rms_rad(stations=group) ** 2 for group in (near, ~near)]
+    gains = any(each[AFTER] < (1 - _LEAST_GAIN) * each[BEFORE] for each in squares)
+    return _verdict(losses, None if gains else "unchanged")
 
 
 def _among(losses: Losses, stations: Mask) -> Losses:
@@ -194,9 +180,15 @@ def expected_errors(expected: Expected, distance_km: Floats) -> dict[str, Any]:
 
 
 def sentence(verdict: Verdict, expected: dict[str, Any]) -> str:
-    if not verdict.helped:
-        return f"The model did not help: {verdict.advice}."
     rms = expected["expected_phase_rms_rad"]
+    if not verdict.helped:
+        said = f"The model did not help: {verdict.advice}."
+        if rms["after"] < _NOTABLE_RATIO * rms["before"]:
+            said += (
+                " Averaging alone still takes the expected phase error from "
+                f"{rms['before']:.2g} to {rms['after']:.2g} rad."
+            )
+        return said
     lost = expected["expected_flux_lost"]
     if verdict.held_out == "stations":
         figures = verdict.held_out_rad

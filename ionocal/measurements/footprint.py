@@ -78,7 +78,7 @@ class Footprint:
 
     @classmethod
     def of(
-        cls, owner: Indices, freed: Mask, alike: Mask, levelled: bool, smear: Smear
+        cls, owner: Indices, freed: Mask, alike: Mask, known: Mask, levelled: bool, smear: Smear
     ) -> Footprint:
         """Return the footprint of values of which these changed alike, as `changed_alike` says."""
         # Stations of a whole tie always change alike, and so count as one.
@@ -86,7 +86,19 @@ class Footprint:
         by_group = same @ alike.astype(np.float32) > 0
         groups = (1 / same.sum(axis=1)) @ by_group
         repeated = by_group & (groups[:, None] > _LEAST_ALIKE - 0.5)
+        # Beside a flag, a value does as the rest of its facet does, or of its station.
+        compared = known[:, owner] & np.roll(known[:, owner], 1, axis=0)
+        for axis in (1, 2):
+            votes, voters = ((x & compared).sum(axis, keepdims=True) for x in (repeated, True))
+            repeated |= ~compared & (
+                votes >= np.maximum(_SLOW_STATION_SHARE * voters, _LEAST_ALIKE)
+            )
         return cls(owner, freed, np.cumsum(~repeated, axis=0), levelled, smear)
+
+    @classmethod
+    def untied(cls, solve: Indices) -> Footprint:
+        stations = np.arange(solve.shape[1])
+        return cls(stations, stations < 0, solve, False, Smear.none(*solve.shape[1:]))
 
     def take(self, slots: Indices) -> Footprint:
         return replace(self, solve=self.solve[slots])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,13 @@ from ionocal.errors import InputError
 from ionocal.formats import h5parm, hdf5
 from ionocal.formats.killms import GainTable, KillMSFile
 from ionocal.formats.soltab import DIAGONAL, FULL_JONES, SolTab
+from ionocal.measurements import unsolved
 from ionocal.measurements.joint_grid import JointGrid
 from ionocal.measurements.piece import Piece, in_channels
 from ionocal.measurements.reading import SolutionSet
-from ionocal.physics.phasors import phasor
-from ionocal.solutions import Complexes, Floats, Indices
+from ionocal.physics import jones
+from ionocal.physics.phasors import phase_of, phasor
+from ionocal.solutions import Complexes, Floats, Indices, Mask
 from ionocal.timeline import nearest
 
 
@@ -57,6 +60,12 @@ class PieceGains:
             return False
         same_channels = np.array_equal(table.frequencies_hz, self.channels_hz)
         return not (same_channels and np.array_equal(table.times_mjd_s, main.times_mjd_s))
+
+    @property
+    def amplitude_hz(self) -> Floats:
+        """The channels of the amplitudes' own table."""
+        own_hz = self.amplitudes.frequencies_hz if self.amplitudes else ()
+        return np.array(own_hz if len(own_hz) else [self.piece.frequency_hz])
 
     def read(self, rows: Indices) -> Complexes:
         """Return the product of its tables on the grid of the phases, with NaN for flags."""
@@ -115,11 +124,15 @@ class InputGains:
 
     pieces: tuple[PieceGains, ...]
     grid: JointGrid
+    amplitudes_alone: bool = False  # on a grid of their own
 
     @classmethod
-    def of(cls, source: SolutionSet, frequencies_hz: Floats | None) -> InputGains:
-        """Return the gains in their own channels, or for TEC at these frequencies."""
-        channels_hz = [_channels_hz(piece, source, frequencies_hz) for piece in source.pieces]
+    def of(cls, source: SolutionSet, wanted_hz: Floats | None) -> tuple[InputGains, SolutionSet]:
+        """Return the gains, in their own channels or for TEC at these, and the set in their slots.
+
+        Slots and channels that only repeat another one are one.
+        """
+        channels_hz = [_channels_hz(piece, source, wanted_hz) for piece in source.pieces]
         pieces = tuple(map(PieceGains.of, source.pieces, channels_hz))
         for other in pieces[1:]:
             if _description(other) != _description(pieces[0]):
@@ -128,13 +141,46 @@ class InputGains:
                     f"has {_description(pieces[0])}; give files from one solve"
                 )
         gains = cls(pieces, source.grid.with_channels(channels_hz))
-        return cls(pieces, gains.grid.without_repeated_channels(gains._read_piece))
+        source = source.without_repeats(gains.grid.without_repeated_slots(gains._read_piece))
+        grid = source.grid.with_channels(channels_hz)
+        return cls(pieces, grid.without_repeated_channels(gains._read_piece)), source
+
+    def of_amplitudes(self, rows: Sequence[Indices]) -> InputGains:
+        """Return these rows of each piece's amplitudes, which have a grid of their own."""
+        tables = [each.amplitudes for each in self.pieces if each.amplitudes]
+        grid = self.grid.with_slots([table.times_mjd_s for table in tables], rows)
+        return InputGains(
+            self.pieces, grid.with_channels([x.amplitude_hz for x in self.pieces]), True
+        )
 
     def read(self, slots: Indices) -> Complexes:
         """Return (time, freq, pol, station, direction) gains towards all the input's directions."""
         return self.grid.gather(slots, self._read_piece)
 
+    def solved(self, raw: Complexes, source: SolutionSet) -> tuple[Complexes, Mask]:
+        """Return the modelled facets' gains with NaN for all that no solver found.
+
+        The mask says which of them also have an amplitude that one found.
+        """
+        gains = raw.take(source.facets, axis=4)
+        diagonal = jones.diagonal(gains)
+        amplitudes = np.abs(diagonal)
+        missing = np.isnan(gains).any(axis=2, keepdims=True) | ~amplitudes.any(2, keepdims=True)
+        has_amplitude = ~missing & ~unsolved.unmoved_amplitudes(amplitudes)
+        if has_amplitude.any():
+            has_amplitude &= ~unsolved.copies(amplitudes, source.originals_first)
+        if self.amplitudes_alone:
+            missing |= ~has_amplitude.any(axis=4, keepdims=True)
+        else:
+            phases_rad = np.where(missing, np.nan, phase_of(diagonal))
+            moved = np.abs(phases_rad) > unsolved.ZERO_RAD
+            missing |= source.unsolved(phases_rad) | ~moved.any(axis=(2, 3), keepdims=True)
+        np.copyto(gains, np.nan, where=missing)
+        return gains, has_amplitude & ~missing
+
     def _read_piece(self, number: int, rows: Indices) -> Complexes:
+        if self.amplitudes_alone:
+            return self.pieces[number].read_amplitudes(rows).astype(np.complex64)
         return self.pieces[number].read(rows)
 
 
@@ -156,8 +202,14 @@ def _channels_hz(piece: Piece, source: SolutionSet, wanted_hz: Floats | None) ->
         if piece.channels_hz is None:
             raise InputError(f"{table.path}: holds TEC, so give --freqs for the phases to write")
         return piece.channels_hz
-    # With several bands, each takes the frequencies that are nearest to it.
-    centres_hz = np.unique([each.frequency_hz for each in source.pieces])
+    # Of several bands at one time, each takes the frequencies that are nearest to it.
+    first, last = table.times_mjd_s[[0, -1]]
+    beside = [
+        x
+        for x in source.pieces
+        if x.table.times_mjd_s[0] <= last and first <= x.table.times_mjd_s[-1]
+    ]
+    centres_hz = np.unique([each.frequency_hz for each in beside])
     own_hz = wanted_hz[centres_hz[nearest(centres_hz, wanted_hz)] == piece.frequency_hz]
     if not len(own_hz):
         raise InputError(f"{table.path}: none of --freqs lies in its band; cover all the bands")

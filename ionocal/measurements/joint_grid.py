@@ -50,9 +50,7 @@ class JointGrid:
     @classmethod
     def of(cls, pieces: Sequence[Piece], channels_hz: Sequence[Floats]) -> JointGrid:
         """Join pieces with these channels, or refuse them and name how they differ."""
-        own_times = [piece.table.times_mjd_s for piece in pieces]
-        shortest_s = min(filter(None, map(cadence_s, own_times)), default=1.0)
-        times, slots = _united(own_times, _SAME_SLOT_CADENCES * shortest_s)
+        times, slots = _united_times([piece.table.times_mjd_s for piece in pieces])
         frequencies_hz, channels = _united(channels_hz, _SAME_CHANNEL_HZ)
         stations = _united_stations(pieces)
         places = [
@@ -80,6 +78,23 @@ class JointGrid:
         pairs = zip(self.places, channels, strict=True)
         places = tuple(replace(each, channel_of_row=own) for each, own in pairs)
         return replace(self, frequencies_hz=frequencies_hz, places=places)
+
+    def with_slots(self, times_mjd_s: Sequence[Floats], rows: Sequence[Indices]) -> JointGrid:
+        """Return the same channels, with some rows of other times for each piece."""
+        joint, slots = _united_times([x[own] for x, own in zip(times_mjd_s, rows, strict=True)])
+        places = []
+        for each, times, own_rows, own in zip(self.places, times_mjd_s, rows, slots, strict=True):
+            places.append(replace(each, slot_of_row=np.full(len(times), -1)))
+            places[-1].slot_of_row[own_rows] = own
+        return replace(self, times_mjd_s=joint, places=tuple(places))
+
+    def covered(self, slots: Indices) -> Mask:
+        """Return the (time, freq, station) cells that some piece has."""
+        found = np.zeros((len(slots), len(self.frequencies_hz), len(self.stations)), bool)
+        for number, _, positions in self.rows(slots):
+            places = self.places[number]
+            found[np.ix_(positions, places.channel_of_row, places.station_of_row)] = True
+        return found
 
     def rows(self, slots: Indices) -> Iterator[tuple[int, Indices, Indices]]:
         """Yield the number, the rows and their places of each piece in these rising slots."""
@@ -197,6 +212,11 @@ def _united(axes: Sequence[Floats], tolerance: float) -> tuple[Floats, list[Indi
     values = np.unique(np.concatenate(axes))
     union = values[np.r_[True, np.diff(values) > tolerance]]
     return union, [np.searchsorted(union, axis, side="right") - 1 for axis in axes]
+
+
+def _united_times(axes: Sequence[Floats]) -> tuple[Floats, list[Indices]]:
+    shortest_s = min(filter(None, map(cadence_s, axes)), default=1.0)
+    return _united(axes, _SAME_SLOT_CADENCES * shortest_s)
 
 
 def _united_stations(pieces: Sequence[Piece]) -> Stations:

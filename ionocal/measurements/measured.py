@@ -17,7 +17,7 @@ from ionocal.physics.geometry import Rays
 from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.physics.units import rad_per_mtecu, wrap_mtecu
 from ionocal.solutions import LEAST_FACETS, Directions, Floats, Indices, Mask, Solutions, Stations
-from ionocal.timeline import Bins
+from ionocal.timeline import Bins, across_flags
 
 _BY_SLOT = (
     "tec_mtecu",
@@ -84,7 +84,9 @@ class Measurements:
         smear = screening.smear or Smear.none(*tec_mtecu.shape[1:])
         return cls(
             scene=scene.tied(owner),
-            footprint=Footprint.of(owner, screening.freed, alike, screening.levelled, smear),
+            footprint=Footprint.of(
+                owner, screening.freed, alike, np.isfinite(tec_mtecu), screening.levelled, smear
+            ),
             stations=solutions.stations,
             doubtful=screening.doubtful,
             facets=solutions.directions,
@@ -242,6 +244,8 @@ def _without_common_tec(tec_mtecu: Floats) -> tuple[Floats, Floats]:
     common_mtecu = np.zeros(tec_mtecu.shape[:2])
     for _ in range(2):  # the facets' offsets are only right once the stations are level
         median_mtecu = np.nan_to_num(robust.median(tec_mtecu, axis=2))
+        # A facet that is flagged now and then must not make the median jump.
+        median_mtecu += np.nan_to_num(robust.median(across_flags(tec_mtecu - median_mtecu), axis=2))
         tec_mtecu = robust.centred(tec_mtecu - median_mtecu)
         common_mtecu += median_mtecu[..., 0]
     return tec_mtecu, common_mtecu

@@ -18,6 +18,7 @@ from ionocal.measurements import robust
 from ionocal.measurements.evidence import likeliest_tec, prior_from_other_facets, slot_shares
 from ionocal.measurements.instrument_split import split_common
 from ionocal.measurements.split import Split, reference_gains
+from ionocal.measurements.unsolved import ZERO_RAD
 from ionocal.physics.phasors import phase_of, phasor
 from ionocal.physics.sky import separations_rad
 from ionocal.physics.units import RAD_HZ_PER_MTECU, TURN_RAD, wrap
@@ -26,7 +27,6 @@ from ionocal.timeline import evenly
 
 # The rms phase, across the band, that tells one wrap of TEC from the next.
 LEAST_WRAP_CONTRAST_RAD = 0.08
-ZERO_RAD = 1e-7  # a phase that the solver never moved
 _ROUNDS = 4
 # Solvers smooth a spectrum over a few MHz, which leaves at least so many independent channels.
 _LEAST_INDEPENDENT = 8

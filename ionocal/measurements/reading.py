@@ -14,14 +14,15 @@ import numpy as np
 from ionocal.errors import InputError, listing
 from ionocal.formats.soltab import FULL_JONES, SolTab
 from ionocal.formats.times import select_slots
-from ionocal.measurements import phases, robust
+from ionocal.measurements import phases, robust, unsolved
 from ionocal.measurements.cache import DiskCache
 from ionocal.measurements.footprint import changed_alike
 from ionocal.measurements.joint_grid import JointGrid
 from ionocal.measurements.piece import Piece, ReadOptions, open_piece
 from ionocal.physics import sky
 from ionocal.physics.scene import Scene
-from ionocal.solutions import Band, Directions, Floats, Indices, Solutions, Stations
+from ionocal.physics.units import rad_per_mtecu
+from ionocal.solutions import Band, Directions, Floats, Indices, Mask, Solutions, Stations
 from ionocal.threads import concurrently
 from ionocal.timeline import cadence_s, evenly, slots_per_stride, split
 
@@ -32,6 +33,7 @@ _READS_AT_ONCE = 4
 _RUN_S = 400.0
 _SLOTS_PER_RUN = (4, 64)
 _VALUES_PER_RUN = 4_000_000
+_COMPARED_SLOTS = 8  # in which copied facets are told from their originals
 _COMPARED_CHANNELS = 5  # in which repeated phases are looked for
 # A facet is astray if it is this many times further out than the median one, and this far.
 _ASTRAY_RATIO = 6.0
@@ -101,9 +103,16 @@ class SolutionSet:
         """Return the set with only some of its facets modelled."""
         return replace(self, facets=self.facets[facets], cache=DiskCache())
 
-    def without_repeats(self) -> SolutionSet:
-        """Return the set on the solver's own grid, if it was written out on a finer one."""
-        grid = self.grid.without_repeated_slots(self._read_piece)
+    def without_repeats(self, gains: JointGrid | None = None) -> SolutionSet:
+        """Return the set on the solver's own grid, if it was written out on a finer one.
+
+        With the grid of its whole `gains`, it takes the slots of that.
+        """
+        if gains:
+            own_hz = [self.grid.frequencies_hz[x.channel_of_row] for x in self.grid.places]
+            grid = gains.with_channels(own_hz)
+        else:
+            grid = self.grid.without_repeated_slots(self._read_piece)
         if self.has_phases:
             fewer = grid.without_repeated_channels(self._read_piece)
             grid = fewer if _is_wide_enough(fewer.frequencies_hz, self.phase_model) else grid
@@ -111,6 +120,22 @@ class SolutionSet:
 
     def phases_rad(self, slots: Indices) -> Floats:
         """Return the whole solution as (time, freq, pol, station, facet), without cross terms."""
+        values = self._values(slots)
+        return np.where(self.unsolved(values), np.nan, values)
+
+    def unsolved(self, phases_rad: Floats) -> Mask:
+        """Return which of the modelled facets' phases no solver found."""
+        copies = unsolved.copies(phases_rad, self.originals_first)
+        # TEC may well be zero, where it was rounded or searched on a grid.
+        return copies | unsolved.unmoved_phases(phases_rad) if self.has_phases else copies
+
+    @cached_property
+    def originals_first(self) -> Indices:
+        values = self._values(evenly(len(self.times_mjd_s), _COMPARED_SLOTS))
+        values = values if self.has_phases else values * rad_per_mtecu(self.frequency_hz)
+        return unsolved.originals_first(values, self.directions.radec_rad)
+
+    def _values(self, slots: Indices) -> Floats:
         values = self.grid.gather(slots, self._read_piece)
         values = values[:, :, ::3] if values.shape[2] == len(FULL_JONES) else values
         return values if len(self.facets) == values.shape[-1] else values[..., self.facets]
@@ -173,7 +198,8 @@ class SolutionSet:
             read[number] = self.pieces[number].read_tec(rows).arrays()
             return read[number].pop("tec_mtecu")[:, None, None]
 
-        tec_mtecu = self.grid.gather(slots, read_tec)[:, :, 0][..., self.facets]
+        tec_mtecu = self.grid.gather(slots, read_tec)[..., self.facets]
+        tec_mtecu = np.where(self.unsolved(tec_mtecu), np.nan, tec_mtecu)[:, :, 0]
         found = {"tec_mtecu": _mean_of_bands(tec_mtecu)}
         for number, _, positions in self.grid.rows(slots):
             stations = self.grid.places[number].station_of_row

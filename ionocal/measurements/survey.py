@@ -27,6 +27,7 @@ _RUN_SLOTS = 4
 # The bins and the smear are found from so many runs of slots, of at most this length.
 _PACE_RUNS = 4
 _PACE_SLOTS = 192
+_NOISY_RAD = 0.8  # with this scatter of the phases, noise adds a tenth to the amplitudes
 _LEAST_RADIUS_RAD = np.radians(1 / 60)
 
 
@@ -49,6 +50,7 @@ class Survey:
     elevations_deg: tuple[float, float]  # the lowest and highest of the calibrators
     instrument: tuple[str, ...]  # the fields of the solutions, other than TEC, to pass on
     misfit_rad: float  # the typical phase that TEC and the instrument leave; 0 without phases
+    noisy_facets: Mask  # their amplitudes are mostly those of noise
     misfit_lasts: bool  # whether that is the same from one solve to the next
     notes: list[str]
 
@@ -168,6 +170,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         elevations_deg=_elevation_range_deg(source, scene),
         instrument=tuple(name for name in INSTRUMENT if name in instrument),
         misfit_rad=misfit_rad,
+        noisy_facets=_noisy_facets(sampled) | (junk_slots > len(slots) / 2),
         misfit_lasts=_misfit_lasts(sampled),
         notes=[],
     )
@@ -212,6 +215,13 @@ def _with_pace(found: Survey, source: SlotSource) -> Survey:
     return replace(found, screening=replace(screening, smear=smear), bins=bins)
 
 
+def _noisy_facets(sampled: Solutions) -> Mask:
+    if sampled.misfit_rad is None:
+        return np.zeros(len(sampled.directions), bool)
+    misfit_rad = robust.median(sampled.misfit_rad, axis=(0, 1)).ravel()
+    return misfit_rad > max(_NOISY_RAD, 1.25 * np.sort(misfit_rad)[len(misfit_rad) // 4])
+
+
 def _misfit_lasts(sampled: Solutions) -> bool:
     if sampled.bend_rad is None or sampled.alike is None:
         return False
@@ -237,6 +247,9 @@ def _notes(found: Survey, source: SlotSource, scene: Scene) -> list[str]:
         ],
         "facets that were reset to zero are flagged in those slots": facets[found.reset_slots > 0],
         "stations tied by the solver count as one measurement of their mean": stations[found.tied],
+        "stations that share a fast solve, and differ only in a slow one, count as one": stations[
+            found.screening.freed
+        ],
         "facets that repeat values over slots": facets[found.repeated_share > 0.05],
         "phased-up stations are taken as one station at their listed position": stations[
             np.char.startswith(stations, "ST0")

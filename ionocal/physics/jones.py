@@ -7,7 +7,7 @@ diagonal, and four are XX, XY, YX and YY. Only the last kind needs more than Num
 import numpy as np
 
 from ionocal.physics.phasors import phase_of, phasor
-from ionocal.solutions import Complexes, Floats
+from ionocal.solutions import Complexes, Floats, Mask
 
 POLARISATION = -3
 _TINY = np.float32(1e-30)
@@ -115,6 +115,13 @@ def exp(logarithm: Complexes) -> Complexes:
 def log_ratio(base: Complexes, jones: Complexes) -> Complexes:
     """Return the x for which jones = base exp(x)."""
     return log(product(inverse(base), jones))
+
+
+def by_part(logarithm: Complexes, real: Floats | Mask, imaginary: Floats | Mask | int) -> Complexes:
+    """Return a logarithm with one factor on its amplitudes, and another on its phases."""
+    found = np.empty(np.broadcast_shapes(logarithm.shape, np.shape(real)), np.complex64)
+    found.real, found.imag = logarithm.real * real, logarithm.imag * imaginary
+    return found
 
 
 def _reciprocal(values: Complexes) -> Complexes:

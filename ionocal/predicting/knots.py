@@ -15,7 +15,7 @@ import numpy as np
 from ionocal.cleaning.likelihood import find_outliers
 from ionocal.gp.choice import RANK_TOLERANCE, posterior_for_targets
 from ionocal.gp.conditional import Conditional, Moments
-from ionocal.gp.held_out import HeldOut, hold_out, holds_out_stations
+from ionocal.gp.held_out import HeldOut, hold_out
 from ionocal.gp.posterior import Posterior
 from ionocal.gp.rows import (
     covariance_for,
@@ -268,7 +268,6 @@ class _Attempt:
 
     def _held_out(self, posteriors: list[Posterior], checked: Mask) -> tuple[Indices, HeldOut]:
         """Return the checked windows, and their held-out predictions."""
-        by_station = holds_out_stations(self.measured)
 
         def at(knot: int) -> tuple[Indices, HeldOut]:
             posterior = posteriors[knot]
@@ -276,7 +275,7 @@ class _Attempt:
             own = np.flatnonzero(checked & (self.closest == knot))
             conditioned = posterior.condition(values_mtecu[own])
             ratios = self._noise_ratios(posterior)[own]
-            return own, hold_out(posterior, conditioned, by_station, ratios)
+            return own, hold_out(posterior, conditioned, self.measured, ratios)
 
         found = concurrently(at, np.unique(self.closest[checked]), self.at_once)
         rows, parts = zip(*found, strict=True)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ionocal.measurements import robust
+from ionocal.physics import jones
 from ionocal.physics.sky import separations_rad
 from ionocal.refining.modes import Modes, mix, real_share
 from ionocal.refining.station_gains import StationGains
@@ -24,9 +25,11 @@ _LENGTHS_RADII = (0.6, 1.5)  # of the smooth field's kernel, in radii of the fie
 _RATIOS = np.geomspace(1e-2, 1e6, 33)  # tried, of the field's variance over the calibrators' own
 _STEPS = 3  # with more, a few calibrators' variances fall to zero and take the field for themselves
 _LEAST_GAIN = 8.0  # in log likelihood, for a band to have a smooth field
-# Sources that the sky model lacks leave errors that last, but are no gains. Like noise, they are
+# Sources that the sky model lacks leave phases that last, but are no gains. Like noise, they are
 # larger at a faint calibrator: up to this share of its noise's variance, in any one band.
 _CONFUSION_SHARE = 0.1
+_WHITE_RATIO = 1.5
+_ROUNDING = 1e-3  # so little noise beside that of TEC is the file's precision
 _NEGLIGIBLE_POWER = 1e-10  # the rounding of single precision
 
 
@@ -78,7 +81,7 @@ class FacetGains:
     coefficients: Complexes
     calibrators_rad: Floats
     bands: list[_Band]  # those in which anything is real
-    noise_rad2: Floats  # (station, facet): of one channel's phase
+    noise_rad2: Floats  # (amplitude or phase, station, facet): of one channel
 
     @classmethod
     def fit(
@@ -96,18 +99,19 @@ class FacetGains:
         variance = np.where(solved, 1 / stations.weights, np.nan)
         scales = np.sqrt(robust.median(variance, axis=1)).astype(np.float32)
         bands: list[_Band] = []
-        for group in groups:
-            members = np.flatnonzero(group & solved.any(axis=1))
-            facets = np.flatnonzero(solved[members].any(axis=0))
-            if len(facets) < 2:
-                continue
-            own = coefficients[:, :, :, members][..., facets]
-            fitter = _GroupFitter(modes, members, facets, calibrators_rad[facets])
-            for part in (np.real, np.imag):
-                if np.mean(part(own) ** 2) > _NEGLIGIBLE_POWER:
-                    factors = holding[:, members].mean(axis=1)[:, facets]
-                    bands += fitter.bands(part(own) / scales[members], factors, part is np.imag)
-        noise_rad2 = _phase_noise_rad2(coefficients, holding, stations.known, modes)
+        parts = (np.real, stations.has_amplitude.any(axis=(0, 1, 2))), (np.imag, solved)
+        for group, (part, cells) in product(groups, parts):
+            members = np.flatnonzero(group & cells.any(axis=1))
+            facets = np.flatnonzero(cells[members].any(axis=0))
+            own = part(coefficients)[:, :, :, members][..., facets]
+            if len(facets) > 1 and np.mean(own**2) > _NEGLIGIBLE_POWER:
+                fitter = _GroupFitter(modes, members, facets, calibrators_rad[facets])
+                factors = holding[:, members].mean(axis=1)[:, facets]
+                bands += fitter.bands(own / scales[members], factors, part is np.imag)
+        diagonal = jones.diagonal(coefficients)
+        noise_rad2 = np.array(
+            [_noise_rad2(x, holding, stations.known, modes) for x in (diagonal.real, diagonal.imag)]
+        )
         return cls(modes, coefficients, calibrators_rad, bands, noise_rad2)
 
     def towards(self, targets_rad: Floats, own: Indices) -> Callable[[Indices], Complexes | None]:
@@ -177,12 +181,20 @@ class _GroupFitter:
         widths = [band.stop - band.start for band in frequency_bands]
         by_colour = [fields[last_time, colour].independent for colour in range(len(widths))]
         scatter = np.average(by_colour, axis=0, weights=widths)
+        # Where the channels' noise is independent, the smoothest shape has no more than the others.
+        white = by_colour[0]
+        if self.modes.shows_noise_in_frequency:
+            is_white = by_colour[-1] > np.maximum(by_colour[-2] / _WHITE_RATIO, _ROUNDING * white)
+            white = np.where(is_white, _WHITE_RATIO * by_colour[-2], white)
+            scatter = np.average([np.minimum(white, by_colour[0]), *by_colour[1:]], 0, widths)
         cells = coefficients[:, :, 0, :, 0].size
         for (when, colour), field in fields.items():
             noise = np.zeros(len(self.facets))
             if self.modes.shows_noise_in_time:
                 noise = fields[last_time, colour].independent * _ratio(factors[when], factors[-1])
-                noise += _CONFUSION_SHARE * scatter * cells / samples[when, colour]
+                if colour == 0:
+                    noise *= np.minimum(white / by_colour[0], 1)
+                noise += is_phase * _CONFUSION_SHARE * scatter * cells / samples[when, colour]
             if self.modes.shows_noise_in_frequency:
                 noise = np.maximum(noise, fields[when, last_colour].independent)
             share = real_share(field.independent, noise, samples[when, colour])
@@ -277,15 +289,12 @@ def _ratio(factors: Floats, roughest: Floats) -> Floats:
     return np.where(roughest > 1e-3, factors / np.maximum(roughest, 1e-3), 0)
 
 
-def _phase_noise_rad2(
-    coefficients: Complexes, holding: Floats, known: Mask, modes: Modes
-) -> Floats:
-    """Return the (station, facet) variance of the phases, from their roughest modes."""
-    phases = coefficients.imag[:, :, :: 3 if coefficients.shape[2] == 4 else 1]
+def _noise_rad2(coefficients: Floats, holding: Floats, known: Mask, modes: Modes) -> Floats:
+    """Return the (station, facet) variance of single values, from their roughest modes."""
     fast = modes.time_bands[-1]
     rough = modes.frequency_bands[-1]
-    noise = np.mean(phases[:, rough] ** 2, axis=(0, 1, 2))
+    noise = np.mean(coefficients[:, rough] ** 2, axis=(0, 1, 2))
     if modes.shows_noise_in_time:
         per_solve = _ratio(np.ones(noise.shape), holding[fast].mean(axis=0))
-        noise = np.maximum(noise, np.mean(phases[fast] ** 2, axis=(0, 1, 2)) * per_solve)
+        noise = np.maximum(noise, np.mean(coefficients[fast] ** 2, axis=(0, 1, 2)) * per_solve)
     return noise / np.maximum(known.mean(axis=(0, 1, 2)), 1e-3)

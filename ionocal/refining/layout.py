@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,43 +17,36 @@ class Layout:
     facets: Directions
     nearest_input: Indices  # by facet: among all the input's directions
     is_input: Mask  # by facet: whether it is that direction
-    modelled: Indices  # the facets whose nearest direction is a calibrator of the field
+    facet_targets: Indices  # by facet; -1 if it copies a direction beside the field
     # What is predicted: the field's calibrators, then the new facets, then the other probes.
     targets: Directions
-    calibrators: int
-    facet_targets: Indices  # by modelled facet
+    calibrators: Indices  # among all the input's directions
     probe_targets: Indices
-    stand_in_targets: Indices  # by probe: the facet whose gains an imager gives it
 
     @classmethod
     def of(cls, source: SolutionSet, facets: Facets) -> Layout:
-        places_rad, probes = facets.directions.radec_rad, facets.probes
+        places_rad = facets.directions.radec_rad
         nearest_input, distance_rad = sky.closest(places_rad, source.all_directions.radec_rad)
         modelled = np.flatnonzero(np.isin(nearest_input, source.facets))
-        targets, facet_targets = _extended(source.directions, facets.directions.take(modelled))
-        stand_ins = facet_targets if len(modelled) else np.arange(len(source.directions))
-        stand_ins = stand_ins[sky.closest(probes.radec_rad, targets.radec_rad[stand_ins])[0]]
-        targets, probe_targets = _extended(targets, probes)
-        return cls(
-            facets=facets.directions,
-            nearest_input=nearest_input,
-            is_input=distance_rad < sky.SAME_PLACE_RAD,
-            modelled=modelled,
-            targets=targets,
-            calibrators=len(source.directions),
-            facet_targets=facet_targets,
-            probe_targets=probe_targets,
-            stand_in_targets=stand_ins,
+        facet_targets = np.full(len(places_rad), -1)
+        targets, facet_targets[modelled] = _extended(
+            source.directions, facets.directions.take(modelled)
         )
+        targets, probe_targets = _extended(targets, facets.probes)
+        is_input = distance_rad < sky.SAME_PLACE_RAD
+        by_facet = facets.directions, nearest_input, is_input, facet_targets
+        return cls(*by_facet, targets, source.facets, probe_targets)
 
     @property
-    def outside(self) -> Indices:
-        """The facets that copy a direction beside the field."""
-        return np.setdiff1d(np.arange(len(self.facets)), self.modelled)
+    def outside(self) -> Mask:
+        return self.facet_targets < 0
 
-    def own(self, targets: Indices) -> Indices:
-        """Return each target's calibrator, or -1."""
-        return np.where(targets < self.calibrators, targets, -1)
+    def at_probes(self) -> Layout:
+        """Return it with only the facet that an imager takes for each probe."""
+        own = sky.closest(self.targets.radec_rad[self.probe_targets], self.facets.radec_rad)[0]
+        names = "nearest_input", "is_input", "facet_targets"
+        by_facet = {name: getattr(self, name)[own] for name in names}
+        return replace(self, facets=self.facets.take(own), **by_facet)
 
 
 def _extended(targets: Directions, more: Directions) -> tuple[Directions, Indices]:

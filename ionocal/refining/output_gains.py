@@ -1,11 +1,11 @@
-"""The gains that are written for some minutes: the model's, as far as the judge lets them stand.
+"""The model's gains over some minutes, as far as the judge lets them stand.
 
 Arrays are (time, freq, pol, station, direction).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,26 +24,34 @@ _TRUSTED_COHERENCE = 0.5
 @dataclass(frozen=True)
 class OutputGains:
     correction: Correction
-    input_share: Floats  # (time, station): how far to fall back on the nearest calibrator
+    # (time, station): how far amplitudes, and how far phases, fall back on the nearest calibrator.
+    input_shares: tuple[Floats, Floats]
     places_rad: Floats
     own: Indices  # each place's calibrator, or -1
     tec_mtecu: Floats  # (time, station, place)
+    # By calibrator: what carried solutions would apply a second time.
+    applied_twice: Complexes | None = None
+
+    def take(self, places: Indices) -> OutputGains:
+        places_rad, tec_mtecu = self.places_rad[places], self.tec_mtecu[..., places]
+        return replace(self, places_rad=places_rad, own=self.own[places], tec_mtecu=tec_mtecu)
 
     def modelled(self, slots: Indices) -> Complexes:
         """Return the model's gains, without a gauge."""
         return self._predictor(slots, self.tec_mtecu[slots])
 
-    def blended(self, slots: Indices, gains: Complexes) -> Complexes:
-        """Move the model's gains towards the input's by its share, in place."""
-        rows, stations = np.nonzero(self.input_share[slots])
+    def blended(self, slots: Indices) -> Complexes:
+        """Return the model's gains, moved towards the input's by its shares."""
+        gains, shares = self.modelled(slots), np.array(self.input_shares, np.float32)[:, slots]
+        rows, stations = np.nonzero(shares.any(axis=0))
         if len(rows):
             given = self.correction.given(slots)[rows, :, :, stations]
             theirs = nearest_value(given, self._separation_rad)[..., None, :]
             ours = gains[rows, :, :, stations][..., None, :]
-            share = self.input_share[slots][rows, stations].astype(np.float32)
-            if np.any(partly := share < 1):
+            shares = shares[:, rows, stations]
+            if np.any(partly := shares.min(axis=0) < 1):
                 step = jones.log_ratio(ours[partly], theirs[partly])
-                step *= share[partly, None, None, None, None]
+                step = jones.by_part(step, *shares[:, partly, None, None, None, None])
                 theirs[partly] = jones.product(ours[partly], jones.exp(step))
             gains[rows, :, :, stations] = np.where(np.isnan(theirs), ours, theirs)[..., 0, :]
         return gains
@@ -55,12 +63,15 @@ class OutputGains:
         """
         coherence = self.correction.stations.gauge_coherence
         doubtful = np.broadcast_to(coherence < _TRUSTED_COHERENCE, self._separation_rad.shape)
-        if np.median(self.input_share) == 1:
+        if np.median(self.input_shares[1]) == 1:
             doubtful = np.zeros_like(doubtful)
         elif own_gauges:
             doubtful = doubtful & np.not_equal.outer(self.own, np.arange(len(coherence)))
         gauge = nearest_value(self._gauge[slots], self._separation_rad + np.pi * doubtful)
-        return jones.product(self.blended(slots, self.modelled(slots)), gauge)
+        gains = jones.product(self.blended(slots), gauge)
+        if self.applied_twice is not None:
+            gains *= self.applied_twice[slots][..., self._separation_rad.argmin(axis=1)].conj()
+        return gains
 
     @cached_property
     def _predictor(self) -> Predictor:

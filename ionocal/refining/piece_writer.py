@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,8 +22,6 @@ from ionocal.prediction import Axes
 from ionocal.solutions import Band, Complexes, Directions, Floats, Indices, Mask
 from ionocal.timeline import nearest
 
-PHASE = "phase000"
-AMPLITUDE = "amplitude000"
 _USUAL_ORDER = ("time", "freq", "ant", "dir", "pol")
 # From rows of the input and their (time, freq, pol, station, facet) gains.
 Write = Callable[[Indices, Complexes], None]
@@ -30,6 +29,11 @@ Write = Callable[[Indices, Complexes], None]
 
 def is_npz(path: Path) -> bool:
     return path.suffix.lower() == ".npz"
+
+
+def _name(kind: str, table: SolTab) -> str:
+    name = table.key.split("/")[-1]
+    return name if re.fullmatch(rf"{kind}\d+", name) else f"{kind}000"
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,9 @@ class RefinedPiece:
 
     @property
     def tables(self) -> list[str]:
-        return [AMPLITUDE, PHASE] if self.gains.amplitudes else [PHASE]
+        """The names of the amplitudes, if any, and of the phases. Each keeps the input's."""
+        tables = {"amplitude": self.gains.amplitudes, "phase": self.gains.piece.table}
+        return [_name(kind, table) for kind, table in tables.items() if table]
 
     @property
     def amplitude_rows(self) -> Indices:
@@ -81,7 +87,7 @@ class RefinedPiece:
     @contextmanager
     def opened(
         self, facets: Directions, copied: Mask, attributes: Mapping[str, str]
-    ) -> Iterator[tuple[Write, Write | None]]:
+    ) -> Iterator[tuple[Write, Write]]:
         """Yield functions that write the gains, and any amplitudes that have their own grid.
 
         The `copied` facets take the input's values to the last digit.
@@ -91,13 +97,14 @@ class RefinedPiece:
         if self.gains.killms and is_npz(self.path):
             like = self.gains.killms
             with killms.gains_writer(self.path, like, len(self.rows), facets, columns) as write:
-                yield write, None
+                yield write, write
             return
         with h5parm_writer(self.path, self._specs(facets), attributes) as tables:
             writer = _TableWriter(self, tables, np.flatnonzero(copied), columns[copied])
-            own_grid = self.gains.has_own_amplitude_grid
-            yield writer.write_gains, writer.write_amplitudes if own_grid else None
-            carry_tables(piece.path, self.gains.other_tables, tables[PHASE].group.parent, facets)
+            yield writer.write_gains, writer.write_amplitudes
+            carry_tables(
+                piece.path, self.gains.other_tables, tables[self.tables[-1]].group.parent, facets
+            )
 
     def _specs(self, facets: Directions) -> dict[str, TableSpec]:
         piece, amplitudes = self.gains.piece, self.gains.amplitudes
@@ -112,13 +119,11 @@ class RefinedPiece:
             )
 
         grid = piece.table.times_mjd_s[self.rows], self.gains.channels_hz
-        specs = {PHASE: spec("phase", *grid, piece.table)}
+        specs = {self.tables[-1]: spec("phase", *grid, piece.table)}
         if amplitudes and self.gains.has_own_amplitude_grid:
-            own_hz = amplitudes.frequencies_hz
-            own_hz = own_hz if len(own_hz) else np.array([piece.frequency_hz])
-            grid = amplitudes.times_mjd_s[self.amplitude_rows], own_hz
+            grid = amplitudes.times_mjd_s[self.amplitude_rows], self.gains.amplitude_hz
         if amplitudes:
-            specs[AMPLITUDE] = spec("amplitude", *grid, amplitudes)
+            specs[self.tables[0]] = spec("amplitude", *grid, amplitudes)
         return specs
 
     def _order(self, axes: tuple[str, ...]) -> tuple[str, ...]:
@@ -144,13 +149,16 @@ class _TableWriter:
         def given_phases_rad() -> Floats:
             return wrap(given.phases_rad(rows)) if given.is_tec else given.phases_rad(rows)
 
-        self._write(PHASE, slots, phase_of(gains), given_phases_rad)
+        self._write(self.piece.tables[-1], slots, phase_of(gains), given_phases_rad)
         if given.amplitudes and not given.has_own_amplitude_grid:
-            self._write(AMPLITUDE, slots, np.abs(gains), lambda: given.amplitudes_beside(rows))
+            self._write(
+                self.piece.tables[0], slots, np.abs(gains), lambda: given.amplitudes_beside(rows)
+            )
 
     def write_amplitudes(self, rows: Indices, gains: Complexes) -> None:
         slots = rows - self.piece.amplitude_rows[0]
-        self._write(AMPLITUDE, slots, np.abs(gains), lambda: self.piece.gains.read_amplitudes(rows))
+        name, given = self.piece.tables[0], self.piece.gains
+        self._write(name, slots, np.abs(gains), lambda: given.read_amplitudes(rows))
 
     def _write(
         self, name: str, slots: Indices, values: Floats, given: Callable[[], Floats]

@@ -9,6 +9,7 @@ station, facet), with one entry along an axis that they do not depend on.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,10 +20,12 @@ from ionocal.physics import jones
 from ionocal.refining.modes import Modes
 from ionocal.refining.station_smoothing import SpanAxes, align_slots, smooth
 from ionocal.solutions import Complexes, Floats, Indices, Mask
+from ionocal.timeline import across_flags, evenly
 
 _ROUNDS = 2
 # A value loses half its weight where its residual has this many times the usual power.
 _OUTLIER_POWER = 16.0
+_MOST_LASTING_POWER = 0.1
 _WORST_POWER = 30.0  # far beyond that of random phases
 
 
@@ -31,14 +34,22 @@ class StationGains:
     matrices: Complexes  # S, in every slot and channel
     gauge: Complexes  # NaN where a facet has no value
     gauge_coherence: Floats  # by facet: how well its stations agree on the gauge, from 0 to 1
-    residuals: Complexes  # without outliers, and 0 where unknown
+    residuals: Complexes  # without outliers; 0 for a cell that is never known
     known: Mask
+    has_amplitude: Mask
+    has_bandpass: Mask  # by station: whether it was solved, in this span or in another
     weights: Floats  # (station, facet): the inverse variance of the residuals
-    following: Floats  # by station: the share of the facets' mean noise that is left in S
+    following: Floats  # (amplitude or phase, station): the share of the facets' mean that S follows
 
 
 def fit_station_gains(
-    gains: Complexes, weights: Floats, preferred: Indices, axes: SpanAxes, modes: Modes
+    gains: Complexes,
+    has_amplitude: Mask,
+    weights: Floats,
+    preferred: Indices,
+    axes: SpanAxes,
+    modes: Modes,
+    lent: Sequence[Complexes],
 ) -> StationGains:
     """Split gains, which have NaN for flags, starting from rough (station, facet) weights.
 
@@ -48,38 +59,46 @@ def fit_station_gains(
     known = sizes > 0
     gains = np.where(known, gains, 0)
     units = gains * (1 / np.where(known, sizes, np.inf))
-    size = np.nan_to_num(robust.median(np.where(known, sizes, np.nan), axis=4))
+    size = robust.median(np.where(has_amplitude, sizes, np.nan), axis=4)
+    size = np.nan_to_num(across_flags(size), nan=1) * known.any(axis=4, keepdims=True)
     split = Split.of(units, weights / weights.max(), reference_gains(units, preferred), _ROUNDS)
-    residuals = jones.log(split.residuals(gains * (1 / (size + 1e-30)))) * known
+    residuals = jones.log(split.residuals(gains * (1 / (size + 1e-30))))
+    residuals = jones.by_part(residuals, has_amplitude, known)
     weights, credence = _weigh(jones.power(residuals), known)
     shares = credence * weights
     split = Split.of(units, shares / weights.max(), split.gauge)
     del units
-    alignment = align_slots(split.station * size, preferred, axes)
+    alignment = align_slots(split.station * size, lent, preferred, axes)
     rough = jones.product(split.station * size, jones.adjoint(alignment.gauge))
     gauge = jones.product(alignment.gauge, split.gauge)
 
-    residuals = jones.log(Split(rough, gauge).residuals(gains)) * known
-    shares /= shares.sum(axis=4, keepdims=True) + 1e-30
-    mean = np.einsum("tfpsk,tfsk->tfps", residuals, shares[:, :, 0])[..., None]
+    residuals = jones.by_part(jones.log(Split(rough, gauge).residuals(gains)), has_amplitude, known)
+    shares = np.array([shares * has_amplitude, shares])
+    shares /= shares.sum(axis=5, keepdims=True) + 1e-30
+    mean = jones.by_part(residuals, *shares).sum(axis=4, keepdims=True)
     jones.diagonal(mean).imag = 0  # the mean of noisy phases is worse than that of their phasors
-    residuals -= mean
+    residuals = jones.by_part(residuals - mean, has_amplitude, known)
     cosines = np.cos(jones.diagonal(residuals).imag) * known
     coherence = cosines.sum(axis=(0, 1, 2, 3)) / (
         known.sum(axis=(0, 1, 2, 3)) * cosines.shape[2] + 1e-30
     )
     noise = _noise_of_mean(residuals, shares, cosines, modes)
     residuals *= credence
+    # A flag or an outlier takes what its cell has in the other slots.
+    usual = residuals.sum(axis=0) / (credence.sum(axis=0) + 1)
+    residuals += (1 - credence) * usual
 
     measured = jones.product(rough, jones.exp(mean))
     matrices, following = smooth(measured, noise, alignment, axes, modes)
-    residuals += jones.log_ratio(matrices, measured) * known
+    residuals += jones.by_part(jones.log_ratio(matrices, measured), has_amplitude, known)
     return StationGains(
         matrices=matrices,
         gauge=np.where(known.any(axis=3, keepdims=True), gauge, np.nan),
         gauge_coherence=coherence,
         residuals=residuals,
         known=known,
+        has_amplitude=has_amplitude,
+        has_bandpass=alignment.bandpass.any(axis=(0, 1, 2, 4)),
         weights=weights,
         following=following,
     )
@@ -91,10 +110,12 @@ def _noise_of_mean(
     """Return the noise power in each mode of S, from the facets' scatter: each part's, in it."""
     # A facet has drawn the mean towards itself, and a faint one pulls less than its phase is off.
     scatter = residuals.copy()
-    slope = np.sum(shares * cosines, axis=(0, 1, 2, 4)) / (shares.sum(axis=(0, 1, 2, 4)) + 1e-30)
+    slope = np.sum(shares[1] * cosines, axis=(0, 1, 2, 4)) / (
+        shares[1].sum(axis=(0, 1, 2, 4)) + 1e-30
+    )
     slope = np.maximum(slope / cosines.shape[2], 0.1)[:, None]
     jones.diagonal(scatter).imag = np.sin(jones.diagonal(scatter).imag) / slope
-    scatter = modes.analyse(scatter * (shares / np.sqrt(np.maximum(1 - shares, 0.1))))
+    scatter = modes.analyse(jones.by_part(scatter, *shares / np.sqrt(np.maximum(1 - shares, 0.1))))
     real, imaginary = (np.einsum("...k,...k", part, part) for part in (scatter.real, scatter.imag))
     return (real + 1j * imaginary)[..., None]
 
@@ -111,7 +132,12 @@ def _weigh(power: Floats, known: Mask) -> tuple[Floats, Floats]:
         by_facet = np.maximum(by_facet, np.sort(by_facet.ravel())[1] / 2)
     usual = np.nan_to_num(by_station * by_facet, nan=_WORST_POWER)
     limit = _OUTLIER_POWER * np.fmax(usual, by_station)
-    excess = np.minimum(power * (1 / limit).astype(np.float32), 1e3)
+    # What a value has all the time is no outlier, though it does lower its weight.
+    some = np.where(known, power, np.nan)[evenly(len(power), 8)][:, evenly(power.shape[1], 3)]
+    lasting = np.minimum(robust.median(some, axis=(0, 1, 2))[0, 0, 0], _MOST_LASTING_POWER)
+    excess = np.minimum(
+        power * (1 / np.fmax(limit, _OUTLIER_POWER * lasting)).astype(np.float32), 1e3
+    )
     credence = known / (1 + np.square(np.square(excess)))
     variance = np.minimum(usual + np.fmin(cells, limit), 2 * _WORST_POWER) / 2
     return (1 / np.expm1(variance)).astype(np.float32), credence

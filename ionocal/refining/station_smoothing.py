@@ -8,6 +8,7 @@ are (time, freq, pol, station, 1), and a gain of zero is a gap.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -21,7 +22,7 @@ from ionocal.physics.phasors import phase_of, phasor
 from ionocal.physics.units import TURN_RAD
 from ionocal.refining.modes import Modes, real_share
 from ionocal.solutions import Complexes, Floats, Indices, Mask
-from ionocal.timeline import nearest
+from ionocal.timeline import across_flags, nearest
 
 _ROUNDS = 2
 _MOST_NOISE_EXCESS = 2.0
@@ -51,10 +52,16 @@ class Alignment:
     gauge: Complexes
 
 
-def align_slots(gains: Complexes, preferred: Indices, axes: SpanAxes) -> Alignment:
-    """Find the gauge in which the stations' gains are steady in time and smooth in frequency."""
+def align_slots(
+    gains: Complexes, lent: Sequence[Complexes], preferred: Indices, axes: SpanAxes
+) -> Alignment:
+    """Find the gauge in which the stations' gains are steady in time and smooth in frequency.
+
+    The `lent` slots of other times count only towards the bandpass.
+    """
+    slots = len(gains)
     # This is the split again, with slots in the place of facets.
-    gains = gains.swapaxes(0, 4)
+    gains = np.concatenate([gains, *lent]).swapaxes(0, 4)
     sizes = jones.size(gains)
     known = sizes > 0
     units = gains * (1 / (sizes + 1e-30))
@@ -83,8 +90,8 @@ def align_slots(gains: Complexes, preferred: Indices, axes: SpanAxes) -> Alignme
     reference = reference_gains(split.station, preferred)
     return Alignment(
         jones.product(split.station * size, jones.adjoint(reference)),
-        tec_mtecu.swapaxes(0, 2),
-        jones.product(reference, split.gauge).swapaxes(0, 4),
+        tec_mtecu.swapaxes(0, 2)[:slots],
+        jones.product(reference, split.gauge).swapaxes(0, 4)[:slots],
     )
 
 
@@ -101,12 +108,13 @@ def smooth(
     counts = np.maximum(known.sum(axis=0, keepdims=True), 1).astype(np.float32)
     lasting = change.sum(axis=0, keepdims=True) / counts
     bandpass = jones.product(alignment.bandpass, jones.exp(lasting))
-    bandpass = _across_channels(bandpass, known.any(axis=(0, 2, 4)), axes.frequencies_hz)
+    bandpass = _across_channels(bandpass, bandpass.any(axis=(0, 2, 4)), axes.frequencies_hz)
 
     solved = known.any(axis=(1, 2, 4))
     tec_mtecu = _tec_across_gaps(alignment.tec_mtecu[..., 0], solved, axes)[..., None]
     mean_mtecu = tec_mtecu.mean(axis=0, keepdims=True)
-    change = across_slots((change - lasting) * known, solved, axes.times_mjd_s)
+    change = np.where(solved[:, None, None, :, None], (change - lasting) * known, np.nan)
+    change = np.nan_to_num(across_flags(change))
     change += 1j * axes.turn(tec_mtecu - mean_mtecu) * jones.identity(gains.shape[2])
     noise = noise * _noise_excess(change, noise, modes)
     change, following = _shrunk(change, noise, modes)
@@ -122,29 +130,12 @@ def smooth(
     return jones.product(bandpass, jones.exp(change)), following
 
 
-def across_slots(values: np.ndarray, solved: Mask, times_mjd_s: Floats) -> np.ndarray:
-    """Return (time, ..., station, direction) values, with straight lines across each gap.
-
-    `solved` is (time, station). A station without any slot is left as it is.
-    """
-    values = values.copy()
-    for station in np.flatnonzero(solved.any(axis=0) & ~solved.all(axis=0)):
-        have = np.flatnonzero(solved[:, station])
-        lack = np.flatnonzero(~solved[:, station])
-        place = np.interp(times_mjd_s[lack], times_mjd_s[have], np.arange(len(have)))
-        own = values[..., station, :]
-        before = own[have[place.astype(int)]]
-        after = own[have[np.ceil(place).astype(int)]]
-        own[lack] = before + (after - before) * (place % 1).reshape(-1, *[1] * (own.ndim - 1))
-    return values
-
-
 def _tec_across_gaps(tec_mtecu: Floats, solved: Mask, axes: SpanAxes) -> Floats:
     """Fill gaps in a station's whole TEC, since the model cannot know its own part in a gap."""
     whole = np.where(solved, tec_mtecu + axes.common_mtecu, np.nan)
     # What all stations do together, as when the reference is missing, is no motion of theirs.
     shared = np.nan_to_num(robust.median(whole - robust.median(whole, axis=0), axis=1))
-    whole = across_slots((whole - shared)[..., None], solved, axes.times_mjd_s)[..., 0] + shared
+    whole = across_flags(whole - shared) + shared
     return np.nan_to_num(whole - axes.common_mtecu)
 
 
@@ -183,13 +174,13 @@ def _noise_excess(values: Complexes, noise: Complexes, modes: Modes) -> float:
 def _shrunk(values: Complexes, noise: Complexes, modes: Modes) -> tuple[Complexes, Floats]:
     """Return values with each station's bands scaled by their real share, and the mean of that."""
     coefficients = modes.analyse(values)
-    kept = np.zeros(values.shape[3])
+    kept = np.zeros((2, values.shape[3]))
     for band in product(modes.octaves, modes.frequency_bands):
-        for part in (np.real, np.imag):
+        for part, total in zip((np.real, np.imag), kept, strict=True):
             own = part(coefficients)[band]
             power, noise_power = (each.mean(axis=(0, 1, 2)) for each in (own**2, part(noise)[band]))
             samples = own.shape[0] * own.shape[1]
             share = real_share(power, noise_power, samples)
             own *= share
-        kept += share[:, 0] * samples  # of the phases
+            total += share[:, 0] * samples
     return modes.synthesise(coefficients), kept / (values.shape[0] * values.shape[1])

@@ -54,10 +54,11 @@ def too_few_facets():
 
 
 def nearest_suffices():
-    """Facets in close pairs with equal gains, which no model can match."""
+    """Facets in close pairs with all but equal gains, which no model can match."""
     places = GAINS.directions.radec_rad.copy()
     places[1::2] = places[::2] + 1e-3
     twins = GAINS.changed((..., slice(1, None, 2), slice(None)), GAINS.values[:, :, :, ::2])
+    twins = twins.times_by(np.exp(1e-3j * normal(*twins.values.shape)))  # exact copies are missing
     directions = replace(GAINS.directions, radec_rad=places)
     return replace(twins, directions=directions), MODEL.with_noise(3)
 

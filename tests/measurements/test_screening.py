@@ -42,6 +42,7 @@ def test_a_lone_zero_among_absolute_tec_is_dead():
         {"tie_core_km": 10},
         {"tie_core_km": 2.5, "tie_scatter_mtecu": 0.02},
         {"tie_core_km": 2.5, "tie_slots": 4, "unreferenced": True},
+        {"tie_core_km": 2.5, "tie_slots": 4},
     ],
 )
 def test_a_tied_group_is_one_measurement_of_its_mean(tie):
@@ -52,16 +53,9 @@ def test_a_tied_group_is_one_measurement_of_its_mean(tie):
     assert not screening.dead(drawn.solutions.tec_mtecu).any()
     prediction = ionocal.predict(drawn.solutions, model_of("dawn"), drawn.truth.directions)
     assert np.isfinite(prediction.mean_mtecu).all()
-    errors = (prediction.mean_mtecu - drawn.truth.tec_mtecu)[:, ~tied]
-    assert 0.7 < rms(errors / prediction.sigma_mtecu[:, ~tied]) < 1.25
-
-
-def test_a_partial_tie_that_its_own_reference_hides_leaves_the_other_stations_honest():
-    drawn = simulated(slots=8, tie_core_km=2.5, tie_slots=4)
-    prediction = ionocal.predict(drawn.solutions, model_of("dawn"), drawn.truth.directions)
-    untied = np.linalg.norm(STATIONS_KM, axis=1) > 2.5
-    errors = (prediction.mean_mtecu - drawn.truth.tec_mtecu)[:, untied]
-    assert 0.7 < rms(errors / prediction.sigma_mtecu[:, untied]) < 1.25
+    errors = prediction.mean_mtecu - drawn.truth.tec_mtecu
+    for group in (~tied, tied & (np.arange(len(tied)) > 0)):
+        assert 0.7 < rms(errors[:, group] / prediction.sigma_mtecu[:, group]) < 1.25
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -169,7 +169,7 @@ def test_leaving_a_facet_out_is_predicting_without_it():
     held = hold_out(
         posterior,
         posterior.condition(design.values_mtecu),
-        False,
+        sample,
         np.ones(design.values_mtecu.shape),
     )
     facet = int(np.argmax(np.isfinite(sample.tec_mtecu[0, 0])))
