@@ -1,13 +1,16 @@
 """The verdict against the truth, in 40 seeded simulations. Half have nothing to gain.
 
 In truth it helped if, at held-out directions, its phase error is a tenth smaller than that of the
-nearest facet and than those of each station's mean over the facets and of no correction.
+nearest facet and than those of each station's mean over the facets and of no correction. `predict`
+gets the TEC, and `refine` the same as phases.
 
 Usage: python -m benchmarks.verdicts
 """
 
 import logging
 import multiprocessing
+import os
+import tempfile
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +25,7 @@ from ionocal.physics import sky
 from ionocal.physics.units import rad_per_mtecu, wrap
 from ionocal.simulation.solver_effects import Effects
 from ionocal.threads import limit_threads, thread_count
+from tests.gains import BAND_HZ, Gains, phase_error, refined
 from tests.helpers import SMALL_ARRAY, model_of, rms
 
 KINDS = ("good", "shuffled", "good", "noise", "good", "far apart", "good", "not ionospheric")
@@ -69,7 +73,8 @@ def trial(seed):
     kind = KINDS[seed % len(KINDS)]
     solutions, targets, truth_mtecu = draw(seed, kind)
     request = make_request(solutions, usable_survey(solutions), targets)
-    prediction, report = collect(request, ionocal.fit(solutions), Runner())
+    model = ionocal.fit(solutions)
+    prediction, report = collect(request, model, Runner())
     nearest = solutions.tec_mtecu[
         ..., sky.closest(targets.radec_rad, solutions.directions.radec_rad)[0]
     ]
@@ -93,12 +98,34 @@ def trial(seed):
         f"{seed} {kind}: {ours:.3f} rad against {nearest:.3f}, {mean:.3f}; {said}",
         flush=True,
     )
-    return report.verdict.helped == truly, report.verdict.helped and ours > 1.05 * nearest, truly
+    helped, ratio = refine_trial(solutions, targets, truth_mtecu, model)
+    harms = report.verdict.helped and ours > 1.05 * nearest, helped and ratio > 1.05
+    return report.verdict.helped == truly, helped == truly, any(harms), truly
+
+
+def refine_trial(solutions, targets, truth_mtecu, model):
+    """The verdict of `refine`, and the error of its file over that of the input."""
+
+    def as_gains(tec_mtecu, directions):
+        phases = rad_per_mtecu(BAND_HZ)[:, None, None, None] * tec_mtecu[:, None, ..., None]
+        axes = solutions.times_mjd_s, BAND_HZ, solutions.stations, directions
+        return Gains(np.exp(1j * phases), *axes)
+
+    given, truth = (
+        as_gains(solutions.tec_mtecu, solutions.directions),
+        as_gains(truth_mtecu, targets),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        output, summary = refined(given, targets, model)
+        os.chdir(os.pardir)
+    return summary["helped"], phase_error(output, truth) / phase_error(given, truth)
 
 
 if __name__ == "__main__":
     processes = thread_count()
     limit_threads(1)
     with multiprocessing.get_context("spawn").Pool(processes) as pool:
-        right, harmful, gains = np.sum(pool.map(trial, range(40), 1), axis=0)
-    print(f"{right} of 40 agree with the truth, in which {gains} gain; {harmful} call harm a help")
+        right, also_right, harmful, gains = np.sum(pool.map(trial, range(40), 1), axis=0)
+    print(f"of 40, in which {gains} gain, predict is right in {right} and refine in {also_right}")
+    print(f"{harmful} call harm a help")

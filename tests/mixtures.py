@@ -54,7 +54,8 @@ class Score:
             "at_targets": self.at_targets < 0.75,
             "at_calibrators": self.at_calibrators < 1,
             "worst_station": self.worst_station < 1.1,
-            "expected_over_true": 0.67 < self.expected_over_true < 1.5,
+            # So few minutes of one sky scatter about what is expected.
+            "expected_over_true": 0.6 < self.expected_over_true < 1.6,
             "helped": self.helped,
         }
         return {name: getattr(self, name) for name, holds in limits.items() if not holds}

@@ -126,6 +126,6 @@ def prepare(measured: Measurements, segment: Segment) -> Prepared:
     measured = replace(measured, carried_mtecu=carried, slot_noise_factors=levels)
     return Prepared(
         replace(measured, tec_mtecu=given),
-        replace(measured, tec_mtecu=measured.footprint.spread(kept)),
+        replace(measured, tec_mtecu=kept),
         unwrapped,
     )

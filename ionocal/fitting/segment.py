@@ -12,7 +12,7 @@ from ionocal.fitting.newton import Estimate
 from ionocal.fitting.pruning import pruned, zero_amplitudes
 from ionocal.fitting.sampling import is_narrow, slot_designs
 from ionocal.fitting.search import FULL_ENTRIES, absorb, optimise, settle
-from ionocal.fitting.selection import SLIGHT_STRETCH, with_wave
+from ionocal.fitting.selection import SLIGHT_STRETCH, best_azimuth, with_wave
 from ionocal.fitting.wind import Flow, find_flow
 from ionocal.gp.rows import LEAST_NEIGHBOUR_STATIONS, NEIGHBOUR_ROWS
 from ionocal.gp.windows import stride_s
@@ -58,6 +58,12 @@ def fit_segment(
     narrow = is_narrow(int(samples[0].usable.any(axis=0).sum()))
     whole, state = _with_every_term(start, menu, narrow)
     state, estimate, cleaned, designs = settle(whole, samples, state, _BEFORE_FLOW_ENTRIES)
+    if "stretch" in whole.terms:  # waves come and go through the night
+        turned = best_azimuth(whole, designs, estimate.values)
+        if turned is not estimate.values:
+            other = optimise(whole, designs, replace(state, values=turned))
+            estimate = max(estimate, other, key=lambda each: each.log_posterior)
+            state = replace(state, values=absorb(state, estimate).values)
     end = Start(whole, state)
     noise_sigma = estimate.sigmas["noise_scale"] * state.noise.level_mtecu
     changing = _is_changing(estimate)

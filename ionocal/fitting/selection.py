@@ -97,7 +97,7 @@ def choose_family(
         # A large wave makes a rough medium look smoother, so the kernel is open again.
         waving = fits.leader.having("wave", "stretch")
         start = with_wave(fits.best.values, waving.kernel)
-        fits.fit(waving, _best_azimuth(waving, designs, start))
+        fits.fit(waving, best_azimuth(waving, designs, start))
         fits.walk_kernels(waving, menu.kernels)
     reached = {f: e for f, e in fits.estimates.items() if e.reached or f == fits.leader}
     return ChosenFamily(
@@ -133,9 +133,11 @@ def with_wave(values: Values, kernel: str) -> Values:
     }
 
 
-def _best_azimuth(family: Physical, designs: Sequence[Design], values: Values) -> Values:
+def best_azimuth(family: Physical, designs: Sequence[Design], values: Values) -> Values:
     """Return the likeliest of a few stretched waves: the azimuth has more than one optimum."""
     hpd_km = values["wave_hpd_km"] * np.sqrt(values["wave_stretch"] / SLIGHT_STRETCH)
     stretched = values | {"wave_stretch": SLIGHT_STRETCH, "wave_hpd_km": hpd_km}
     starts = [stretched | {"wave_azimuth_deg": azimuth} for azimuth in _AZIMUTHS_DEG]
+    if values["wave_stretch"] > SLIGHT_STRETCH:
+        starts.append(values)
     return max(starts, key=LogLikelihood(family, designs).value)

@@ -199,7 +199,6 @@ class _BlockRun:
         if self.settings.with_sigma:
             variance = self._widened(mean, variance)
             variance = variance[self.own_nodes] + self._slots_variance(block.own_facets)
-        self._meet_slow_solves(mean, bins)
         bins, kept = bins[self.own_nodes], kept[self.own_nodes]
         result.mean_mtecu = self._at_wanted_times(mean)
         self._add_slots(self._known(kept), np.sqrt(variance))
@@ -230,21 +229,6 @@ class _BlockRun:
         self.result.truncated |= any(knot.conditional.truncated for knot in interpolant.knots)
         self.result.indefinite |= any(knot.conditional.indefinite for knot in interpolant.knots)
         return mean[:, self.written], sigma[:, self.written] ** 2
-
-    def _meet_slow_solves(self, mean: Floats, bins: Indices) -> None:
-        """Give each calibrator the mean that its long solves measured, as their noise allows."""
-        own_facets, served = self.block.own_facets, np.flatnonzero(bins >= 0)
-        kept = self.main.within(self.prepared.kept).take(bins[served])
-        share = (kept.footprint.smear.by_value_mtecu / kept.sigma_mtecu(self.segment.noise)) ** 2
-        if share.any() and len(targets := np.flatnonzero(own_facets >= 0)):
-            cells = np.ix_(served, np.arange(len(kept.stations)), targets)
-            predicted = np.zeros(kept.tec_mtecu.shape)
-            predicted[..., own_facets[targets]] = mean[cells] - kept.carried_mtecu[..., None]
-            change = (share * kept.footprint.misfit(kept.tec_mtecu, predicted))[
-                ..., own_facets[targets]
-            ]
-            mean[cells] += change
-            mean[served] -= mean[served][:, [self.settings.reference]]
 
     def _known(self, kept: Mask) -> Mask:
         """Return which (time, station, target) values stand, given those that their nodes kept."""

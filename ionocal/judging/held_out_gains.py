@@ -24,6 +24,9 @@ _TRIAL_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 _LEAST_BLEND_GAIN = 0.2
 # The model knows nothing if it explains less than this of what the facets differ by beyond noise.
 _LEAST_SKILL = 0.1
+# A held-out facet is farther from its neighbour than a source is. A station on its own has few
+# values to show skill by, so it must beat what that neighbour would give nearer by.
+_NEAREST_HANDICAP = 0.4
 # Facets truly differ if they scatter by this many times their noise's variance.
 _REAL_SCATTER = 2.0
 
@@ -39,12 +42,17 @@ class HeldOutGains:
     rad_per_mtecu: Floats  # by channel
 
 
-def judge_gains(held: HeldOutGains) -> tuple[Floats, Floats]:
-    """Compare the model with an imager's nearest facet, and with the mean over the facets.
+@dataclass(frozen=True)
+class Judgement:
+    """Its arrays are by station."""
 
-    Returns how far each station's amplitudes and phases fall back on the input, and its error in
-    phase that is neither TEC nor noise.
-    """
+    input_shares: Floats  # how far the amplitudes, and how far the phases, fall back on the input
+    unexplained_rad2: Floats  # the model's error in phase that is neither TEC nor noise
+    nearest_rad2: Floats  # the nearest facet's error in phase, at the calibrators' own distances
+
+
+def judge_gains(held: HeldOutGains) -> Judgement:
+    """Compare the model with an imager's nearest facet, and with the mean over the facets."""
     near = held.distance_km < REMOTE_LIMIT_KM
     separation_rad = separations_rad(held.calibrators_rad, held.calibrators_rad)
     np.fill_diagonal(separation_rad, np.inf)
@@ -57,7 +65,9 @@ def judge_gains(held: HeldOutGains) -> tuple[Floats, Floats]:
     if errors.real.any() and errors.imag.any():
         amplitudes = _input_share(errors.real + 0j, counts, held.noise_rad2[0], near)
         shares[0] = np.maximum(shares[0], amplitudes)
-    return np.array(shares), _unexplained_rad2(held, errors[0], counts)
+    squares = np.mean(jones.diagonal(errors[1]).imag ** 2, axis=(1, 2)).sum(axis=(0, 2))
+    nearest_rad2 = squares / (counts.sum(axis=1) + 1e-9)
+    return Judgement(np.array(shares), _unexplained_rad2(held, errors[0], counts), nearest_rad2)
 
 
 def _input_share(errors: Complexes, counts: Floats, noise_rad2: Floats, near: Mask) -> Floats:
@@ -89,7 +99,8 @@ def _input_share(errors: Complexes, counts: Floats, noise_rad2: Floats, near: Ma
     share = np.where(np.min(blends, axis=0) < (1 - _LEAST_BLEND_GAIN) * model, best, model == 0)
     # An international station has an ionosphere of its own, and so a verdict of its own.
     for group in (near, *np.flatnonzero(~near)):
-        sums = (np.sum(each[group]) for each in (model, nearest, mean, noise))
+        rival = nearest if group is near else _NEAREST_HANDICAP * nearest
+        sums = (np.sum(each[group]) for each in (model, rival, mean, noise))
         if not _knows_something(*sums) or np.count_nonzero(losses.any(axis=0)) < LEAST_FACETS:
             share[group] = 1
     return share

@@ -5,7 +5,7 @@ Each record adds up over the slots of a night.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -99,6 +99,12 @@ class Expected:
             np.concatenate([self.coherence, other.coherence]),
             self.by_probe_rad2 + other.by_probe_rad2,
         )
+
+    def at_most(self, variance_rad2: Floats) -> Expected:
+        """Return it with no larger errors than these, by station."""
+        squares = np.minimum(self.squares_rad2, variance_rad2)
+        least = np.where(np.isinf(variance_rad2), -1, np.exp(-variance_rad2 / 2))
+        return replace(self, squares_rad2=squares, coherence=np.maximum(self.coherence, least))
 
     def rms_rad(self, slots: Any = slice(None), stations: Any = slice(None)) -> Floats:
         """Return each file's rms phase error over some slots and stations."""

@@ -15,6 +15,7 @@ from ionocal.timeline import Bins, across_flags, cadence_s
 _LONGEST_BIN_S = 140.0  # over more, the sky turns too far for one geometry
 _LEAST_BINS = 6  # in a run of slots, to tell a change from noise
 _OUTLIER_SIGMA = 4.0  # a slot so far from the others of its bin has half their weight
+_GROWTH = 2.5  # of the ionosphere's squared change, when the time doubles
 _STEADY_WRAPS = 0.15  # where a station scatters by less, a jump of a whole wrap is an error
 
 
@@ -71,7 +72,7 @@ def best_slots_per_bin(runs: Iterable[tuple[Floats, Floats, Floats]], stations_k
         steps = own_steps(tec_mtecu, wrap_mtecu)
         noise = noise_between_closest(steps, stations_km)
         # A facet counts as far as it does in a prediction.
-        weights = np.nan_to_num(1 / (noise + np.nan_to_num(robust.median(noise), nan=1)))
+        weights = np.nan_to_num(1 / (noise + np.nan_to_num(robust.median(noise), nan=1) + 1e-6))
         series = np.concatenate([0 * steps[:1], np.nancumsum(steps, axis=0)])
         series = np.where(np.isnan(tec_mtecu), np.nan, np.nan_to_num(series))
         for size in 2 ** np.arange(int(np.log2(longest)) + 1):
@@ -110,5 +111,16 @@ def noise_between_closest(steps_mtecu: Floats, stations_km: Floats) -> Floats:
     separation_km = distances(stations_km[live], stations_km[live]) + np.diag(np.inf + live)
     closest = np.argsort(separation_km.min(axis=1), kind="stable")[: max(2, len(live) // 4)]
     partners = live[separation_km.argmin(axis=1)[closest]]
-    between = robust.scatter(steps_mtecu[:, live[closest]] - steps_mtecu[:, partners], (0, 1))
-    return np.fmin(between**2 / 4, robust.scatter(steps_mtecu, (0, 1)) ** 2 / 2).ravel()
+    own_mtecu = steps_mtecu[:, live[closest]]
+    return np.fmin(
+        _white_variance(own_mtecu - steps_mtecu[:, partners]) / 2, _white_variance(own_mtecu)
+    )
+
+
+def _white_variance(steps_mtecu: Floats) -> Floats:
+    """Return by facet the part of the steps that does not grow from one slot to two."""
+    one, two = (
+        robust.scatter(x, (0, 1)).ravel() ** 2
+        for x in (steps_mtecu, steps_mtecu[1:] + steps_mtecu[:-1])
+    )
+    return np.clip((_GROWTH * one - two) / (_GROWTH - 1), 0, one) / 2

@@ -19,11 +19,9 @@ import numpy as np
 from ionocal.measurements import robust
 from ionocal.physics.units import wrap
 from ionocal.solutions import Floats, Indices, Mask
-from ionocal.timeline import across_flags
 
 REPEATED_RAD = 6e-5  # the rounding of single precision, with a wide margin
 _CENTRAL_STATIONS = 5
-_CURVE_ROUNDS = 2
 _LEAST_ALIKE = 3  # fewer stations can change alike by chance
 _SLOW_SHARE = 0.3  # of its slots that a value must repeat, to count as slow
 _SLOW_STATION_SHARE = 0.8  # of its facets that must be slow
@@ -44,7 +42,7 @@ class Smear:
         return cls(np.zeros((stations, facets)), np.zeros((stations, stations)))
 
     @classmethod
-    def of(cls, tec_mtecu: Floats, footprint: Footprint) -> Smear:
+    def of(cls, tec_mtecu: Floats, carried_mtecu: Floats, footprint: Footprint) -> Smear:
         """Measure it from the steps between solves. Runs of slots are kept apart by flags."""
         slow, solve = footprint.slow(np.isfinite(tec_mtecu)), footprint.pooled_solve
         if not slow.any():
@@ -52,14 +50,15 @@ class Smear:
         changes = np.diff(tec_mtecu, axis=0)
         changes -= np.nan_to_num(robust.mean(np.where(slow, changes, np.nan), axis=1))
         steps = np.where(slow & (np.diff(solve, axis=0) > 0), changes, np.nan)
-        steps *= _smear_per_step(tec_mtecu, solve, slow)
+        ratio = _smear_per_step(tec_mtecu, solve, slow)
         # One value has few steps, so its station and its facet speak for it.
-        sizes = robust.scatter(steps, axis=0)[0]
+        sizes = ratio * robust.scatter(steps, axis=0)[0]
         by_station = np.sqrt(robust.mean(sizes**2, axis=1)) + 1e-9
         by_facet = np.sqrt(robust.mean((sizes / by_station) ** 2, axis=0))
         by_value_mtecu = np.where(slow, np.nan_to_num(by_station * by_facet), 0)
 
         held = footprint.held(np.isfinite(tec_mtecu))
+        steps = ratio * (steps + np.diff(carried_mtecu, axis=0)[..., None])
         steps = np.where(held[:, None], steps, 0).swapaxes(0, 1).reshape(len(held), -1)
         sizes = np.nan_to_num([robust.scatter(steps - own, axis=1)[:, 0] for own in steps])
         # The closest pair shows the noise, which is no smear.
@@ -129,29 +128,13 @@ class Footprint:
         """Return true TEC as the solver would have written it, without noise."""
         same = _same_value(self.owner, self.freed)
         tec_mtecu = same / same.sum(axis=1, keepdims=True) @ tec_mtecu
-        level = _level(tec_mtecu, self.solve)
-        return _solve_means(tec_mtecu - level, self.solve) + level
+        level = self.level(tec_mtecu)
+        return solve_means(tec_mtecu - level, self.solve) + level
 
-    def misfit(self, measured_mtecu: Floats, true_mtecu: Floats) -> Floats:
-        """Return how far each solve's measurement lies from its mean of some TEC; 0 for flags."""
-        same = np.equal.outer(self.owner, self.owner)
-        misfit = robust.centred(
-            measured_mtecu - same / same.sum(axis=1, keepdims=True) @ true_mtecu
-        )
-        return np.nan_to_num(_solve_means(misfit, self.pooled_solve))[:, self.owner]
-
-    def spread(self, tec_mtecu: Floats) -> Floats:
-        """Return measurements with smooth curves in the place of repeats. Every mean is kept."""
-        if not self.slow(np.isfinite(tec_mtecu)).any():
-            return tec_mtecu
-        solves = self.pooled_solve
-        means = tec_mtecu - _level(tec_mtecu, solves)
-        slots = np.arange(len(means))[:, None, None] + 0 * means
-        middle = np.abs(slots - _solve_means(slots, solves)) < 1
-        curves = np.zeros(means.shape)
-        for _ in range(_CURVE_ROUNDS):
-            curves += across_flags(np.where(middle, means - _solve_means(curves, solves), np.nan))
-        return robust.centred(curves + means - _solve_means(curves, solves))
+    def level(self, tec_mtecu: Floats) -> Floats:
+        """Return what slow stations do together, which the solver puts into the fast ones."""
+        slow = np.any(np.diff(self.solve, axis=0) == 0, axis=0)
+        return np.nan_to_num(robust.mean(np.where(slow, tec_mtecu, np.nan), axis=1))
 
 
 def changed_alike(phases_rad: Floats, distance_km: Floats) -> Mask:
@@ -173,7 +156,7 @@ def changed_alike(phases_rad: Floats, distance_km: Floats) -> Mask:
     return alike & (np.take_along_axis(alike, central, 1).sum(1, keepdims=True) >= _LEAST_ALIKE)
 
 
-def _solve_means(values: Floats, solves: Indices) -> Floats:
+def solve_means(values: Floats, solves: Indices) -> Floats:
     """Return each value's mean over the slots that have its number, without flags."""
     cells = np.arange(values[0].size).reshape(values.shape[1:])
     labels = np.unique((solves * cells.size + cells).ravel(), return_inverse=True)[1]
@@ -188,18 +171,12 @@ def _same_value(owner: Indices, freed: Mask) -> Mask:
     return (np.equal.outer(owner, owner) & ~freed) | np.eye(len(owner), dtype=bool)
 
 
-def _level(tec_mtecu: Floats, solves: Indices) -> Floats:
-    """Return what slow stations do together, which the solver puts into the fast ones."""
-    slow = np.any(np.diff(solves, axis=0) == 0, axis=0)
-    return np.nan_to_num(robust.mean(np.where(slow, tec_mtecu, np.nan), axis=1))
-
-
 def _smear_per_step(tec_mtecu: Floats, solve: Indices, slow: Mask) -> float:
     """Return that ratio as the fast values would have it, had they been solved as the slow ones."""
     counts = np.count_nonzero(np.diff(solve, axis=0), axis=0)[slow]
     typical = solve[:, slow][:, np.argsort(counts)[len(counts) // 2]]
     fast_mtecu = tec_mtecu[:, ~slow]
-    means = _solve_means(fast_mtecu, typical[:, None]) if fast_mtecu.size else fast_mtecu
+    means = solve_means(fast_mtecu, typical[:, None]) if fast_mtecu.size else fast_mtecu
     smears, steps = (
         np.nansum(robust.scatter(each, axis=0) ** 2)
         for each in (fast_mtecu - means, np.diff(means, axis=0)[np.diff(typical) > 0])

@@ -75,7 +75,7 @@ class Measurements:
             tec_mtecu[:, station] = pooled
             sigma_mtecu[:, station] = robust.median(sigma_mtecu[:, group], axis=1)[:, 0]
         tec_mtecu = robust.centred(np.where(reset_facets(tec_mtecu), np.nan, tec_mtecu))
-        if _instrument_hides_common_tec(solutions):
+        if screening.hides_common_tec:
             tec_mtecu, common_mtecu = _without_common_tec(tec_mtecu)
             carried_mtecu += common_mtecu[:, owner]
         wraps = np.full(tec_mtecu.shape, wrap_mtecu(solutions.frequency_hz))
@@ -227,7 +227,7 @@ def _instrument_rms_rad(spectrum_rad: Floats) -> Floats:
     return np.nan_to_num(robust.mean(spectrum_rad**2, axis=(1, 2)))[:, 0, 0] ** 0.5
 
 
-def _instrument_hides_common_tec(solutions: Solutions) -> bool:
+def hides_common_tec(solutions: Solutions) -> bool:
     """Return whether only the differences between facets can be taken for the ionosphere.
 
     Beside a clock or a large bandpass many wraps fit alike, and the TEC that a station has in all
@@ -235,7 +235,7 @@ def _instrument_hides_common_tec(solutions: Solutions) -> bool:
     """
     if solutions.spectrum_rad is None or len(solutions.directions) < LEAST_FACETS:
         return False
-    lasting_rad = np.median(_instrument_rms_rad(solutions.spectrum_rad), axis=0)
+    lasting_rad = np.quantile(_instrument_rms_rad(solutions.spectrum_rad), 0.6, axis=0)
     return bool(lasting_rad.max() > _NOTABLE_RAD)
 
 

@@ -37,6 +37,7 @@ class Screening:
     doubtful: Mask
     # Whether the solutions fix each tied station's mean over the facets, or only the group's.
     levelled: bool
+    hides_common_tec: bool = False  # whether the instrument does, so that it is not modelled
     smear: Smear | None = None
 
     @classmethod

@@ -10,7 +10,7 @@ from ionocal.errors import InputError, listing
 from ionocal.measurements import robust
 from ionocal.measurements.averaging import best_slots_per_bin
 from ionocal.measurements.footprint import Smear
-from ionocal.measurements.measured import Measurements
+from ionocal.measurements.measured import Measurements, hides_common_tec
 from ionocal.measurements.screening import Screening, is_zero, junk_facets, reset_facets
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import CORE_KM, REMOTE_LIMIT_KM, Scene
@@ -126,6 +126,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
     sample = np.concatenate([runs[index] for index in evenly(len(runs), _SCREENING_RUNS)])
     sampled = source.read(sample)
     screening = Screening.of(sampled.tec_mtecu, scene.stations_km)
+    screening = replace(screening, hides_common_tec=hides_common_tec(sampled))
     slots = np.arange(len(times)) if whole else sample
     by_station = np.zeros((3, len(source.stations)), np.intp)
     by_facet = np.zeros((4, len(source.directions)), np.intp)
@@ -198,12 +199,18 @@ def _with_pace(found: Survey, source: SlotSource) -> Survey:
     near = scene.distance_km < REMOTE_LIMIT_KM
     series = ((x.times_mjd_s, x.tec_mtecu[:, near], x.wrap_mtecu[:, near]) for x in parts)
     bins = Bins.of(times_mjd_s, best_slots_per_bin(series, scene.stations_km[near]))
-    binned = [part.binned(bins.among(run)) for part, run in zip(parts, runs, strict=True)]
+    binned = [
+        replace(part.binned(own), carried_mtecu=part.carried_mtecu[own.typical_slots])
+        for part, own in zip(parts, map(bins.among, runs), strict=True)
+    ]
     # A flagged bin keeps the runs apart.
     whole = Measurements.in_turn(
         [x for each in binned for x in (each, each.take(np.arange(1)).without(np.array(True)))]
     )
-    smear, screening = Smear.of(whole.tec_mtecu, whole.footprint), found.screening
+    smear, screening = (
+        Smear.of(whole.tec_mtecu, whole.carried_mtecu, whole.footprint),
+        found.screening,
+    )
     # Over a minute, the ionosphere above a core is replaced, so only its mean is a measurement.
     coarse = whole.take(np.arange(0, len(whole.times_mjd_s), slots_per_stride(bins.cadence_s)))
     held = coarse.footprint.held(np.isfinite(coarse.tec_mtecu))

@@ -28,6 +28,7 @@ from ionocal.gp.windows import Windows
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Segment
 from ionocal.physics.sky import fibonacci_spiral, field_centre, field_radius_rad
+from ionocal.predicting.averages import shifts_within_solves
 from ionocal.predicting.targets import EveryStation, Skeleton, skeleton_plan
 from ionocal.solutions import Directions, Floats, Indices, Mask
 from ionocal.threads import concurrently
@@ -220,6 +221,14 @@ class _Attempt:
         held = None
         if checked is not None and checked[self.windows.members].any():
             held = self._held_out(posteriors, checked[self.windows.members])
+        self.values_mtecu += shifts_within_solves(
+            self.measured,
+            self.segment.noise,
+            self.windows,
+            self.values_mtecu,
+            posteriors,
+            self.closest,
+        )
         knots = concurrently(
             lambda n: self._knot(self.knot_times_mjd_s[n], posteriors[n]), numbers, self.at_once
         )

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ionocal.judging.held_out_gains import expected_of, judge_gains
+from ionocal.judging.held_out_gains import Judgement, expected_of, judge_gains
 from ionocal.judging.held_out_tec import HeldOutTec
 from ionocal.judging.rivals import nearest_value
 from ionocal.judging.scores import Expected
@@ -19,7 +19,7 @@ from ionocal.measurements.reading import SolutionSet
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 from ionocal.physics.phasors import phasor
-from ionocal.physics.scene import Scene
+from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.physics.sky import separations_rad
 from ionocal.physics.units import RAD_HZ_PER_MTECU, rad_per_mtecu
 from ionocal.refining.carried_phases import CarriedPhases, applied_twice
@@ -28,7 +28,7 @@ from ionocal.refining.layout import Layout
 from ionocal.refining.output_gains import OutputGains
 from ionocal.refining.refined_span import OutputOptions, RefinedSpan
 from ionocal.refining.station_smoothing import SpanAxes
-from ionocal.solutions import Complexes, Floats, Indices, Mask
+from ionocal.solutions import LEAST_FACETS, Complexes, Floats, Indices, Mask
 from ionocal.timeline import LONGEST_GAP_S, Bins, across_flags, cadence_s, evenly, nearest
 
 _SAME_NIGHT_S = 12 * 3600.0
@@ -72,10 +72,11 @@ class Corrector:
         correction = Correction.fit(span, self._lent_gains(span))
 
         held = None if refined.is_borrowed else self._held_out(slots, span)
-        shares, unexplained_rad2 = np.ones((2, 2, len(span.distance_km)))
+        judgement = None
         if held and len(rows := np.searchsorted(slots, held.slots)):
-            shares, unexplained_rad2 = judge_gains(correction.held_out(rows, held.shift_mtecu))
-        shares = np.where(span.is_predicted, shares[:, None], 1)
+            judgement = judge_gains(correction.held_out(rows, held.shift_mtecu))
+        shares = judgement.input_shares[:, None] if judgement else np.ones((2, 1, 1))
+        shares = np.where(span.is_predicted, shares, 1)
         own = np.arange(len(self.layout.targets))
         own[len(self.layout.calibrators) :] = -1
         output = OutputGains(
@@ -84,10 +85,10 @@ class Corrector:
         # Without the station's own bandpass or clock, the ionosphere alone is no solution.
         unknowable = ~correction.stations.has_bandpass & bool(self.tec and self.survey.instrument)
         refined = replace(refined, output=output, unknowable=unknowable)
-        if not (self.tec and held and len(rows)):
+        if not (self.tec and held and judgement):
             return refined, None
         variance_mtecu2 = held.probe_variance_mtecu2 + self._repeats_variance(slots, tec_mtecu)
-        expected = _expected(refined, output, rows, variance_mtecu2, unexplained_rad2)
+        expected = _expected(refined, output, rows, variance_mtecu2, judgement)
         if self.carried:
             refined = replace(refined, output=self._beside_carried(output, raw))
         return refined, expected
@@ -111,6 +112,8 @@ class Corrector:
             tec_mtecu = np.where(is_predicted[..., None], np.nan_to_num(tec_mtecu), np.nan)
             if not is_predicted.all():
                 tec_mtecu = np.nan_to_num(across_flags(tec_mtecu))
+            if self.survey.screening.hides_common_tec:
+                tec_mtecu -= tec_mtecu[..., :calibrators].mean(axis=2, keepdims=True)
             solutions = source.read(slots)
             footprint = self.survey.measure(solutions, np.arange(len(slots))).footprint
             solved_mtecu = footprint.mean(tec_mtecu[..., :calibrators])
@@ -221,7 +224,7 @@ def _expected(
     output: OutputGains,
     rows: Indices,
     variance_mtecu2: Floats,
-    unexplained_rad2: Floats,
+    judgement: Judgement,
 ) -> Expected:
     """Return the errors to expect at the probes: of the input, the output and the model."""
     layout, span = refined.layout, output.correction.span
@@ -229,7 +232,8 @@ def _expected(
     written = replace(refined, layout=layout.at_probes())
     separation_rad = separations_rad(probes.places_rad, span.calibrators_rad)
     variance_rad2 = np.mean(span.axes.rad_per_mtecu**2) * variance_mtecu2
-    variance_rad2 += np.where(probes.own < 0, unexplained_rad2[:, None], 0)
+    variance_rad2 += np.where(probes.own < 0, judgement.unexplained_rad2[:, None], 0)
+    variance_rad2 += output.correction.stations.variance_rad2[:, None]
     solved = np.isfinite(span.gains[rows]).any(axis=4, keepdims=True)
     given = np.where(solved, refined.raw[rows][..., layout.calibrators], np.nan)
     parts = []
@@ -241,4 +245,11 @@ def _expected(
         ]
         best, variance = probes.modelled(row), variance_rad2[[number]]
         parts.append(expected_of(span.axes.times_mjd_s[row], best, variance, files))
-    return sum(parts[1:], parts[0])
+    # Over an international station the layer is a guess, but the facets' differences are measured.
+    spacing_rad = np.sort(separations_rad(*[span.calibrators_rad] * 2), axis=1)[:, :2].max(axis=1)
+    nearness = np.mean(separation_rad.min(axis=1) ** 2) / (np.mean(spacing_rad**2) + 1e-18)
+    most_rad2 = nearness * judgement.nearest_rad2 + np.median(
+        output.correction.facets.noise_rad2[1]
+    )
+    is_far = (span.distance_km >= REMOTE_LIMIT_KM) & (len(spacing_rad) >= LEAST_FACETS)
+    return sum(parts[1:], parts[0]).at_most(np.where(is_far, most_rad2, np.inf))

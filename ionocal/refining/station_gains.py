@@ -40,6 +40,7 @@ class StationGains:
     has_bandpass: Mask  # by station: whether it was solved, in this span or in another
     weights: Floats  # (station, facet): the inverse variance of the residuals
     following: Floats  # (amplitude or phase, station): the share of the facets' mean that S follows
+    variance_rad2: Floats  # by station: of the phases of S, beyond their TEC
 
 
 def fit_station_gains(
@@ -89,7 +90,7 @@ def fit_station_gains(
     residuals += (1 - credence) * usual
 
     measured = jones.product(rough, jones.exp(mean))
-    matrices, following = smooth(measured, noise, alignment, axes, modes)
+    matrices, following, variance_rad2 = smooth(measured, noise, alignment, axes, modes)
     residuals += jones.by_part(jones.log_ratio(matrices, measured), has_amplitude, known)
     return StationGains(
         matrices=matrices,
@@ -101,6 +102,7 @@ def fit_station_gains(
         has_bandpass=alignment.bandpass.any(axis=(0, 1, 2, 4)),
         weights=weights,
         following=following,
+        variance_rad2=variance_rad2,
     )
 
 

@@ -97,8 +97,8 @@ def align_slots(
 
 def smooth(
     gains: Complexes, noise: Complexes, alignment: Alignment, axes: SpanAxes, modes: Modes
-) -> tuple[Complexes, Floats]:
-    """Return aligned gains in every slot and channel, and the share of their noise that is kept.
+) -> tuple[Complexes, Floats, Floats]:
+    """Return aligned gains in every cell, the share of their noise that is kept, and its variance.
 
     `noise` has the noise power of each mode: that of the real part, and that of the imaginary one.
     """
@@ -125,9 +125,13 @@ def smooth(
     shape = jones.log_ratio(middle, bandpass)
     level = shape.mean(axis=1, keepdims=True)
     steady = Modes(np.ones((1, 1), np.float32), modes.in_frequency)
-    shape, _ = _shrunk(shape - level, 2 * noise.mean(axis=0, keepdims=True) / len(gains), steady)
+    shape, lasting_share = _shrunk(
+        shape - level, 2 * noise.mean(axis=0, keepdims=True) / len(gains), steady
+    )
+    kept = np.maximum(following[1] - 1 / gains.shape[1], 0) + lasting_share[1] / len(gains)
+    variance_rad2 = kept * jones.diagonal(noise).imag.mean(axis=(0, 1, 2, 4))
     bandpass = jones.product(middle, jones.exp(level + shape))
-    return jones.product(bandpass, jones.exp(change)), following
+    return jones.product(bandpass, jones.exp(change)), following, variance_rad2
 
 
 def _tec_across_gaps(tec_mtecu: Floats, solved: Mask, axes: SpanAxes) -> Floats:
