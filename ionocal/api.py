@@ -21,7 +21,7 @@ from ionocal.jobs.opening import usable_survey
 from ionocal.jobs.other_bands import Fit, choose_bands, open_other_bands
 from ionocal.jobs.predict import collect, make_request
 from ionocal.jobs.refine import Refinement, RefineOptions
-from ionocal.jobs.runs import fitted_once, identity
+from ionocal.jobs.runs import fitted_once, identity, numbered
 from ionocal.jobs.simulate import Setup, Simulation, simulate_in_memory, start_of
 from ionocal.jobs.stored_model import matched
 from ionocal.jobs.summaries import collected_warnings, jsonable
@@ -147,12 +147,16 @@ def refine(
         keep_flags=keep_flags,
         both_polarisations=both_polarisations,
     )
-    files = options.files | {str(path): path for path in paths} | {"station_positions": positions}
-    destination = Destination.of(output, paths, options.carry, _path(regions), None)
-    with collected_warnings() as warned, destination.prepared(overwrite, [*files.values()], None):
+    files = options.files | numbered("the solutions", paths) | {"station_positions": positions}
+    destination = Destination.of(
+        output, paths, options.carry, _path(regions), None, [options.directions]
+    )
+    with collected_warnings() as warned, destination.prepared(overwrite, [*files.values()]):
         source = open_solutions(paths, ReadOptions(station_positions=positions))
         refinement = Refinement(source, options, destination)
-        with checkpointing(destination.anchor, identity(files, options, model), resume) as saved:
+        with checkpointing(
+            destination.anchor, identity(files, options.settings, model), resume
+        ) as saved:
             fitter = fitted_once(saved, _fitter(refinement.source, FitOptions()), model)
             summary, _ = refinement.run(fitter, Runner(), saved, "ionocal.refine")
     return jsonable(summary | {"warnings": warned})

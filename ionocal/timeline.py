@@ -24,6 +24,7 @@ from scipy import sparse
 from ionocal.solutions import Floats, Indices
 
 LONGEST_GAP_S = 300.0
+SAME_NIGHT_S = 12 * 3600.0
 # Slots much closer together than this see the same ionosphere through the same noise.
 STRIDE_S = 30.0
 DEFAULT_MJD_S = 5.2e9  # for a model that names no time

@@ -110,10 +110,10 @@ class Reading:
     @property
     def files(self) -> dict[str, Path | str | None]:
         """The inputs, by the names that messages give them."""
-        named: dict[str, Path | str | None] = {"--station-positions": self.station_positions}
-        if len(self.paths) == 1:
-            return {"the solutions": self.paths[0]} | named
-        return {f"the solutions, piece {n}": path for n, path in enumerate(self.paths, 1)} | named
+        from ionocal.jobs.runs import numbered
+
+        positions = {"--station-positions": self.station_positions}
+        return numbered("the solutions", self.paths) | positions
 
     @property
     def inputs(self) -> list[Path | str | None]:
@@ -162,7 +162,7 @@ def reading(required: bool = True, several: bool = False) -> Decorator:
         click.option(
             "--station-positions",
             metavar="NAME|FILE",
-            help="In place of the file's own: lofar-hba, lofar-lba, a CSV or an h5parm.",
+            help="In place of the file's own: lofar-hba, lofar-lba, a CSV, an h5parm or an MS.",
         ),
         click.option(
             "--phase-model",

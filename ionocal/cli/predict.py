@@ -59,7 +59,7 @@ def command(
 
     if directions and grid:
         raise InputError("--directions and --grid both name the targets; give one of them")
-    files = reading.files | {f"--also {path}": path for path in also}
+    files = reading.files | runs.numbered("--also", also)
     files |= {
         "--model": model_path,
         "--directions": directions,

@@ -71,15 +71,17 @@ def command(
 
     wanted = RefineOptions(**given, noise=fitting.options.noise)
     files = reading.files | wanted.files | {"--model": model_path}
-    destination = Destination.of(output, reading.paths, wanted.carry, regions, plot_folder)
-    with destination.prepared(overwrite, list(files.values()), model_path):
+    destination = Destination.of(
+        output, reading.paths, wanted.carry, regions, plot_folder, (model_path, wanted.directions)
+    )
+    with destination.prepared(overwrite, list(files.values())):
         stored = fitting.stored(model_path)
         refinement = Refinement(reading.open(fitting.noise_table), wanted, destination)
         runner = step.runner(scheduler)
-        own = identity(files, reading.settings, fitting, wanted)
+        own = identity(files, reading.settings, fitting, wanted.settings)
         with checkpointing(destination.anchor, own, resume) as saved:
             fit = fitted_once(saved, fitting.fitter(refinement.source, runner), stored)
-            summary, model = refinement.run(fit, runner, saved, step.command_line, model_path)
+            summary, model = refinement.run(fit, runner, saved, step.command_line)
     if not stored:
         step.show(tables.model_table(model), essential=False)
     step.show(tables.refinement_text(summary), essential=False)

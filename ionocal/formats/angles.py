@@ -8,10 +8,10 @@ from ionocal.formats.text import parse_number, plain_signs
 DEGREES_PER_UNIT = {"deg": 1.0, "rad": 180 / math.pi, "hour": 15.0}
 _SUFFIXES = {
     "deg": "deg",
+    "rad": "rad",  # before "d", which it ends in
     "d": "deg",
     "°": "deg",
     "º": "deg",
-    "rad": "rad",
     "r": "rad",
     "h": "hour",
 }

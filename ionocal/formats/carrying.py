@@ -13,7 +13,7 @@ import numpy as np
 from ionocal.formats import h5parm, hdf5, killms, npz
 from ionocal.formats.output import replacing
 from ionocal.formats.soltab import checked_axes
-from ionocal.formats.writer import NAME_BYTES, source_rows
+from ionocal.formats.writer import source_rows, with_room
 from ionocal.physics import sky
 from ionocal.solutions import Directions, Indices
 
@@ -89,21 +89,16 @@ def carry_tables(path: Path, keys: Sequence[str], solset: h5py.Group, facets: Di
         )
         group.attrs["TITLE"] = np.bytes_(kind)
         for axis, values in (labels | ({"dir": facets.names} if "dir" in labels else {})).items():
-            group[axis] = _with_room(axis, values)
+            numeric = axis in ("time", "freq")
+            group[axis] = (
+                np.asarray(values, float) if numeric else with_room([*map(h5parm.text_of, values)])
+            )
         for part, (shape, dtype) in parts.items():
             sizes = dict(zip(axes, shape, strict=True))
             sizes |= {"dir": len(facets)} if "dir" in sizes else {}
             new = group.create_dataset(part, tuple(sizes.values()), dtype)
             new.attrs["AXES"] = np.bytes_(",".join(axes))
             _copy_values(path, f"{key}/{part}", axes, new, columns)
-
-
-def _with_room(axis: str, labels: Sequence) -> np.ndarray:
-    """Return an axis whose names do not fill their field, as DP3 would cut those short."""
-    if axis in ("time", "freq"):
-        return np.asarray(labels, float)
-    names = [h5parm.text_of(each).encode() for each in labels]
-    return np.array(names, f"S{max(NAME_BYTES['station'], max(map(len, names)) + 1)}")
 
 
 def _copy_values(

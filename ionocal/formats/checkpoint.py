@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ionocal.errors import InputError
-from ionocal.formats.output import WriteError, replacing, write_text
+from ionocal.formats.output import ChangedError, WriteError, replacing, write_text
 
 
 def digest(source: Path | str | None) -> str:
@@ -23,6 +23,8 @@ def digest(source: Path | str | None) -> str:
 
     Anything but a file stands for itself.
     """
+    if source is not None and Path(source, "ANTENNA").is_dir():
+        return ",".join(map(digest, sorted(Path(source, "ANTENNA").glob("table.f*"))))
     if source is None or not Path(source).is_file():
         return str(source)
     total = 0
@@ -81,6 +83,7 @@ def checkpointing(output: Path, identity: Mapping[str, str], resume: bool) -> It
             yield Checkpoint(folder)
         except BaseException as error:
             keep = _holds_work(folder) and (resuming or not isinstance(error, WriteError))
+            keep &= not isinstance(error, ChangedError)
             raise
         finally:
             if not keep:
@@ -97,7 +100,7 @@ def _require_same(output: Path, record: Path, identity: Mapping[str, str]) -> No
         before = dict(json.loads(record.read_text()))
     except (ValueError, TypeError):
         before = {}
-    if changed := [key for key in identity if before.get(key) != identity[key]]:
+    if changed := [key for key in before | dict(identity) if before.get(key) != identity.get(key)]:
         raise InputError(
             f"{output}: cannot resume, because these changed: {', '.join(changed)}; "
             "restore them, or start again without --resume"

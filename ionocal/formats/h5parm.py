@@ -15,6 +15,7 @@ from ionocal.solutions import Directions, Floats, Stations
 _Listed = TypeVar("_Listed", Stations, Directions)
 MOST_TABLE_ROWS = 1_000_000
 _WIDEST_ROW_BYTES = 4096
+_CUT_NAME = 15  # DP3 cuts a name in the antenna table to this, or to one more
 _EARTH_RADII_KM = (6300, 6450)
 
 
@@ -104,6 +105,8 @@ def coordinates(
     found = []
     for name in (names := tuple(names or filter(None, rows))):
         places = rows.get(name) or bare.get(name.strip("[]"))
+        if width == 3 and len(name) >= _CUT_NAME:
+            places = _under_cut_name(name, names, rows) or places
         if not places or not np.isfinite(places[0]).all():
             raise InputError(
                 f"{path}: {noun} {name!r} has no coordinates in the {table} table; {remedy}"
@@ -118,6 +121,15 @@ def coordinates(
             )
         found.append(places[0])
     return names, np.reshape(found, (-1, width))
+
+
+def _under_cut_name(name: str, names: Sequence[str], rows: dict[str, list[Floats]]) -> list[Floats]:
+    """Return a long name's row. Names that are equal once they are cut go by their order."""
+    for length in (_CUT_NAME + 1, _CUT_NAME):
+        twins = [each for each in names if each[:length] == name[:length]]
+        if len(places := rows.get(name[:length].strip(), [])) == len(twins):
+            return [places[twins.index(name)]]
+    return []
 
 
 def read_stations(path: Path, solset: h5py.Group, names: Sequence[str] | None = None) -> Stations:

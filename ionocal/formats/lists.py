@@ -56,7 +56,7 @@ def read_directions(path: Path) -> Directions:
 
 
 def read_stations(source: str | Path) -> Stations:
-    """Read a built-in array, a CSV file of name,x,y,z in ITRF metres, or an h5parm's stations."""
+    """Read a built-in array, rows of name,x,y,z in ITRF metres, an h5parm or a Measurement Set."""
     path = Path(source)
     if str(source).lower() in BUILT_IN_ARRAYS:
         path = Path(__file__).with_name(f"{str(source).lower()}.csv")
@@ -64,12 +64,31 @@ def read_stations(source: str | Path) -> Stations:
         raise InputError(
             f"{path}: no such file; give a file or one of {', '.join(BUILT_IN_ARRAYS)}"
         )
-    if hdf5.is_hdf5(path):
+    if path.is_dir():
+        stations = _read_antenna_table(path)
+    elif hdf5.is_hdf5(path):
         stations = h5parm.listed_in(path, "antenna", "ant", h5parm.read_stations)
     else:
         stations = _parse_station_table(path, read_text(path))
     _check(path, "station", stations.names, MOST_STATIONS)
     return stations
+
+
+def _read_antenna_table(path: Path) -> Stations:
+    if not (path / "ANTENNA" / "table.dat").is_file():
+        raise InputError(f"{path}: is a directory, but no Measurement Set; give one, or a file")
+    try:
+        from casacore.tables import table
+    except ImportError as error:
+        raise InputError(
+            f"{path}: a Measurement Set needs python-casacore; run `pip install 'ionocal[ms]'`"
+        ) from error
+    try:
+        with table(str(path / "ANTENNA"), ack=False, lockoptions="usernoread") as antennas:
+            stations = Stations(tuple(antennas.getcol("NAME")), antennas.getcol("POSITION") / 1e3)
+    except RuntimeError as error:
+        raise InputError(f"{path}: its ANTENNA table cannot be read ({error})") from error
+    return h5parm.on_earth(path, stations, "mend its ANTENNA table")
 
 
 def lofar_stations(path: Path, names: Sequence[str]) -> Stations:

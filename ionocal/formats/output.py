@@ -18,6 +18,15 @@ class WriteError(IonocalError):
     """The file system refused our output."""
 
 
+class ChangedError(IonocalError):
+    """An input changed while it was in use, so the work so far is worthless."""
+
+
+# For each output that is still to be written: whether it may replace a file, and how its inputs
+# were when the work began. Both are checked again just before it is put in place.
+_terms: dict[Path, tuple[bool, dict[Path, tuple[int, ...]]]] = {}
+
+
 def check_outputs(
     paths: Iterable[Path | None], overwrite: bool, inputs: Iterable[Path | str | None] = ()
 ) -> None:
@@ -46,6 +55,27 @@ def check_outputs(
             raise InputError(f"{path}: its directory does not exist; create it first")
         if not os.access(folder, os.W_OK):
             raise InputError(f"{path}: its directory is not writable; write somewhere else")
+    states = {Path(source).absolute(): _state(Path(source)) for source in sources}
+    _terms.update(dict.fromkeys((path.resolve() for path in wanted), (overwrite, states)))
+
+
+def _state(path: Path) -> tuple[int, ...]:
+    if not path.is_file():
+        return ()
+    found = path.stat()
+    return found.st_ino, found.st_size, found.st_mtime_ns
+
+
+def _check_again(paths: Iterable[Path]) -> None:
+    inputs: dict[Path, tuple[int, ...]] = {}
+    for path in paths:
+        overwrite, states = _terms.pop(path, (True, {}))
+        inputs |= states
+        if path.exists() and not overwrite:
+            raise InputError(f"{path}: was written by another run meanwhile; use another name")
+    for source, state in inputs.items():
+        if _state(source) != state:
+            raise ChangedError(f"{source}: changed during the run; start again when it is final")
 
 
 def require_space(path: Path, size_bytes: int, total_bytes: int = 0, why: str = "") -> None:
@@ -118,6 +148,7 @@ def _temporary_name(folder: Path) -> Path:
 def _put_in_place(staged: list[tuple[Path, Path]]) -> None:
     """Rename each temporary file. If one fails, those before it get their old content back."""
     interruption.stop_if_requested()
+    _check_again(path for _, path in staged)
     undo: list[tuple[Path, Path | None]] = []
     with interruption.postponed():
         try:

@@ -12,9 +12,11 @@ from ionocal.physics.sky import closest, to_radec, unit_vectors
 from ionocal.solutions import Directions, Floats
 
 _FORMAT = re.compile(
-    r"^[ \t#]*(?:format[ \t]*=(?P<after>.*\bra\b.*)|\((?P<before>.*)\)[ \t]*=[ \t]*format)[ \t]*$",
+    r"^(?P<mark>[ \t#]*)(?:format[ \t]*=(?P<after>.*\bra\b.*)"
+    r"|\((?P<before>.*)\)[ \t]*=[ \t]*format[ \t]*(?:#.*)?)$",
     re.IGNORECASE | re.MULTILINE,
 )
+_UNCOMMENTED = re.compile(r"""(?:'[^']*'|"[^"]*"|[^#])*""")
 _FIELD = re.compile(r"""((?:\[[^\]]*\]|'[^']*'|"[^"]*"|[^,])*)(?:,|$)""")
 
 
@@ -43,7 +45,8 @@ def _patches(
     for number, row in rows:
         name = row.get("patch") or row.get("name", "")
         members = sources.setdefault(name, [])
-        if not row.get("name") and not (row.get("ra") or row.get("dec")):
+        stated_place = {row.get(axis, "").lower().strip("+-") for axis in ("ra", "dec")}
+        if not row.get("name") and (stated_place == {""} or any("nan" in x for x in stated_place)):
             continue
         try:
             place = parse_position(row.get("ra", ""), row.get("dec", ""), units)
@@ -79,7 +82,7 @@ def regrouped(path: Path, facets: Directions) -> str:
     """
     text = read_text(path)
     rows = _rows(path, text)
-    columns = _columns(text)
+    columns = _columns(path, text)
     lines = text.split("\n")
     units = _bare_units(path, rows)
     names = [_name_of(column) for column in columns]
@@ -101,17 +104,37 @@ def regrouped(path: Path, facets: Directions) -> str:
     column = names.index("patch")
     for (number, _), owner in zip(sources, closest(places_rad, facets.radec_rad)[0], strict=True):
         fields = _fields(lines[number - 1])
+        if any(fields[len(names) - (not had_patches) :]):
+            raise InputError(
+                f"{path}: line {number}: has more fields than the format names; complete the format"
+            )
         fields += [""] * (column + 1 - len(fields))
         fields[column : column + 1 if had_patches else column] = [facets.bare_names[owner]]
         written.append(", ".join(fields[: len(names)]))
     return "\n".join(written) + "\n"
 
 
-def _columns(text: str) -> list[str]:
-    """Return the columns of the format line, each with any default that it has."""
-    header = _FORMAT.search(text)
-    fields = _fields((header["after"] or header["before"] or "").strip(" ()")) if header else []
-    return fields[: max((n + 1 for n, field in enumerate(fields) if field), default=0)]
+def _columns(path: Path, text: str) -> list[str]:
+    """Return the columns of the format line, each with any default that it has.
+
+    `# format = ...` is a comment to DP3, so it only counts where there is no other.
+    """
+    lines = list(_FORMAT.finditer(text))
+    found = []
+    for line in [each for each in lines if each["before"] or "#" not in each["mark"]] or lines[:1]:
+        listed = _UNCOMMENTED.findall(line["after"] or line["before"] or "")[0]
+        fields = _fields(listed.strip(" \t()"))
+        found.append(fields[: max((n + 1 for n, field in enumerate(fields) if field), default=0)])
+        if (
+            "".join(",".join(found[-1]).split()).lower()
+            != "".join(",".join(found[0]).split()).lower()
+        ):
+            number = text.count("\n", 0, line.start()) + 1
+            raise InputError(
+                f"{path}: line {number}: states another format than the first, which DP3 would "
+                "ignore; join sky models with LSMTool's concatenate"
+            )
+    return found[0] if found else []
 
 
 def _name_of(column: str) -> str:
@@ -125,7 +148,7 @@ def _fields(line: str) -> list[str]:
 
 
 def _rows(path: Path, text: str) -> list[tuple[int, dict[str, str]]]:
-    columns = _columns(text)
+    columns = _columns(path, text)
     defaults = {
         name.strip().lower(): default.strip(" '\"")
         for name, _, default in (column.partition("=") for column in columns)

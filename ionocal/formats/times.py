@@ -1,6 +1,7 @@
 """Times as users give and read them."""
 
 import re
+from contextlib import suppress
 from datetime import datetime, timezone
 from pathlib import Path
 
@@ -55,6 +56,18 @@ def select_slots(path: Path, times_mjd_s: Floats, time_range: str | None) -> Ind
     return slots
 
 
+def _leading_time(line: str) -> float:
+    """Return the time in a row's first column. A space or a comma can also lie within one."""
+    ends = [len(line), *(each.start() for each in re.finditer(r"[,;\s]", line))]
+    for end in sorted(ends, reverse=True):
+        text = line[:end].strip(' "')
+        # A date alone, before what was meant as its time of day, would be midnight.
+        if end == len(line) or not re.fullmatch(r"[\d-]{10}", text) or "-" not in text:
+            with suppress(ValueError):
+                return parse_time(text)
+    raise ValueError(f"{line[:60]!r} does not start with a time")
+
+
 def wanted_times(request: str, input_mjd_s: Floats) -> Floats:
     """Return the times from a step in seconds, an h5parm, or a file with one on each line."""
     path = Path(request)
@@ -64,10 +77,9 @@ def wanted_times(request: str, input_mjd_s: Floats) -> Floats:
             return np.unique(SolTab.describe(path, file, key).times_mjd_s)
     try:
         if path.is_file():
-            lines = (line.partition("#")[0].strip(' \t"') for line in read_text(path).split("\n"))
-            times = np.unique(
-                [parse_time(line) for line in lines if line.lower() not in ("", "time")]
-            )
+            lines = (line.partition("#")[0].strip(" \t,;") for line in read_text(path).split("\n"))
+            rows = [line for line in lines if line and not re.match(r'"?time', line, re.IGNORECASE)]
+            times = np.unique([_leading_time(line) for line in rows])
         else:
             step_s = parse_number(request)
             if not step_s > np.ptp(input_mjd_s) / AXIS_LIMITS["time"]:

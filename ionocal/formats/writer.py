@@ -17,21 +17,28 @@ from ionocal.prediction import Axes
 from ionocal.solutions import Band, Directions, Floats, Indices
 
 # Readers drop the last byte of a name that fills its field, so one is kept spare.
-NAME_BYTES = {"station": 16, "direction": 128}
+NAME_BYTES = {"station": 16, "direction": 128}  # in the tables of coordinates
+_LONGEST_NAME = 127  # on an axis, where DP3 has a station's name whole
 _LONGEST_ATTRIBUTE = 60_000
 
 
 def check_names(where: Path | str, noun: str, names: Sequence[str]) -> None:
     seen = set()
     for name in names:
-        if not (name.isascii() and name.isprintable() and 0 < len(name) < NAME_BYTES[noun]):
+        if not (name.isascii() and name.isprintable() and 0 < len(name) <= _LONGEST_NAME):
             raise InputError(
                 f"{where}: an h5parm cannot hold the {noun} name {name[:200]!r}; rename it with "
-                f"1 to {NAME_BYTES[noun] - 1} printable ASCII characters"
+                f"1 to {_LONGEST_NAME} printable ASCII characters"
             )
         if name in seen:
             raise InputError(f"{where}: the {noun} name {name!r} occurs twice; rename one")
         seen.add(name)
+
+
+def with_room(names: Sequence[str]) -> np.ndarray:
+    """Return an axis whose names do not fill their field, as DP3 would cut those short."""
+    encoded = [name.encode() for name in names]
+    return np.array(encoded, f"S{max(NAME_BYTES['station'], max(map(len, encoded)) + 1)}")
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class TableSpec:
             "time": np.asarray(self.axes.times_mjd_s, float),
             "freq": np.asarray(band.frequencies_hz, float),
             "pol": np.array(band.polarisations, "S8"),
-            "ant": np.array(self.axes.stations.names, f"S{NAME_BYTES['station']}"),
+            "ant": with_room(self.axes.stations.names),
             "dir": np.array(self.axes.directions.names, f"S{NAME_BYTES['direction']}"),
         }
         return {axis: labels[axis] for axis in self.order}
@@ -138,7 +145,7 @@ def source_rows(directions: Directions) -> np.ndarray:
 
 def _named_rows(noun: str, names: Sequence[str], column: str, values: Floats) -> np.ndarray:
     rows = np.zeros(len(names), [("name", f"S{NAME_BYTES[noun]}"), (column, "f8", values.shape[1])])
-    rows["name"], rows[column] = names, values
+    rows["name"], rows[column] = [name[: NAME_BYTES[noun] - 1] for name in names], values
     return rows
 
 

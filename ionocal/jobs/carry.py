@@ -8,16 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ionocal.errors import listing
+from ionocal.errors import InputError, listing
 from ionocal.formats import h5parm, hdf5, killms, lists, npz, skymodel
 from ionocal.formats.carrying import carried_size_bytes, carry_solutions
 from ionocal.formats.output import write_text
-from ionocal.formats.soltab import SolTab
+from ionocal.formats.soltab import AXIS_LIMITS, SolTab
 from ionocal.measurements.joint_grid import matching_directions
 from ionocal.measurements.reading import SolutionSet
 from ionocal.physics import sky
 from ionocal.refining.carried_phases import CarriedPhases
 from ionocal.solutions import Directions, Floats
+from ionocal.timeline import SAME_NIGHT_S, iso, nearest
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,10 @@ class CarriedFile:
     def open(cls, original: Path, path: Path, source: SolutionSet) -> CarriedFile:
         """Open a sky model, or solutions that are towards the same calibrators as the source."""
         if not (hdf5.is_hdf5(original) or npz.is_archive(original)):
-            return cls(original, path, skymodel.read_sources(original))
+            sources = skymodel.read_sources(original)
+            skymodel.regrouped(original, source.directions)  # refuses what it could not keep
+            return cls(original, path, sources)
+        _check_times(original, source.times_mjd_s)
         if len(directions := lists.read_directions(original)) < 2:
             return cls(original, path, None)
         matching_directions(source.pieces[0], directions, original)
@@ -59,6 +63,22 @@ class CarriedFile:
                 self.original,
                 listing(np.array(facets.bare_names)[~held]),
             )
+
+
+def _check_times(path: Path, times_mjd_s: Floats) -> None:
+    if npz.is_archive(path):
+        own = [killms.KillMSFile.open(path).table("phase").times_mjd_s]
+    else:
+        with hdf5.opened(path) as file:
+            groups = [each for each in h5parm.soltabs(file).values() if "time" in each]
+            own = [h5parm.small_array(path, each["time"], AXIS_LIMITS["time"]) for each in groups]
+    if own and all(
+        np.abs(times_mjd_s[nearest(times_mjd_s, x)] - x).min() > SAME_NIGHT_S for x in own
+    ):
+        raise InputError(
+            f"--carry {path}: is from another night than the solutions, which start at "
+            f"{iso(times_mjd_s[0])}; carry files of the same observation"
+        )
 
 
 def _phases_in(path: Path, calibrators: Directions) -> CarriedPhases | None:

@@ -14,6 +14,7 @@ from ionocal.formats.output import check_outputs
 REGIONS = "facets.reg"
 MODEL = "model.json"
 SUMMARY = "summary.png"
+_NO_FACETS = (".png", ".json", ".fits", ".log")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Destination:
     regions: list[Path]
     model: Path | None
     figures: list[Path]
+    reused: Sequence[Path | None] = ()  # the --model and the --directions
 
     @classmethod
     def of(
@@ -34,6 +36,7 @@ class Destination:
         carry: Sequence[Path],
         regions: Path | None,
         plot_folder: Path | None,
+        reused: Sequence[Path | None] = (),
     ) -> Destination:
         path = Path(output)
         extra_regions = [regions] if regions else []
@@ -61,6 +64,7 @@ class Destination:
             regions=_without_twins([*extra_regions, path / REGIONS]),
             model=path / MODEL,
             figures=_without_twins([*figures, path / SUMMARY]),
+            reused=reused,
         )
 
     @property
@@ -69,17 +73,15 @@ class Destination:
         return self.output / "refine" if self.is_folder else self.output
 
     @contextmanager
-    def prepared(
-        self, overwrite: bool, inputs: Sequence[Path | str | None], model_path: Path | None
-    ) -> Iterator[None]:
+    def prepared(self, overwrite: bool, inputs: Sequence[Path | str | None]) -> Iterator[None]:
         """Make the folders and check every name. Folders that stay empty are removed again."""
         in_folder = [*self.solutions, *self.carried] if self.is_folder else []
         made: list[Path] = []
         try:
             for folder in dict.fromkeys(path.parent for path in (*in_folder, *self.figures)):
                 made += _make_folder(folder)
-            model = None if self.keeps(model_path) else self.model
-            paths = [*self.solutions, *self.carried, *self.regions, model, *self.figures]
+            paths = [x for x in (*self.regions, self.model) if x and not self.is_input(x)]
+            paths = [*self.solutions, *self.carried, *paths, *self.figures]
             check_outputs(paths, overwrite, inputs)
             yield
         finally:
@@ -87,9 +89,19 @@ class Destination:
                 with suppress(OSError):
                     folder.rmdir()
 
-    def keeps(self, model_path: Path | None) -> bool:
-        """Return whether the folder's own model is the one in use, and so stays as it is."""
-        return bool(model_path and self.model and model_path.resolve() == self.model.resolve())
+    def is_input(self, path: Path) -> bool:
+        """Return whether the folder's own model or regions are in use, and so stay as they are."""
+        return any(each and each.resolve() == path.resolve() for each in self.reused)
+
+    def other_files(self) -> list[Path]:
+        """Return what else the folder holds, beside its outputs and one level below."""
+        own = {x.resolve() for x in (*self.solutions, *self.carried, *self.regions)}
+        found = (*self.output.glob("[!.]*"), *self.output.glob("[!.]*/[!.]*"))
+        return sorted(
+            x
+            for x in found
+            if x.is_file() and x.suffix not in _NO_FACETS and x.resolve() not in own
+        )
 
 
 def _make_folder(folder: Path) -> list[Path]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from ionocal.formats.model_file import model_document, write_model
 from ionocal.formats.output import require_space, together, write_text
 from ionocal.formats.writer import check_names
 from ionocal.jobs.carry import CarriedFile
-from ionocal.jobs.destination import Destination
+from ionocal.jobs.destination import REGIONS, Destination
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.export import frequency_grid_hz
 from ionocal.jobs.opening import usable_survey
@@ -27,12 +28,14 @@ from ionocal.jobs.predict import MOST_PROBES, Request, choose_reference, make_re
 from ionocal.jobs.refine_passes import predict_night, write_night
 from ionocal.jobs.refine_summary import refine_summary
 from ionocal.jobs.regions import facet_regions
+from ionocal.jobs.runs import numbered
 from ionocal.jobs.stored_model import matched
 from ionocal.measurements.input_gains import InputGains
 from ionocal.measurements.instrument import warn_if_coarse
 from ionocal.measurements.reading import SolutionSet
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
+from ionocal.physics import sky
 from ionocal.physics.voronoi import Image
 from ionocal.refining import facets as faceting
 from ionocal.refining.corrector import Corrector
@@ -74,8 +77,12 @@ class RefineOptions:
             "--sky-model": self.sky_model,
             "--freqs": self.freqs,
         }
-        named |= {f"--carry {path}": path for path in self.carry}
-        return named | {f"--also {path}": path for path in self.also}
+        return named | numbered("--carry", self.carry) | numbered("--also", self.also)
+
+    @property
+    def settings(self) -> RefineOptions:
+        """The options without those files, which count by their content."""
+        return replace(self, sky_model=None, directions=None, freqs=None, carry=(), also=())
 
 
 class Refinement:
@@ -108,9 +115,16 @@ class Refinement:
         if options.directions:
             listed = lists.read_directions(options.directions)
             self.listed = self._named(faceting.listed_facets(source, listed, self.image))
+            kept = any(map(destination.is_input, destination.regions))
+            if kept and len(self.listed.directions) < len(listed):
+                raise InputError(
+                    f"{options.directions}: has facets outside --image; leave that out"
+                )
         else:
             faceting.check_count(source, options.facets, self.image)
-        self._check_output()
+        inputs = Facets(source.all_directions, source.directions, np.empty(0))
+        self.known = (self.listed or self._named(inputs)).directions
+        facet_regions(destination.output, self.known, None, self.image)  # refuses their names
         self.survey: Survey = usable_survey(source, source.name)
         self.other_bands = open_other_bands(options.also, source, self.survey.bins)
         reference = None
@@ -124,10 +138,10 @@ class Refinement:
         runner: Runner,
         checkpoint: Checkpoint,
         command: str,
-        model_path: Path | None = None,
     ) -> tuple[dict[str, Any], Model]:
         """Fit, place the facets, and write all files together. Return the summary and the model."""
         source, destination = self.source, self.destination
+        self._check_space()  # only now, as the checkpoint has cleared what a killed run left
         places_rad = self.field.places_rad[evenly(len(self.field.places_rad), MOST_PROBES)]
         probes = self.listed.probes if self.listed else Directions.unnamed(places_rad)
         choice = choose_bands(self._request(probes, probes), self.other_bands, fit, runner)
@@ -155,9 +169,11 @@ class Refinement:
             write_night(corrector, self.pieces, attributes, runner, report)
             for each in self.carried:
                 each.write(facets.directions)
-            for path in destination.regions:
+            written = [x for x in destination.regions if not destination.is_input(x)]
+            _warn_of_other_facets(destination, facets.directions)
+            for path in written:
                 write_text(path, regions)
-            if destination.model and not destination.keeps(model_path):
+            if destination.model and not destination.is_input(destination.model):
                 write_model(choice.model, destination.model)
             report.conclude(refined=True)
             summary = refine_summary(report, facets, self.pieces, destination)
@@ -202,11 +218,8 @@ class Refinement:
             raise InputError(f"--time-range selects nothing of {listing(idle, 3)}; leave it out")
         return pieces
 
-    def _check_output(self) -> None:
-        """Refuse names that the files cannot hold, and a disk that is too small."""
-        inputs = Facets(self.source.all_directions, self.source.directions, np.empty(0))
-        directions = (self.listed or self._named(inputs)).directions
-        facet_regions(self.destination.output, directions, None, self.image)
+    def _check_space(self) -> None:
+        directions = self.known
         most = len(directions)
         if not self.listed:
             most = self.options.facets or most + faceting.MOST_BY_DEFAULT
@@ -240,3 +253,24 @@ def _of_the_field(source: SolutionSet) -> SolutionSet:
     if beside := [n for n in source.all_directions.names if n not in source.directions.names]:
         log.warning("directions beside the field keep their own solutions: %s", listing(beside))
     return source
+
+
+def _warn_of_other_facets(destination: Destination, facets: Directions) -> None:
+    """Name the files that an earlier run left in the folder, if its facets were not these."""
+
+    def are_those(path: Path, directions: Directions) -> bool:
+        try:
+            own = lists.read_directions(path).radec_rad
+        except InputError:
+            return False
+        return len(own) == len(directions) and bool(
+            np.all(sky.matches(own, directions.radec_rad) >= 0)
+        )
+
+    regions = destination.output / REGIONS
+    if not (destination.is_folder and regions.is_file()) or are_those(regions, facets):
+        return
+    with suppress(InputError):
+        earlier = lists.read_directions(regions)
+        if left := [str(path) for path in destination.other_files() if are_those(path, earlier)]:
+            log.warning("these files are still on an earlier run's facets: %s", listing(left, 64))

@@ -22,7 +22,7 @@ from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.prediction import Axes
 from ionocal.refining.refined_span import RefinedSpan
 from ionocal.solutions import Directions, Floats, Indices, Mask
-from ionocal.timeline import iso
+from ionocal.timeline import iso, nearest
 
 log = logging.getLogger(__name__)
 _HONEST_COVERAGE = (0.55, 0.85)  # of the share within one sigma, which should be 0.68
@@ -74,7 +74,7 @@ class Report:
         self.coverage = added(self.coverage, block.coverage)
         self.expected = added(self.expected, block.expected)
         if (held := block.held_out) and not block.sigma_mtecu.size:
-            slots = held.slots
+            slots = nearest(self.axes.times_mjd_s, self.input_axes.times_mjd_s[held.slots])
             sigma_mtecu = np.sqrt(held.probe_variance_mtecu2)
         else:
             slots = block.slots

@@ -12,9 +12,14 @@ from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 
 
+def numbered(label: str, paths: Sequence[Path]) -> dict[str, Path | str | None]:
+    """Return files by their place in a list, which stays when their paths are spelled otherwise."""
+    return {label + f", file {n}" * (len(paths) > 1): path for n, path in enumerate(paths, 1)}
+
+
 def identity(files: Mapping[str, Path | str | None], *options: object) -> dict[str, str]:
     """Return what must not change between a run and its resumption."""
-    found = {name: digest(file) for name, file in files.items()}
+    found = {name: digest(file) for name, file in files.items() if file is not None}
     return found | {"the options": repr(options), "the version of ionocal": __version__}
 
 

@@ -37,7 +37,7 @@ _LEAST_VARIANCE_SCALE = 0.3
 class HeldOutTec:
     """What the judge of gains needs of the checked slots. Arrays are (slot, station, direction)."""
 
-    slots: Indices  # among all that are predicted
+    slots: Indices  # among all the solutions
     shift_mtecu: Floats  # how far each facet's prediction moves when it is held out
     probe_variance_mtecu2: Floats
 

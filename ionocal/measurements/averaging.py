@@ -6,6 +6,7 @@ Arrays are (slot, station, facet), and centred over the stations.
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ionocal.measurements import robust
 from ionocal.physics.geometry import distances
@@ -15,6 +16,7 @@ from ionocal.timeline import Bins, across_flags, cadence_s
 _LONGEST_BIN_S = 140.0  # over more, the sky turns too far for one geometry
 _LEAST_BINS = 6  # in a run of slots, to tell a change from noise
 _OUTLIER_SIGMA = 4.0  # a slot so far from the others of its bin has half their weight
+_NEIGHBOURS = 7
 _GROWTH = 2.5  # of the ionosphere's squared change, when the time doubles
 _STEADY_WRAPS = 0.15  # where a station scatters by less, a jump of a whole wrap is an error
 
@@ -73,19 +75,34 @@ def best_slots_per_bin(runs: Iterable[tuple[Floats, Floats, Floats]], stations_k
         noise = noise_between_closest(steps, stations_km)
         # A facet counts as far as it does in a prediction.
         weights = np.nan_to_num(1 / (noise + np.nan_to_num(robust.median(noise), nan=1) + 1e-6))
-        series = np.concatenate([0 * steps[:1], np.nancumsum(steps, axis=0)])
-        series = np.where(np.isnan(tec_mtecu), np.nan, np.nan_to_num(series))
+        series = _own_series(tec_mtecu, wrap_mtecu, weights)
         for size in 2 ** np.arange(int(np.log2(longest)) + 1):
             bins = Bins.of(times_mjd_s, int(size))
             smoother = bins.interpolation(times_mjd_s) @ bins.means(np.eye(len(series)))
             changes = series - np.tensordot(smoother, across_flags(series), 1)
-            changes = robust.scatter(changes, axis=0)[0] ** 2
+            changes = robust.scatter(changes - robust.mean(changes, axis=1), axis=0)[0] ** 2
             changes -= noise * np.mean(np.sum((np.eye(len(series)) - smoother) ** 2, axis=1))
             loss = changes + noise / size
             losses.setdefault(int(size), []).append(float(np.nansum(weights * loss)))
     most_runs = max(map(len, losses.values()), default=0)
     totals = {size: sum(each) for size, each in losses.items() if len(each) == most_runs}
     return min(totals, key=totals.__getitem__, default=1)
+
+
+def _own_series(tec_mtecu: Floats, wrap_mtecu: Floats, weights: Floats) -> Floats:
+    """Return the values without short slips of a wrap, or what a station does in all facets."""
+    for _ in range(2):
+        if tec_mtecu.shape[2] >= LEAST_FACETS:
+            filled = np.nan_to_num(across_flags(tec_mtecu - robust.median(tec_mtecu, axis=2)))
+            common = robust.median(tec_mtecu, axis=2) + filled @ weights[:, None] / (
+                weights.sum() + 1e-30
+            )
+            tec_mtecu = tec_mtecu - common
+        usual = median_filter(
+            np.nan_to_num(across_flags(tec_mtecu)), (_NEIGHBOURS, 1, 1), mode="mirror"
+        )
+        tec_mtecu = tec_mtecu - wrap_mtecu * np.rint((tec_mtecu - usual) / wrap_mtecu)
+    return tec_mtecu
 
 
 def own_steps(tec_mtecu: Floats, wrap_mtecu: Floats) -> Floats:

@@ -47,18 +47,21 @@ class Smear:
         slow, solve = footprint.slow(np.isfinite(tec_mtecu)), footprint.pooled_solve
         if not slow.any():
             return cls.none(*slow.shape)
-        changes = np.diff(tec_mtecu, axis=0)
-        changes -= np.nan_to_num(robust.mean(np.where(slow, changes, np.nan), axis=1))
-        steps = np.where(slow & (np.diff(solve, axis=0) > 0), changes, np.nan)
+
+        def steps_of(values: Floats) -> Floats:
+            changes = np.diff(values, axis=0)
+            changes -= np.nan_to_num(robust.mean(np.where(slow, changes, np.nan), axis=1))
+            return ratio * np.where(slow & (np.diff(solve, axis=0) > 0), changes, np.nan)
+
         ratio = _smear_per_step(tec_mtecu, solve, slow)
         # One value has few steps, so its station and its facet speak for it.
-        sizes = ratio * robust.scatter(steps, axis=0)[0]
+        sizes = robust.scatter(steps_of(tec_mtecu), axis=0)[0]
         by_station = np.sqrt(robust.mean(sizes**2, axis=1)) + 1e-9
         by_facet = np.sqrt(robust.mean((sizes / by_station) ** 2, axis=0))
         by_value_mtecu = np.where(slow, np.nan_to_num(by_station * by_facet), 0)
 
         held = footprint.held(np.isfinite(tec_mtecu))
-        steps = ratio * (steps + np.diff(carried_mtecu, axis=0)[..., None])
+        steps = steps_of(tec_mtecu + carried_mtecu[..., None])
         steps = np.where(held[:, None], steps, 0).swapaxes(0, 1).reshape(len(held), -1)
         sizes = np.nan_to_num([robust.scatter(steps - own, axis=1)[:, 0] for own in steps])
         # The closest pair shows the noise, which is no smear.

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ionocal.errors import InputError
+from ionocal.formats.soltab import AXIS_LIMITS, MOST_VALUES, MOST_VALUES_PER_SLOT
 from ionocal.measurements.piece import Piece
 from ionocal.physics import sky
 from ionocal.solutions import Directions, Floats, Indices, Mask, Stations
@@ -62,8 +63,10 @@ class JointGrid:
             )
             for piece, own_slots, own_channels in zip(pieces, slots, channels, strict=True)
         ]
-        for pair in combinations(zip(pieces, places, strict=True), 2):
-            _check_overlap(*pair[0], *pair[1])
+        sizes = {"time": len(times), "freq": len(frequencies_hz), "ant": len(stations)}
+        _check_limits(pieces, sizes)
+        for first, second in _doubtful_pairs(pieces, places):
+            _check_overlap(pieces[first], places[first], pieces[second], places[second])
         return cls(times, frequencies_hz, stations, tuple(places))
 
     def selected(self, slots: Indices) -> JointGrid:
@@ -235,6 +238,38 @@ def _united_stations(pieces: Sequence[Piece]) -> Stations:
                     "files before it have it; give all positions with --station-positions"
                 )
     return Stations(tuple(positions_km), np.array(list(positions_km.values())))
+
+
+def _check_limits(pieces: Sequence[Piece], sizes: dict[str, int]) -> None:
+    """Apply the limits of one table to all the files together."""
+    where = f"{pieces[0].path} and the other files"
+    for axis, size in sizes.items():
+        if size > AXIS_LIMITS[axis]:
+            raise InputError(
+                f"{where} have {size} entries on the {axis} axis, past the limit of "
+                f"{AXIS_LIMITS[axis]}; give fewer"
+            )
+    cells = len(pieces[0].directions) * max(len(pieces[0].polarisations), 1)
+    total = sum(each.table.values_per_slot * len(each.table.times_mjd_s) for each in pieces)
+    if total > MOST_VALUES or sizes["freq"] * sizes["ant"] * cells > MOST_VALUES_PER_SLOT:
+        raise InputError(
+            f"{where} are past the limit of {MOST_VALUES:.0e} values in all or "
+            f"{MOST_VALUES_PER_SLOT:.0e} a slot; give fewer"
+        )
+
+
+def _doubtful_pairs(pieces: Sequence[Piece], places: Sequence[Places]) -> list[tuple[int, int]]:
+    """Return the pairs that overlap in time, but for other bands on the very same slots."""
+    times = [piece.table.times_mjd_s for piece in pieces]
+    channels = [set(each.channel_of_row.tolist()) for each in places]
+    spans = [(int(each.slot_of_row[0]), int(each.slot_of_row[-1])) for each in places]
+    keys = [hash(each.tobytes()) for each in times]
+    return [
+        (a, b)
+        for a, b in combinations(range(len(pieces)), 2)
+        if spans[a][0] <= spans[b][1] and spans[b][0] <= spans[a][1]
+        if keys[a] != keys[b] or not channels[a].isdisjoint(channels[b])
+    ]
 
 
 def _check_overlap(first: Piece, its_places: Places, second: Piece, places: Places) -> None:

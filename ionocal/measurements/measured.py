@@ -233,10 +233,15 @@ def hides_common_tec(solutions: Solutions) -> bool:
     Beside a clock or a large bandpass many wraps fit alike, and the TEC that a station has in all
     directions jumps between them from slot to slot.
     """
-    if solutions.spectrum_rad is None or len(solutions.directions) < LEAST_FACETS:
-        return False
-    lasting_rad = np.quantile(_instrument_rms_rad(solutions.spectrum_rad), 0.6, axis=0)
-    return bool(lasting_rad.max() > _NOTABLE_RAD)
+    enough = len(solutions.directions) >= LEAST_FACETS
+    return enough and lasting_instrument_rad(solutions) > _NOTABLE_RAD
+
+
+def lasting_instrument_rad(solutions: Solutions) -> float:
+    """Return the size of the phases that are not TEC, at the station that has most for long."""
+    if solutions.spectrum_rad is None:
+        return 0.0
+    return float(np.quantile(_instrument_rms_rad(solutions.spectrum_rad), 0.6, axis=0).max())
 
 
 def _without_common_tec(tec_mtecu: Floats) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from ionocal.errors import InputError, listing
 from ionocal.measurements import robust
 from ionocal.measurements.averaging import best_slots_per_bin
 from ionocal.measurements.footprint import Smear
-from ionocal.measurements.measured import Measurements, hides_common_tec
+from ionocal.measurements.measured import Measurements, hides_common_tec, lasting_instrument_rad
 from ionocal.measurements.screening import Screening, is_zero, junk_facets, reset_facets
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import CORE_KM, REMOTE_LIMIT_KM, Scene
@@ -28,6 +28,7 @@ _RUN_SLOTS = 4
 _PACE_RUNS = 4
 _PACE_SLOTS = 192
 _NOISY_RAD = 0.8  # with this scatter of the phases, noise adds a tenth to the amplitudes
+_NOTABLE_INSTRUMENT_RAD = 0.05
 _LEAST_RADIUS_RAD = np.radians(1 / 60)
 
 
@@ -49,6 +50,7 @@ class Survey:
     repeated_share: Floats  # by facet
     elevations_deg: tuple[float, float]  # the lowest and highest of the calibrators
     instrument: tuple[str, ...]  # the fields of the solutions, other than TEC, to pass on
+    instrument_rad: float  # the size of the stations' other phases, where they are largest
     misfit_rad: float  # the typical phase that TEC and the instrument leave; 0 without phases
     noisy_facets: Mask  # their amplitudes are mostly those of noise
     misfit_lasts: bool  # whether that is the same from one solve to the next
@@ -132,7 +134,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
     by_facet = np.zeros((4, len(source.directions)), np.intp)
     usable = np.ones(len(times), bool)
     instrument = set()
-    flagged = 0
+    flagged, largest_rad = 0, 0.0
     alive = np.ones((len(times), len(source.stations)), bool)
     for part in np.array_split(slots, -(-len(slots) // _SLOTS_PER_READ)):
         solutions = source.read(part)
@@ -150,6 +152,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         alive[part] = live & ~dead
         usable[part] = known.any(axis=(1, 2))
         flagged += int(np.isnan(solutions.tec_mtecu).sum())
+        largest_rad = max(largest_rad, lasting_instrument_rad(solutions))
         terms = solutions.arrays(INSTRUMENT)
         instrument |= {name for name in terms if name != "spectrum_rad" or measured.has_instrument}
     misfit_rad = 0.0 if sampled.misfit_rad is None else robust.median(sampled.misfit_rad).item()
@@ -170,6 +173,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         repeated_share=repeated_slots / np.maximum(facet_slots, 1),
         elevations_deg=_elevation_range_deg(source, scene),
         instrument=tuple(name for name in INSTRUMENT if name in instrument),
+        instrument_rad=largest_rad,
         misfit_rad=misfit_rad,
         noisy_facets=_noisy_facets(sampled) | (junk_slots > len(slots) / 2),
         misfit_lasts=_misfit_lasts(sampled),
@@ -267,7 +271,7 @@ def _notes(found: Survey, source: SlotSource, scene: Scene) -> list[str]:
     if len(np.unique(found.screening.owner[found.reference_slots > 0])) > 1:
         changing = listing(stations[found.reference_slots > 0])
         notes.append(f"the input's reference station changes, which does no harm: {changing}")
-    if "spectrum_rad" in found.instrument:
+    if "spectrum_rad" in found.instrument and found.instrument_rad > _NOTABLE_INSTRUMENT_RAD:
         notes.append(
             "stations have phases that are not TEC and are the same in all directions; a "
             "prediction holds them in instrument000, and `export` and `refine` put them back"

@@ -7,11 +7,14 @@ direction), and masks have one entry along the polarisations.
 import numpy as np
 
 from ionocal.measurements import robust
+from ionocal.physics.phasors import phasor
 from ionocal.physics.sky import separations_rad
 from ionocal.solutions import Floats, Indices, Mask
 
 ZERO_RAD = 1e-7  # a phase that the solver never moved
 _UNIT_AMPLITUDE = 1e-6  # the rounding of a phasor in single precision
+_ROUNDING = 3e-7
+_ALIKE = 0.6  # the coherence over the facets, at the station that has most
 _SLOPE = 1.5  # of the structure function of TEC across the field
 _NOISE = 0.1  # of a facet, over the structure function at the usual distance
 
@@ -27,12 +30,15 @@ def unmoved_phases(phases_rad: Floats) -> Mask:
     partly = zero & moved.any(axis=(1, 4), keepdims=True)
     if not partly.any():
         return partly
-    # Where the usual reference is flagged, the first station that is left takes its place.
-    with_zero, solved = (
-        x.any(axis=3).sum(axis=(1, 3), keepdims=True)[..., None] for x in (zero, moved)
-    )
-    vacant = (with_zero > 0.9 * solved) & ~(zero & ~partly).any(axis=3, keepdims=True)
-    return partly & ~(vacant & (np.cumsum(zero, axis=3) == 1))
+    # Bands can have different references, but each has as many as the others, or else just one.
+    counts = zero.sum(axis=3, keepdims=True)
+    usual = np.where(moved.any(axis=3, keepdims=True), counts, zero.shape[3])
+    usual = usual.min(axis=(1, 4), keepdims=True)
+    # A reference makes the phases of its neighbours alike in all facets.
+    alike = np.abs(np.where(moved, phasor(phases_rad[:, :, :1]), 0).mean(axis=4, keepdims=True))
+    referenced = counts.all(axis=4, keepdims=True) & (alike.max(axis=3, keepdims=True) > _ALIKE)
+    vacant = np.maximum(usual, referenced) - (zero & ~partly).sum(axis=3, keepdims=True)
+    return partly & (np.cumsum(partly, axis=3) > vacant)
 
 
 def unmoved_amplitudes(amplitudes: Floats) -> Mask:
@@ -45,11 +51,15 @@ def copies(values: Floats, originals_first: Indices) -> Mask:
 
     Where all facets are equal, they are a solution for the whole field, and stand.
     """
-    factors = np.sqrt(np.arange(2.0, 2 + values.shape[3]))
-    sums = (factors @ np.nan_to_num(values[:, :, :1]))[..., None, originals_first]
-    order = np.argsort(sums, axis=4, kind="stable")
-    rising = np.take_along_axis(sums, order, axis=4)
-    repeats = np.abs(np.diff(rising, axis=4, prepend=np.nan)) < 1e-12 * np.abs(rising)
+    # Two sums over the stations stand for a facet's values.
+    factors = np.exp(1j * np.arange(values.shape[3])) + 2
+    values = np.nan_to_num(values[:, :, :1]).astype(float)
+    sums = (factors.real @ values + 1j * (factors.imag @ values))[..., None, originals_first]
+    rounding = _ROUNDING * np.abs(values).sum(axis=3, keepdims=True)[..., originals_first]
+    order = np.argsort(sums.real, axis=4, kind="stable")
+    steps = np.abs(np.diff(np.take_along_axis(sums, order, axis=4), axis=4, prepend=np.nan))
+    repeats = steps < np.take_along_axis(rounding, order, axis=4)
+    order = np.take_along_axis(order, np.lexsort((order, np.cumsum(~repeats, axis=4))), axis=4)
     repeats &= repeats.sum(axis=4, keepdims=True) < np.count_nonzero(sums, 4, keepdims=True) - 1
     found = np.zeros(sums.shape, bool)
     np.put_along_axis(found, originals_first[order], repeats, axis=4)
@@ -69,19 +79,12 @@ def originals_first(phases_rad: Floats, places_rad: Floats) -> Indices:
     gains = np.exp(1j * phases_rad)
     reference = np.isfinite(phases_rad).sum(axis=(0, 2)).argmax()
     gains *= gains[:, [reference]].conj()
-    between = np.array(
-        [robust.mean(np.abs(gains - own[..., None]) ** 2, (0, 1)) for own in gains.T.swapaxes(1, 2)]
-    )[:, 0, 0]
-    equal = np.array(
-        [
-            np.any(
-                np.nanmax(np.abs(np.nan_to_num(gains - own[..., None], nan=0)), axis=1) < 1e-5,
-                axis=0,
-            )
-            for own in gains.T.swapaxes(1, 2)
-        ]
-    )
-    equal &= np.isfinite(between)
+    between, equal = np.empty((len(order), len(order))), np.empty((len(order), len(order)), bool)
+    for facet in order:
+        gaps = np.abs(gains - gains[..., [facet]])
+        between[facet] = robust.mean(gaps**2, (0, 1)).ravel()
+        # Flags say nothing, and the reference is equal in all facets.
+        equal[facet] = np.any((np.sum(gaps < 1e-4, 1) > 2) & ~np.any(gaps >= 1e-4, 1), axis=0)
     first = np.where(equal.any(axis=1), equal.argmax(axis=1), -1)
     groups = [np.flatnonzero(first == each) for each in np.unique(first[first >= 0])]
     chosen = np.array([group[0] for group in groups])

@@ -29,9 +29,16 @@ from ionocal.refining.output_gains import OutputGains
 from ionocal.refining.refined_span import OutputOptions, RefinedSpan
 from ionocal.refining.station_smoothing import SpanAxes
 from ionocal.solutions import LEAST_FACETS, Complexes, Floats, Indices, Mask
-from ionocal.timeline import LONGEST_GAP_S, Bins, across_flags, cadence_s, evenly, nearest
+from ionocal.timeline import (
+    LONGEST_GAP_S,
+    SAME_NIGHT_S,
+    Bins,
+    across_flags,
+    cadence_s,
+    evenly,
+    nearest,
+)
 
-_SAME_NIGHT_S = 12 * 3600.0
 _SAMPLED_SLOTS = 6  # of a span, to fill the gaps of others; and to judge amplitudes
 
 
@@ -119,7 +126,7 @@ class Corrector:
             solved_mtecu = footprint.mean(tec_mtecu[..., :calibrators])
             noise = self.tec.model.at(times_mjd_s.mean()).noise
             sigma_mtecu = noise.sigma_mtecu(source.stations, source.directions)
-            variance_rad2 = (rad_per_mtecu(source.frequency_hz) * sigma_mtecu) ** 2
+            variance_rad2 = np.square(rad_per_mtecu(source.frequency_hz) * sigma_mtecu)
             if solutions.misfit_rad is not None:
                 variance_rad2 += np.nan_to_num(robust.median(solutions.misfit_rad, axis=0)[0]) ** 2
             rates = RAD_HZ_PER_MTECU / grid.frequencies_hz
@@ -167,7 +174,7 @@ class Corrector:
         ]
         lags_s = np.array([np.abs(all_mjd_s[each, None] - times_mjd_s).min() for each in samples])
         return [
-            samples[n] for n in np.argsort(lags_s, kind="stable") if 0 < lags_s[n] < _SAME_NIGHT_S
+            samples[n] for n in np.argsort(lags_s, kind="stable") if 0 < lags_s[n] < SAME_NIGHT_S
         ]
 
     def _solved_in(self, sample: Indices) -> Mask:

@@ -63,6 +63,10 @@ class Facets:
 
 def listed_facets(source: SolutionSet, directions: Directions, image: Image | None) -> Facets:
     """Return the user's own facets, but for those that lie outside the image."""
+    if len(directions) > (most := len(source.all_directions) + MOST_NEW_FACETS):
+        raise InputError(
+            f"--directions: lists {len(directions)} facets, past the limit of {most}; list fewer"
+        )
     lacking = sky.matches(source.all_directions.radec_rad, directions.radec_rad) < 0
     if lacking.any():
         log.warning(
@@ -184,11 +188,17 @@ def holding_sources(facets: Facets, inputs: Directions, sky_models: Sequence[Flo
             if (empty & ~is_new).any():
                 former = np.flatnonzero(~is_new)[sky.closest(sources[:, :2], places[~is_new])[0]]
                 for calibrator in np.intersect1d(np.flatnonzero(empty), former):
-                    lost = np.flatnonzero(former == calibrator)
-                    spare[owners[lost[sky.closest(places[[calibrator]], sources[lost, :2])[0]]]] = (
-                        True
-                    )
+                    its = np.flatnonzero(former == calibrator)
+                    closest = its[sky.closest(places[[calibrator]], sources[its, :2])[0]]
+                    spare[owners[closest]] = True
         if not spare.any():
+            if lost := len(facets.directions) - len(directions):
+                log.warning(
+                    "%d new facet(s) are left out, and %d remain, so that each holds a source of "
+                    "the sky model",
+                    lost,
+                    len(directions),
+                )
             return replace(facets, directions=directions)
         directions = directions.take(np.flatnonzero(~spare))
 
@@ -198,4 +208,7 @@ def with_brackets(directions: Directions, as_patches: bool) -> Directions:
     names = directions.bare_names
     if as_patches:
         names = tuple(re.sub(r"""[\s,'"#\[\]]+""", "_", name) for name in names)
+        pairs = zip(directions.bare_names, names, strict=True)
+        if renamed := [f"{old} to {new}" for old, new in pairs if old != new]:
+            log.warning("a sky model cannot hold these names, so they change: %s", listing(renamed))
     return Directions(tuple(f"[{name}]" for name in names), directions.radec_rad)

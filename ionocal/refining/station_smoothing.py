@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ionocal.measurements import robust
 from ionocal.measurements.split import Split, reference_gains
@@ -25,6 +26,8 @@ from ionocal.solutions import Complexes, Floats, Indices, Mask
 from ionocal.timeline import across_flags, nearest
 
 _ROUNDS = 2
+_NEIGHBOURS = 7
+_STEADY_WRAPS = 0.15
 _MOST_NOISE_EXCESS = 2.0
 
 
@@ -85,6 +88,7 @@ def align_slots(
                 axes.rad_per_mtecu,
                 width_mtecu=TURN_RAD / np.abs(axes.rad_per_mtecu).mean(),
             )
+            tec_mtecu[..., :slots] = _without_slips(tec_mtecu[..., :slots], axes.rad_per_mtecu)
         split = Split.of(units * phasor(-axes.turn(tec_mtecu)), np.ones(1), split.gauge)
     size = np.nan_to_num(robust.median(np.where(known, sizes, np.nan), axis=4))
     reference = reference_gains(split.station, preferred)
@@ -93,6 +97,14 @@ def align_slots(
         tec_mtecu.swapaxes(0, 2)[:slots],
         jones.product(reference, split.gauge).swapaxes(0, 4)[:slots],
     )
+
+
+def _without_slips(tec_mtecu: Floats, rad_per_mtecu: Floats) -> Floats:
+    """Return (1, station, slot) TEC in the wrap of the slots around, where those are steady."""
+    wrap_mtecu = TURN_RAD * abs(rad_per_mtecu.sum()) / np.sum(rad_per_mtecu**2)
+    wraps = (tec_mtecu - median_filter(tec_mtecu, (1, 1, _NEIGHBOURS), mode="mirror")) / wrap_mtecu
+    steady = np.quantile(np.abs(wraps), 0.75, axis=2, keepdims=True) < _STEADY_WRAPS
+    return tec_mtecu - wrap_mtecu * steady * np.rint(wraps)
 
 
 def smooth(

@@ -90,6 +90,11 @@ def test_pure_noise_constrains_no_layer_and_shows_no_flow():
     assert not segment.ionosphere.flows
 
 
+def test_independent_slots_show_no_flow():
+    solutions = simulated(slots=8).solutions
+    assert not fit_one_scale(solutions, flow=True).segments[0].ionosphere.flows
+
+
 def test_a_thin_layer_and_a_fixed_noise():
     thin = Ionosphere("m32", "shell", 200, 2, 10, 2e11)
     (segment,) = ionocal.fit(
@@ -248,14 +253,14 @@ def test_misplaced_calibrators_are_found_and_kept_to_their_own_facets():
         .solver()
         .offsets_arcsec
     )
-    model = fit_one_scale(drawn.solutions, layer="flat", flow=False)
+    model = ionocal.fit(drawn.solutions, kernel="m32", layer="flat")
     error = model.segments[0].noise.offsets(drawn.solutions.directions) - true
     assert rms(error - error.mean(axis=0)) < 0.3 * rms(true)
     found, naive = (
         ionocal.predict(drawn.solutions, each, drawn.truth.directions)
         for each in (model, model_of("dawn"))
     )
-    assert rms(found.mean_mtecu - drawn.truth.tec_mtecu) < 0.85 * rms(
+    assert rms(found.mean_mtecu - drawn.truth.tec_mtecu) < 0.7 * rms(
         naive.mean_mtecu - drawn.truth.tec_mtecu
     )
     assert rms(ionocal.predict(drawn.solutions, model).mean_mtecu - drawn.solutions.tec_mtecu) < 1.1

@@ -58,14 +58,15 @@ def test_a_band_that_does_not_help_is_left_out_and_changes_nothing():
     np.testing.assert_allclose(table("both.h5"), table("alone.h5"), atol=1e-6)
 
 
-def test_slots_that_the_other_band_lacks_are_predicted_as_without_it():
+@pytest.mark.parametrize(("lacking", "shared"), [(np.s_[2:], np.s_[:2]), (np.s_[:2], np.s_[2:])])
+def test_slots_that_the_other_band_lacks_are_predicted_as_without_it(lacking, shared):
     with h5py.File("lba.also.h5", "a") as file:
-        file["sol000/phase000/weight"][2:] = 0
+        file["sol000/phase000/weight"][lacking] = 0
     summary(*PREDICT.split(), "both.h5", "--also", "lba.also.h5")
     sigma = read_table("alone.h5", "tecsigma000")[:, 0, 1:, :, 0] * 1e3
     change = (table("both.h5") - table("alone.h5"))[:, 1:] / sigma
-    assert rms(change[2:]) < 0.1
-    assert rms(change[:2]) > 0.5
+    assert rms(change[lacking]) < 0.1
+    assert rms(change[shared]) > 0.5
 
 
 @pytest.mark.parametrize("cause", ["another time", "another part of the sky"])

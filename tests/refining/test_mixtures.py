@@ -62,11 +62,34 @@ def test_unit_gains_count_as_flags_wherever_they_lie(index):
 
 @pytest.mark.parametrize(("copy", "original"), [(2, 7), (7, 2)])
 def test_a_copy_of_another_facet_counts_as_flagged(copy, original):
+    gains = GAINS.changed(np.s_[3, :, :, 0], np.nan)
     found, expected = (
-        refined(GAINS.changed(np.s_[:, :, :, copy], values), TARGETS)[0]
+        refined(gains.changed(np.s_[:, :, :, copy], values), TARGETS)[0]
         for values in (GAINS.values[:, :, :, original], np.nan)
     )
     assert rms(phase_errors(found, expected)) < 1e-3
+
+
+def test_close_facets_that_share_one_solution_come_to_no_harm():
+    places = GAINS.directions.radec_rad.copy()
+    places[1] = places[0] + 1e-3
+    twins = GAINS.changed(np.s_[:, :, :, 1], GAINS.values[:, :, :, 0])
+    twins = replace(twins, directions=replace(GAINS.directions, radec_rad=places))
+    assert phase_error(refined(twins, TARGETS)[0], twins.take(3, [0, 1])) < 0.12
+
+
+@pytest.mark.parametrize("other", [0, None], ids=["another reference", "a free gauge"])
+def test_the_reference_of_one_band_is_solved_also_beside_a_dead_station(other):
+    gains, truth = simulated_gains(**INSTRUMENT)
+    turns = np.exp(-1j * np.angle(gains.values[:, :, [11]]))
+    turns[:, 6:] = (
+        1 if other == 0 else np.exp(6.3j * np.random.default_rng(0).random((8, 6, 1, 16, 1)))
+    )
+    gains = gains.times_by(turns).changed(np.s_[:, :6, 11], 0.9)
+    gains = gains.changed(np.s_[:, :, 14], 1) if other == 0 else gains
+    alive = np.arange(16) != 14
+    output = refined(gains, TARGETS)[0].take(2, alive)
+    assert rms(phase_errors(output, truth.take(2, alive))[:, :, 11]) < 0.4
 
 
 def test_amplitudes_of_one_beside_solved_phases_are_no_solutions():
