@@ -154,6 +154,10 @@ def refinement_text(summary: dict[str, Any]) -> str:
         f"Wrote {summary['output']}: {' and '.join(summary['tables'])} for "
         f"{summary['facets']} facets."
     ]
+    if summary["patches_used"]:
+        lines.append("The sky model's patches say where each solution belongs.")
+    if summary["smoothing_removed"]:
+        lines.append("The bend that the solver's smoothing gave to the phases is taken out.")
     if curve := summary["facet_curve"]:
         steps = ", ".join(f"{each['facets']}: {each['phase_rms_rad']:.2g}" for each in curve)
         lines.append(f"The phase error to expect in rad, by the number of facets: {steps}.")

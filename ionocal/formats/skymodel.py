@@ -26,12 +26,17 @@ def looks_like_skymodel(text: str) -> bool:
 
 def read_sources(path: Path) -> Floats:
     """Read each source's RA and declination in radians and its flux, as (source, 3)."""
+    return np.vstack(list(read_patches(path).values()))
+
+
+def read_patches(path: Path) -> dict[str, Floats]:
+    """Read those sources by their patch. One without a patch is its own."""
     if not looks_like_skymodel(text := read_text(path)):
         raise InputError(f"{path}: has no makesourcedb format line; give a sky model")
-    sources = [source for members in _patches(path, text)[1].values() for source in members]
-    if not sources:
+    found = {name: np.minimum(x, 1e30) for name, x in _patches(path, text)[1].items() if x}
+    if not found:
         raise InputError(f"{path}: lists no sources; give a sky model that does")
-    return np.minimum(sources, 1e30)
+    return found
 
 
 def _patches(

@@ -12,7 +12,7 @@ from ionocal.fitting.family import FURTHER_TERMS, ChosenFamily, Menu, Physical
 from ionocal.fitting.noise import summarised
 from ionocal.fitting.sampling import DIVISIBLE_S, plan_samples, pooled
 from ionocal.jobs.execution import Runner
-from ionocal.jobs.stored_model import places_deg
+from ionocal.jobs.stored_model import listed_facets, places_deg
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.other_bands import OtherBand, joined
 from ionocal.measurements.survey import Survey
@@ -79,7 +79,7 @@ def fit_model(
     others: Sequence[OtherBand] = (),
 ) -> Model:
     """Fit the solutions' usable slots, together with any other bands."""
-    facets = sum((each.directions for each in others), source.directions)
+    facets = listed_facets(source, others)
     plans = plan_samples(source, found, options.segment_minutes)
     times = found.bins.times_mjd_s
     size = found.bins.size

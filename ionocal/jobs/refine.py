@@ -33,6 +33,7 @@ from ionocal.jobs.stored_model import matched
 from ionocal.measurements.input_gains import InputGains
 from ionocal.measurements.instrument import warn_if_coarse
 from ionocal.measurements.reading import SolutionSet
+from ionocal.measurements.smoothing import bends_rad_per_mtecu
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 from ionocal.physics import sky
@@ -42,6 +43,7 @@ from ionocal.refining.corrector import Corrector
 from ionocal.refining.facets import Facets
 from ionocal.refining.field import field_calibrators
 from ionocal.refining.layout import Layout
+from ionocal.refining.patches import solved_places_rad
 from ionocal.refining.piece_writer import RefinedPiece, is_npz
 from ionocal.refining.refined_span import OutputOptions
 from ionocal.solutions import Directions
@@ -105,6 +107,13 @@ class Refinement:
         self.names_are_patches = bool(self.sky_models)
         if options.sky_model:
             self.sky_models.insert(0, skymodel.read_sources(options.sky_model))
+        self.patches = None
+        models = [options.sky_model, *(x.original for x in self.carried if x.sources is not None)]
+        for patches in map(skymodel.read_patches, filter(None, models)):
+            if (places_rad := solved_places_rad(source.listed, patches)) is not None:
+                self.source = source = replace(source, places_rad=places_rad)
+                self.patches = patches
+                break
         # Looking for the points refuses an image or a sky model that lies elsewhere.
         fields = [
             faceting.field_points(source, options.facets, sources, self.image)
@@ -146,9 +155,10 @@ class Refinement:
         probes = self.listed.probes if self.listed else Directions.unnamed(places_rad)
         choice = choose_bands(self._request(probes, probes), self.other_bands, fit, runner)
         facets = self.listed or self._placed(choice.model_alone, checkpoint)
-        layout = Layout.of(source, facets)
+        layout = Layout.of(source, facets, self.patches)
         regions = facet_regions(destination.output, facets.directions, None, self.image)
-        request = replace(self._request(layout.targets, facets.probes), other_bands=choice.bands)
+        request = self._request(layout.targets, facets.probes)
+        request = replace(request, own_facets=layout.own, other_bands=choice.bands)
         report = request.new_report()
         tec = predict_night(request, choice.model, runner, report, checkpoint)
         if self.gains.pieces[0].is_tec:
@@ -158,8 +168,10 @@ class Refinement:
                 tec.read(slot)[..., : len(source.facets)], source.read(slot).clock_s, *channels
             )
         carried = [each.phases for each in self.carried if each.phases]
+        same_channels = np.array_equal(source.grid.frequencies_hz, self.gains.grid.frequencies_hz)
+        bends = bends_rad_per_mtecu(source, self.survey) if same_channels else None
         corrector = Corrector(
-            source, self.survey, self.gains, layout, self.output_options, tec, carried
+            source, self.survey, self.gains, layout, self.output_options, tec, carried, bends
         )
         attributes = {
             "ionocal_command": command,
@@ -177,6 +189,7 @@ class Refinement:
                 write_model(choice.model, destination.model)
             report.conclude(refined=True)
             summary = refine_summary(report, facets, self.pieces, destination)
+            summary |= {"patches_used": bool(self.patches), "smoothing_removed": bends is not None}
             if self.other_bands:
                 summary["also"] = choice.summary(summary)
             for path in destination.figures:

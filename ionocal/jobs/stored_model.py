@@ -7,6 +7,7 @@ import numpy as np
 
 from ionocal.errors import listing
 from ionocal.measurements.other_bands import OtherBand
+from ionocal.measurements.reading import SolutionSet
 from ionocal.model import Model
 from ionocal.physics import sky
 from ionocal.solutions import Directions, SlotSource
@@ -16,7 +17,13 @@ log = logging.getLogger(__name__)
 
 # An offset is measured from a facet's listed position, so that must not have moved by more.
 _SAME_POSITION_RAD = np.radians(2 / 3600)
-_SAME_NIGHT_S = 3600.0
+_ITS_TIME_S = 3600.0
+
+
+def listed_facets(source: SlotSource, others: Sequence[OtherBand]) -> Directions:
+    """Return the facets of all bands where their files have them, whatever a sky model says."""
+    own = source.listed if isinstance(source, SolutionSet) else source.directions
+    return sum((each.directions for each in others), own)
 
 
 def places_deg(facets: Directions) -> dict[str, tuple[float, float]]:
@@ -30,10 +37,10 @@ def matched(model: Model, source: SlotSource, others: Sequence[OtherBand] = ()) 
 
     A model that lists no positions goes by names, and only at the time that it was fitted to.
     """
-    facets = sum((each.directions for each in others), source.directions)
+    facets = listed_facets(source, others)
     first, last = model.segments[0], model.segments[-1]
     middle_mjd_s = source.times_mjd_s.mean()
-    its_time = first.start_mjd_s - _SAME_NIGHT_S < middle_mjd_s < last.end_mjd_s + _SAME_NIGHT_S
+    its_time = first.start_mjd_s - _ITS_TIME_S < middle_mjd_s < last.end_mjd_s + _ITS_TIME_S
     another_time = last.end_mjd_s > 0 and not its_time
     if another_time:
         log.warning(

@@ -58,6 +58,7 @@ class Corrector:
     options: OutputOptions
     tec: PredictedTec | None = None  # None for amplitudes that have a grid of their own
     carried: Sequence[CarriedPhases] = ()
+    bends: Floats | None = None  # (freq, facet): the phase that smoothing adds for each mTECU
     _solved_by_span: dict[int, Mask] = field(default_factory=dict)
 
     @cached_property
@@ -84,10 +85,8 @@ class Corrector:
             judgement = judge_gains(correction.held_out(rows, held.shift_mtecu))
         shares = judgement.input_shares[:, None] if judgement else np.ones((2, 1, 1))
         shares = np.where(span.is_predicted, shares, 1)
-        own = np.arange(len(self.layout.targets))
-        own[len(self.layout.calibrators) :] = -1
         output = OutputGains(
-            correction, tuple(shares), self.layout.targets.radec_rad, own, tec_mtecu
+            correction, tuple(shares), self.layout.targets.radec_rad, self.layout.own, tec_mtecu
         )
         # Without the station's own bandpass or clock, the ionosphere alone is no solution.
         unknowable = ~correction.stations.has_bandpass & bool(self.tec and self.survey.instrument)
@@ -124,6 +123,8 @@ class Corrector:
             solutions = source.read(slots)
             footprint = self.survey.measure(solutions, np.arange(len(slots))).footprint
             solved_mtecu = footprint.mean(tec_mtecu[..., :calibrators])
+            if self.bends is not None:
+                gains *= phasor(-self.bends[:, None, None] * solved_mtecu[:, None, None])
             noise = self.tec.model.at(times_mjd_s.mean()).noise
             sigma_mtecu = noise.sigma_mtecu(source.stations, source.directions)
             variance_rad2 = np.square(rad_per_mtecu(source.frequency_hz) * sigma_mtecu)

@@ -96,7 +96,7 @@ def field_points(
 ) -> FieldPoints:
     """Return the points to place so many facets on, or refuse an image or sky model elsewhere."""
     points = int(np.clip(_POINTS_PER_FACET * (wanted or 0), _LEAST_POINTS, _MOST_POINTS))
-    return FieldPoints.of(source.directions, points, sources, image)
+    return FieldPoints.of(source.listed, points, sources, image)
 
 
 def placed_facets(
@@ -108,7 +108,7 @@ def placed_facets(
     image: Image | None,
 ) -> Facets:
     """Return the input's directions and new ones, so many in all or else as many as pay."""
-    calibrators = source.directions
+    calibrators = source.listed
     fixed = len(calibrators)
     points = calibrators + Directions.unnamed(field.places_rad)
     screens, floor = _screens(source, found, model, points)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from ionocal.measurements.reading import SolutionSet
 from ionocal.physics import sky
 from ionocal.refining.facets import Facets
-from ionocal.solutions import Directions, Indices, Mask
+from ionocal.refining.patches import served_places_rad
+from ionocal.solutions import Directions, Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -22,20 +24,29 @@ class Layout:
     targets: Directions
     calibrators: Indices  # among all the input's directions
     probe_targets: Indices
+    own: Indices  # by target: the calibrator whose own errors it keeps, or -1
 
     @classmethod
-    def of(cls, source: SolutionSet, facets: Facets) -> Layout:
+    def of(
+        cls, source: SolutionSet, facets: Facets, patches: Mapping[str, Floats] | None
+    ) -> Layout:
+        """With the solve's `patches`, each facet is predicted where its sources need it."""
         places_rad = facets.directions.radec_rad
         nearest_input, distance_rad = sky.closest(places_rad, source.all_directions.radec_rad)
         modelled = np.flatnonzero(np.isin(nearest_input, source.facets))
+        served, stands_for = facets.directions, np.full(len(places_rad), -1)
+        if patches:
+            places_rad, stands_for = served_places_rad(served, source.directions, patches)
+            served = replace(served, radec_rad=places_rad)
         facet_targets = np.full(len(places_rad), -1)
-        targets, facet_targets[modelled] = _extended(
-            source.directions, facets.directions.take(modelled)
-        )
+        targets, facet_targets[modelled] = _extended(source.directions, served.take(modelled))
         targets, probe_targets = _extended(targets, facets.probes)
+        own = np.full(len(targets), -1)
+        own[facet_targets[modelled]] = stands_for[modelled]
+        own[: len(source.facets)] = np.arange(len(source.facets))
         is_input = distance_rad < sky.SAME_PLACE_RAD
         by_facet = facets.directions, nearest_input, is_input, facet_targets
-        return cls(*by_facet, targets, source.facets, probe_targets)
+        return cls(*by_facet, targets, source.facets, probe_targets, own)
 
     @property
     def outside(self) -> Mask:
