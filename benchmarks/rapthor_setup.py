@@ -12,13 +12,8 @@ from rapthor.lib.parset import parset_read
 from rapthor.lib.strategy import set_strategy
 from rapthor.scripts import make_region_file
 
-STRATEGY = """strategy_steps = [{
-    "do_calibrate": False, "do_normalize": False, "do_image": True, "do_check": False,
-    "peel_outliers": False, "peel_bright_sources": False, "regroup_model": False,
-    "auto_mask": 3.0, "auto_mask_nmiter": 2, "threshisl": 3.0, "threshpix": 5.0,
-    "max_nmiter": 12, "channel_width_hz": 4e6,
-}]
-"""
+MANUAL = Path(__file__).parents[1] / "docs" / "pipeline.md"
+STRATEGY = MANUAL.read_text().split("```py\n")[1].split("```")[0]
 PARSET = """[global]
 dir_working = {here}/run
 input_ms = {0}
