@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     )
     from ionocal.fitting.kernel import DTECKernel
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "DTECKernel",
     "InputError",

@@ -33,3 +33,16 @@ class Prediction:
     clock_s: Floats | None = None
     spectrum_rad: Floats | None = None  # (time, channel, polarisation, station)
     band: Band | None = None
+
+
+@dataclass(frozen=True)
+class Phases:
+    """One direction's phases, before and after `refine`."""
+
+    direction: str
+    times_mjd_s: Floats
+    frequencies_hz: Floats
+    stations: tuple[str, ...]
+    reference: int
+    given_rad: Floats  # (time, freq, station)
+    refined_rad: Floats

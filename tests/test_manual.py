@@ -12,6 +12,7 @@ from tests.helpers import invoke
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
+NUMBER = r"\d+(?:\.\d+)?"
 
 
 @pytest.fixture(autouse=True)
@@ -29,9 +30,22 @@ def commands(page):
 @pytest.mark.parametrize("page", ["docs/walkthrough.md", "docs/commands.md"])
 def test_the_commands_run(page):
     assert commands(page)
+    printed = []
     for words in commands(page):
         result = invoke(*words)
         assert result.exit_code == 0, (words, result.stderr)
+        printed += [(wording(line), numbers(line)) for line in result.stdout.splitlines()]
+    for block in re.findall(r"```text\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        for line in (each for each in block.splitlines() if "..." not in each):
+            assert (wording(line), pytest.approx(numbers(line), rel=0.25)) in printed, line
+
+
+def wording(line):
+    return " ".join(re.sub(NUMBER, "#", line).split())
+
+
+def numbers(line):
+    return [float(each) for each in re.findall(NUMBER, line)]
 
 
 def test_the_readme_has_only_commands_of_the_walkthrough():

@@ -11,7 +11,7 @@ from ionocal.errors import InputError
 log = logging.getLogger(__name__)
 
 
-@click.command("export")
+@click.command("export", cls=options.TakesImage)
 @click.argument("prediction", type=options.FILE)
 @click.option("--phase", type=options.FILE, help="The h5parm of phases to write.")
 @click.option("--freqs", metavar="START:STOP:COUNT|FILE", help="In Hz, or those of an h5parm.")

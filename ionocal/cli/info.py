@@ -31,6 +31,7 @@ def command(step: Step, reading: options.Reading, also: tuple[Path, ...]) -> dic
 def _facts_table(title: str, facts: dict[str, Any]) -> Any:
     sample = ", in a sample of the slots" if facts["sampled"] else ""
     low, high = facts["elevation_deg"]
+    band = "{:g} to {:g} MHz, in {} channels".format(*facts["band_hz"] / 1e6, facts["channels"])
     rows = [
         ("Tables", ", ".join(facts["tables"])),
         ("Read", f"{facts['soltab']} ({facts['type']}; axes {','.join(facts['axes'])})"),
@@ -45,7 +46,7 @@ def _facts_table(title: str, facts: dict[str, Any]) -> Any:
                 facts["directions"], facts["field_radius_deg"], *facts["field_centre_deg"]
             ),
         ),
-        ("Frequency", f"{facts['frequency_hz'] / 1e6:g} MHz"),
+        ("Band", band if facts["channels"] > 1 else f"{facts['frequency_hz'] / 1e6:g} MHz"),
         (
             "Flagged",
             f"{facts['flagged_share']:.2%}{sample}",

@@ -35,6 +35,20 @@ class Number(click.FloatRange):
         return number
 
 
+class TakesImage(click.Command):
+    """A command whose --image takes a FITS file in the place of its three numbers."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if "--image" in args[:-1] and Path(args[place := args.index("--image") + 1]).is_file():
+            from ionocal.formats.fits import image_extent_deg
+
+            try:
+                args[place : place + 1] = map(str, image_extent_deg(Path(args[place])))
+            except InputError as error:
+                raise click.UsageError(str(error), ctx) from error
+        return super().parse_args(ctx, args)
+
+
 FILE = click.Path(path_type=Path, readable=False)
 POSITIVE = Number(0, min_open=True)
 NOT_NEGATIVE = Number(0)
@@ -53,8 +67,8 @@ resume = click.option(
 image = click.option(
     "--image",
     type=(float, float, float),
-    metavar="RA DEC WIDTH",
-    help="Degrees. Keep only the facets in this image.",
+    metavar="RA DEC WIDTH|FITS",
+    help="In degrees, or an image file. Keep only the facets in it.",
 )
 keep_flags = click.option(
     "--keep-flags",
@@ -70,6 +84,7 @@ also = click.option(
     multiple=True,
     help="Solutions of the same time in another band or beam, to inform the model.",
 )
+verbose = click.option("-v", "--verbose", is_flag=True, help="Also show the layer and the checks.")
 plot = click.option("--plot", "plot_folder", type=FILE, metavar="DIR", help="Write a figure here.")
 
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,10 @@ from ionocal.errors import InputError
 @click.option(
     "--movie", type=options.FILE, help="The screens through the night: a .gif or an .mp4."
 )
+@click.option(
+    "--refined", type=options.FILE, help="Draw its phases beside those of SOLUTIONS instead."
+)
+@click.option("--direction", help="For --refined.  [default: the first]")
 @options.model
 @click.option("--slot", type=int, help="Of the screens.  [default: the middle one]")
 @click.option(
@@ -27,6 +32,8 @@ def command(
     step: Step,
     output: Path | None,
     movie: Path | None,
+    refined: Path | None,
+    direction: str | None,
     model_path: Path | None,
     slot: int | None,
     stations: tuple[str, ...],
@@ -43,6 +50,14 @@ def command(
 
     if not (output or movie):
         raise InputError("give -o DIR for the figures, or --movie FILE, or both")
+    if refined:
+        if movie or not output:
+            raise InputError("--refined draws one figure; give -o DIR, and leave --movie out")
+        (path,) = options.figure_paths(output, ["phases.png"], overwrite)
+        theirs = replace(reading, solutions=refined, soltab=None, time_range=None).open()
+        pictures.plot_phases(reading.open(), theirs, direction, ref_ant, path)
+        step.show(f"Wrote {path}", essential=False)
+        return {"outputs": [path]}
     if movie:
         check_format(movie)
         check_outputs([movie], overwrite, [*reading.inputs, model_path])

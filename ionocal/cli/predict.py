@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 @options.reading(several=True)
 @options.fitting
 @options.plot
+@options.verbose
 @options.scheduler
 @options.resume
 @options.overwrite
@@ -45,6 +46,7 @@ def command(
     reading: options.Reading,
     fitting: options.Fitting,
     plot_folder: Path | None,
+    verbose: bool,
     scheduler: str | None,
     resume: bool,
     overwrite: bool,
@@ -94,7 +96,7 @@ def command(
         choice = other_bands.choose_bands(request, bands, fit, runner)
         model = choice.model
         request = replace(request, other_bands=choice.bands)
-        if not stored:
+        if verbose:
             step.show(tables.model_table(model), essential=False)
         report = predict_to_file(request, model, runner, output, step.command_line, checkpoint)
     summary = report.summary()
@@ -104,5 +106,7 @@ def command(
         from ionocal.jobs.pictures import plot_summary
 
         plot_summary(report, model, source.table.path.name, path, summary)
-    step.show(tables.prediction_text(summary), essential=False)
+    if verbose:
+        step.show(tables.check_text(summary), essential=False)
+    step.show(tables.prediction_text(summary, output), essential=False)
     return {"output": output, "reference": request.reference_name, **summary}

@@ -7,7 +7,7 @@ from ionocal.cli import options, tables
 from ionocal.cli.step import Step, step
 
 
-@click.command("refine")
+@click.command("refine", cls=options.TakesImage)
 @click.option(
     "-o",
     "--output",
@@ -46,6 +46,7 @@ from ionocal.cli.step import Step, step
 @options.reading(several=True)
 @options.fitting
 @options.plot
+@options.verbose
 @options.scheduler
 @options.resume
 @options.overwrite
@@ -58,6 +59,7 @@ def command(
     reading: options.Reading,
     fitting: options.Fitting,
     plot_folder: Path | None,
+    verbose: bool,
     scheduler: str | None,
     resume: bool,
     overwrite: bool,
@@ -82,7 +84,9 @@ def command(
         with checkpointing(destination.anchor, own, resume) as saved:
             fit = fitted_once(saved, fitting.fitter(refinement.source, runner), stored)
             summary, model = refinement.run(fit, runner, saved, step.command_line)
-    if not stored:
+    if verbose:
         step.show(tables.model_table(model), essential=False)
-    step.show(tables.refinement_text(summary), essential=False)
+        step.show(tables.calibrator_table(summary), essential=False)
+        step.show(tables.refinement_details(summary), essential=False)
+    step.show(tables.refinement_text(summary, wanted.both_polarisations), essential=False)
     return summary

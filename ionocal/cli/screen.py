@@ -78,7 +78,8 @@ def command(
     model = model or fitting.fit(source, found, runner)
     summary = screens.write_screens(request, model, runner, grid, order, output).summary()
     means, sigmas = zip(*pairs, strict=True)
-    step.show(tables.prediction_text(summary), essential=False)
+    step.show(tables.check_text(summary), essential=False)
+    step.show(tables.prediction_text(summary, output), essential=False)
     configuration = f"aterms = [ tec ]\ntec.images = [ {' '.join(map(str, means))} ]"
     step.show(
         f"For WSClean's -use-idg -aterm-config FILE, put into FILE:\n{configuration}",

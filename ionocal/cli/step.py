@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import click
 
 from ionocal.cli import process
+from ionocal.cli.progress import ProgressLog
 from ionocal.errors import InputError, IonocalError
 from ionocal.jobs.summaries import collected_warnings, jsonable
 
@@ -38,7 +39,9 @@ class Step(logging.Handler):
         self.stdout = Console(width=None if sys.stdout.isatty() else 150, quiet=as_json, **plain)
         self._shown: set[str] = set()
         self._bar: Any = None
-        self._reported = 0
+        self._log = None if self.stderr.is_terminal else ProgressLog(self.stderr.print)
+        if self._log:
+            stack.callback(self._log.close)
 
     @property
     def command_line(self) -> str:
@@ -65,10 +68,8 @@ class Step(logging.Handler):
         return Runner(self.stack.enter_context(dask_client(scheduler)), self._progress)
 
     def _progress(self, label: str, done: int, total: int) -> None:
-        if not self.stderr.is_terminal:  # a log file gets a line for each tenth
-            if done == 0 or 10 * done // total > self._reported:
-                self._reported = 10 * done // max(total, 1)
-                self.stderr.print(f"{label}: {done}/{total}")
+        if self._log:
+            self._log.update(label, done, total)
             return
         if self._bar is None:
             from rich.progress import Progress

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
     from ionocal.model import Model, Segment
 
+_MORE = "--verbose shows the layer and the checks."
 _PARAMETERS = {
     "height_km": "height (km)",
     "thickness_km": "thickness (km)",
@@ -106,12 +107,32 @@ def model_table(model: Model) -> Table:
     return made
 
 
-def prediction_text(summary: dict[str, Any]) -> str:
-    return (
-        f"Predicted {summary['predicted_share']:.1%} of {summary['slots']} slots x "
-        f"{summary['stations']} stations x {summary['directions']} directions; median sigma "
-        f"{number(summary['median_sigma_mtecu'])} mTECU.\n{check_text(summary)}"
+def calibrator_table(summary: dict[str, Any]) -> Table:
+    rows = (
+        (x["name"], x["noise_mtecu"], x["change_rad"], ", ".join(x["odd"]))
+        for x in summary["calibrators"]
     )
+    return table("Calibrators", ("", "noise (mTECU)", "changed by (rad)", "odd"), rows)
+
+
+def prediction_text(summary: dict[str, Any], output: object) -> str:
+    wrote = (
+        f"Wrote {output}: {summary['predicted_share']:.1%} of {summary['slots']} slots x "
+        f"{summary['stations']} stations x {summary['directions']} directions, with a median "
+        f"sigma of {number(summary['median_sigma_mtecu'])} mTECU."
+    )
+    return "\n".join([*_verdict_lines(summary), wrote])
+
+
+def _verdict_lines(summary: dict[str, Any]) -> list[str]:
+    lines = [summary["verdict"]["sentence"]]
+    if (also := summary.get("also")) and also["used"]:
+        rms = also["expected_phase_rms_rad"]
+        lines.append(
+            f"With {', '.join(also['used'])}, expect {rms['with']:.2g} rad; without, "
+            f"{rms['without']:.2g}."
+        )
+    return lines
 
 
 def check_text(summary: dict[str, Any]) -> str:
@@ -139,25 +160,11 @@ def check_text(summary: dict[str, Any]) -> str:
                 f"{rms['after']:.2g} "
                 f"after, and {lost['before']:.1%} and {lost['after']:.1%} of the flux lost."
             )
-    if (also := summary.get("also")) and also["used"]:
-        rms = also["expected_phase_rms_rad"]
-        lines.append(
-            f"With {', '.join(also['used'])}, expect {rms['with']:.2g} rad; without, "
-            f"{rms['without']:.2g}."
-        )
-    return "\n".join([*lines, summary["verdict"]["sentence"]])
+    return "\n".join(lines)
 
 
-def refinement_text(summary: dict[str, Any]) -> str:
-    fallback = summary["fallback"]
-    lines = [
-        f"Wrote {summary['output']}: {' and '.join(summary['tables'])} for "
-        f"{summary['facets']} facets."
-    ]
-    if summary["patches_used"]:
-        lines.append("The sky model's patches say where each solution belongs.")
-    if summary["smoothing_removed"]:
-        lines.append("The bend that the solver's smoothing gave to the phases is taken out.")
+def refinement_details(summary: dict[str, Any]) -> str:
+    fallback, lines = summary["fallback"], []
     if curve := summary["facet_curve"]:
         steps = ", ".join(f"{each['facets']}: {each['phase_rms_rad']:.2g}" for each in curve)
         lines.append(f"The phase error to expect in rad, by the number of facets: {steps}.")
@@ -166,13 +173,24 @@ def refinement_text(summary: dict[str, Any]) -> str:
         f"{fallback['calibrators_share']:.0%} in the calibrators' own. "
         f"{summary['filled_share']:.1%} of the output fills gaps in the input."
     )
-    lines += [
-        f"It falls back on the input from {start} to {end}." for start, end in fallback["times"][:5]
+    lines += [f"It falls back on the input from {a} to {b}." for a, b in fallback["times"][:5]]
+    return "\n".join([*lines, check_text(summary)])
+
+
+def refinement_text(summary: dict[str, Any], for_ddfacet: bool) -> str:
+    lines = [
+        *_verdict_lines(summary),
+        f"Wrote {summary['output']}: {' and '.join(summary['tables'])} for {summary['facets']} "
+        f"facets. Imaging takes up to {summary['imaging_cost']:.2g} times the time and the memory.",
     ]
-    lines.append(check_text(summary))
-    imagers = {"WSClean": summary["wsclean_options"], "DDFacet": summary["ddfacet_options"]}
-    lines += [f"For {imager}: {words}" for imager, words in imagers.items() if words]
-    lines += [f"For {imager}: {advice}." for imager, advice in summary["imager_advice"].items()]
+    if summary["patches_used"]:
+        lines.append("The sky model's patches say where each solution belongs.")
+    if summary["smoothing_removed"]:
+        lines.append("The bend that the solver's smoothing gave to the phases is taken out.")
+    is_npz = str(summary["outputs"][0]).lower().endswith(".npz")
+    for imager in ["WSClean"] * (not is_npz) + ["DDFacet"] * (is_npz or for_ddfacet):
+        words, advice = summary[f"{imager.lower()}_options"], summary["imager_advice"].get(imager)
+        lines += [f"For {imager}: {text}" for text in (words, advice and f"{advice}.") if text]
     if summary["model"]:
         lines.append(f"To try other facets without a new fit, add --model {summary['model']}.")
-    return "\n".join(lines)
+    return "\n".join([*lines, _MORE])

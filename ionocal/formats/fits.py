@@ -1,5 +1,6 @@
 """FITS cubes: TEC screens for a-term corrections, and the tomogram."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from ionocal import __version__
+from ionocal.errors import InputError
 from ionocal.formats.output import replacing
 from ionocal.formats.soltab import MTECU_PER_TECU
 from ionocal.solutions import Floats, Indices, Stations
@@ -121,3 +123,21 @@ def _describe(
             header[f"{key}{number}"] = float(entry)
         header[f"CUNIT{number}"] = axis_unit
     header.update(BUNIT=unit, ORIGIN=f"ionocal {__version__}")
+
+
+def image_extent_deg(path: Path) -> tuple[float, float, float]:
+    """Return the RA and the declination of an image's centre, and its shorter side."""
+    from astropy.wcs import WCS, utils
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of cards that astropy mends
+            wcs = WCS(fits.getheader(path)).celestial
+        columns, rows = wcs.pixel_shape
+        centre = wcs.pixel_to_world((columns - 1) / 2, (rows - 1) / 2).icrs
+        width_deg = min(utils.proj_plane_pixel_scales(wcs) * (columns, rows))
+    except (OSError, ValueError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"--image {path}: is no FITS image of the sky; give RA DEC WIDTH"
+        ) from error
+    return float(centre.ra.deg), float(centre.dec.deg), float(width_deg)

@@ -14,6 +14,7 @@ from ionocal.formats.output import check_outputs
 REGIONS = "facets.reg"
 MODEL = "model.json"
 SUMMARY = "summary.png"
+PHASE_FIGURES = ("phases-brightest.png", "phases-worst.png")
 _NO_FACETS = (".png", ".json", ".fits", ".log")
 
 
@@ -72,6 +73,10 @@ class Destination:
         """The name that the checkpoint lies beside."""
         return self.output / "refine" if self.is_folder else self.output
 
+    @property
+    def phase_figures(self) -> list[Path]:
+        return [self.output / name for name in PHASE_FIGURES if self.is_folder]
+
     @contextmanager
     def prepared(self, overwrite: bool, inputs: Sequence[Path | str | None]) -> Iterator[None]:
         """Make the folders and check every name. Folders that stay empty are removed again."""
@@ -81,7 +86,7 @@ class Destination:
             for folder in dict.fromkeys(path.parent for path in (*in_folder, *self.figures)):
                 made += _make_folder(folder)
             paths = [x for x in (*self.regions, self.model) if x and not self.is_input(x)]
-            paths = [*self.solutions, *self.carried, *paths, *self.figures]
+            paths = [*self.solutions, *self.carried, *paths, *self.figures, *self.phase_figures]
             check_outputs(paths, overwrite, inputs)
             yield
         finally:

@@ -47,6 +47,8 @@ def describe(source: SolutionSet) -> dict[str, Any]:
         "field_centre_deg": np.degrees(sky.field_centre(places)),
         "field_radius_deg": np.degrees(sky.field_radius_rad(places)),
         "frequency_hz": source.frequency_hz,
+        "band_hz": source.grid.frequencies_hz[[0, -1]],
+        "channels": len(source.grid.frequencies_hz),
         "sampled": not whole,
         "flagged_share": found.flagged_share,
         "reference": stations[found.reference_slots > 0].tolist(),

@@ -10,22 +10,29 @@ import numpy as np
 
 from ionocal.analysis.structure import diffractive_scales_km
 from ionocal.errors import InputError, listing
+from ionocal.formats.killms import GainTable
+from ionocal.jobs.calibrators import CalibratorSample
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.predict import Request, collect, grid_directions, stream
 from ionocal.jobs.report import Report
 from ionocal.jobs.stored_model import matched
 from ionocal.measurements import robust
+from ionocal.measurements.input_gains import InputGains
+from ionocal.measurements.reading import SolutionSet
 from ionocal.model import Model
 from ionocal.physics import sky
 from ionocal.physics.geomagnetism import oriented
 from ionocal.physics.scene import Scene
 from ionocal.plots import movie, night, summary
 from ionocal.plots.canvas import save
+from ionocal.plots.phases import comparison
+from ionocal.prediction import Phases
 from ionocal.solutions import Directions, Floats, Indices
-from ionocal.timeline import evenly, iso
+from ionocal.timeline import evenly, iso, nearest
 
 NIGHT_FIGURES = ("screens.png", "series.png", "residuals.png")
 _SCREEN_SIDE = 24
+_MOST_SLOTS = 200
 
 
 def choose_stations(request: Request, names: Sequence[str]) -> Indices:
@@ -135,3 +142,47 @@ def plot_summary(
         new_facets=new_facets,
     )
     save(summary.page(run), path)
+
+
+def plot_calibrators(
+    sample: CalibratorSample, rows: Sequence[dict[str, Any]], paths: Sequence[Path]
+) -> None:
+    """Draw the phases of the quietest calibrator, and of the one that was changed most."""
+    quietest = np.argmin(np.nan_to_num([row["noise_mtecu"] for row in rows], nan=np.inf))
+    worst = np.argmax(np.nan_to_num([row["change_rad"] for row in rows]))
+    for path, calibrator in zip(paths, (quietest, worst), strict=False):
+        save(comparison(sample.phases(int(calibrator))), path)
+
+
+def plot_phases(
+    source: SolutionSet, refined: SolutionSet, name: str | None, reference: str | None, path: Path
+) -> None:
+    """Draw both files' phases towards a direction of either, as an imager would look them up."""
+    known = source.all_directions + refined.all_directions
+    if (name := (name or known.names[0]).strip("[]")) not in known.bare_names:
+        raise InputError(
+            f"--direction {name}: no such one; choose from {listing(known.bare_names)}"
+        )
+    stations = source.stations.names
+    if reference and reference not in stations:
+        raise InputError(f"--ref-ant {reference}: no such station; choose from {listing(stations)}")
+    place_rad = known.radec_rad[[known.bare_names.index(name)]]
+    grid = (gains := InputGains.of(refined, None)[0]).grid
+    times_mjd_s = source.times_mjd_s[evenly(len(source.times_mjd_s), _MOST_SLOTS)]
+    if not set(stations) <= set(grid.stations.names):
+        raise InputError(f"{refined.name}: lacks stations of {source.name}; give its refined file")
+
+    def phases_rad(own: InputGains, directions: Directions) -> Floats:
+        column = sky.closest(place_rad, directions.radec_rad)[0][0]
+        slots = nearest(own.grid.times_mjd_s, times_mjd_s)[:, None]
+        values = np.array([own.read(slot)[0, :, 0, :, column] for slot in slots])
+        values = values[:, nearest(own.grid.frequencies_hz, grid.frequencies_hz)]
+        return np.angle(values[..., [*map(own.grid.stations.names.index, stations)]])
+
+    has_channels = source.has_phases or isinstance(source.table, GainTable)
+    given = InputGains.of(source, None if has_channels else grid.frequencies_hz)[0]
+    pair = phases_rad(given, source.all_directions), phases_rad(gains, refined.all_directions)
+    index = (
+        stations.index(reference) if reference else int(np.isfinite(pair[0]).sum((0, 1)).argmax())
+    )
+    save(comparison(Phases(name, times_mjd_s, grid.frequencies_hz, stations, index, *pair)), path)

@@ -18,6 +18,7 @@ from ionocal.formats.checkpoint import Checkpoint
 from ionocal.formats.model_file import model_document, write_model
 from ionocal.formats.output import require_space, together, write_text
 from ionocal.formats.writer import check_names
+from ionocal.jobs.calibrators import CalibratorSample
 from ionocal.jobs.carry import CarriedFile
 from ionocal.jobs.destination import REGIONS, Destination
 from ionocal.jobs.execution import Runner
@@ -177,8 +178,9 @@ class Refinement:
             "ionocal_command": command,
             "ionocal_model": json.dumps(model_document(choice.model)),
         }
+        sample = CalibratorSample(self.gains.grid, source.listed, self.survey.best_reference)
         with together(checkpoint.folder):
-            write_night(corrector, self.pieces, attributes, runner, report)
+            write_night(corrector, self.pieces, attributes, runner, report, sample)
             for each in self.carried:
                 each.write(facets.directions)
             written = [x for x in destination.regions if not destination.is_input(x)]
@@ -190,13 +192,18 @@ class Refinement:
             report.conclude(refined=True)
             summary = refine_summary(report, facets, self.pieces, destination)
             summary |= {"patches_used": bool(self.patches), "smoothing_removed": bends is not None}
+            summary["calibrators"] = sample.table(report, tec.model)
+            if not self.listed:
+                summary["expected_at"] = "the sky model's flux" if self.sky_models else "the field"
             if self.other_bands:
                 summary["also"] = choice.summary(summary)
-            for path in destination.figures:
-                from ionocal.jobs.pictures import plot_summary
+            if destination.figures:
+                from ionocal.jobs.pictures import plot_calibrators, plot_summary
 
                 title = source.table.path.name
-                plot_summary(report, choice.model, title, path, summary, facets.directions)
+                for path in destination.figures:
+                    plot_summary(report, choice.model, title, path, summary, facets.directions)
+                plot_calibrators(sample, summary["calibrators"], destination.phase_figures)
         return summary, choice.model
 
     def _request(self, targets: Directions, probes: Directions) -> Request:

@@ -11,6 +11,7 @@ from itertools import count, groupby
 import numpy as np
 
 from ionocal.formats.checkpoint import Checkpoint
+from ionocal.jobs.calibrators import CalibratorSample
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.predict import Request, stream
 from ionocal.jobs.report import Report
@@ -54,6 +55,7 @@ def write_night(
     attributes: Mapping[str, str],
     runner: Runner,
     report: Report,
+    sample: CalibratorSample,
 ) -> None:
     """Correct and judge every span, add the findings to the report, and write the pieces."""
     grid, layout = corrector.gains.grid, corrector.layout
@@ -75,6 +77,7 @@ def write_night(
     with ExitStack() as stack:
         for (refined, expected), slots in zip(results, spans, strict=True):
             report.add_span(slots, refined, expected, grid.covered(slots))
+            sample.add(slots, refined)
             for number, rows, gains in _by_piece(corrector, refined, slots):
                 files[number] = files.get(number) or opened(number)
                 files[number][1](rows, gains)

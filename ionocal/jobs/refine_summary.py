@@ -37,6 +37,7 @@ def refine_summary(
         "slots": len(first.rows) if len(pieces) == 1 else report.axes.shape[0],
         "directions": len(facets.directions),
         "facets": len(facets.directions),
+        "imaging_cost": len(facets.directions) / len(first.gains.piece.directions),
         "facet_curve": _facet_curve(report, facets),
         "tables": first.tables,
         "carried_tables": [key.split("/")[1] for key in first.gains.other_tables],

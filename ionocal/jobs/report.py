@@ -202,6 +202,7 @@ class Report:
                 **vars(verdict),
             },
             **expected,
+            "expected_at": "the listed directions",
             **dict(zip(("slots", "stations", "directions"), self.axes.shape, strict=True)),
             "predicted_share": self.predicted / float(np.prod(self.axes.shape)),
             "median_sigma_mtecu": robust.median(self.median_sigma_mtecu).item(),

@@ -88,7 +88,7 @@ def originals_first(phases_rad: Floats, places_rad: Floats) -> Indices:
     first = np.where(equal.any(axis=1), equal.argmax(axis=1), -1)
     groups = [np.flatnonzero(first == each) for each in np.unique(first[first >= 0])]
     chosen = np.array([group[0] for group in groups])
-    between = np.nan_to_num(between, nan=np.nanmedian(between))
+    between = np.nan_to_num(between, nan=float(np.nanmedian(between)))
     separation_rad = separations_rad(places_rad, places_rad)
     structure = (separation_rad / (np.median(separation_rad) + 1e-12)) ** _SLOPE
 

@@ -19,6 +19,7 @@ from ionocal.solutions import Directions, Floats
 
 _BEFORE, _AFTER = "#b0b0b0", "C0"
 _QUESTIONS = ("Should I use this?", "Where and when is it poor?", "What was the ionosphere like?")
+_NAMED_STATIONS = 3
 _STRUCTURES = ("across the structures", "along them")
 
 
@@ -150,7 +151,7 @@ def _sky(panel: Any, run: Run) -> None:
         vmin=0,
         vmax=canvas.top(rms_rad),
     )
-    panel.figure.colorbar(dots, label="Expected phase error (rad)")
+    panel.figure.colorbar(dots, label="Expected error at sample places (rad)")
     canvas.label_sky(panel, centre)
     panel.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=8, frameon=False)
 
@@ -160,8 +161,10 @@ def _by_station(panel: Any, run: Run) -> None:
     rms_rad = np.sqrt(robust.mean(run.expected.squares_rad2, axis=0)[0, : AFTER + 1])
     for values, when, colour in zip(rms_rad, ("before", "after"), (_BEFORE, _AFTER), strict=True):
         panel.semilogx(np.maximum(run.distances_km, 0.03), values, "o", color=colour, label=when)
+    worst = np.argsort(-np.nan_to_num(rms_rad[AFTER]))[:_NAMED_STATIONS]
+    names = ", ".join(run.input_axes.stations.names[station] for station in worst)
     panel.set(
-        title="By station",
+        title=canvas.literal(f"A dot for each station; the worst are\n{names}"),
         xlabel="Distance from the centre (km)",
         ylabel="Expected phase error (rad)",
     )

@@ -89,7 +89,10 @@ class Corrector:
             correction, tuple(shares), self.layout.targets.radec_rad, self.layout.own, tec_mtecu
         )
         # Without the station's own bandpass or clock, the ionosphere alone is no solution.
-        unknowable = ~correction.stations.has_bandpass & bool(self.tec and self.survey.instrument)
+        survey = self.survey
+        matters = survey.screening.hides_common_tec or set(survey.instrument) - {"spectrum_rad"}
+        absent = np.isnan(raw).all(axis=(0, 1, 2, 4)) & ~correction.stations.has_bandpass
+        unknowable = absent & bool(self.tec and matters)
         refined = replace(refined, output=output, unknowable=unknowable)
         if not (self.tec and held and judgement):
             return refined, None
@@ -237,7 +240,7 @@ def _expected(
     """Return the errors to expect at the probes: of the input, the output and the model."""
     layout, span = refined.layout, output.correction.span
     probes = output.take(layout.probe_targets)
-    written = replace(refined, layout=layout.at_probes())
+    written = refined.towards(probes.places_rad)
     separation_rad = separations_rad(probes.places_rad, span.calibrators_rad)
     variance_rad2 = np.mean(span.axes.rad_per_mtecu**2) * variance_mtecu2
     variance_rad2 += np.where(probes.own < 0, judgement.unexplained_rad2[:, None], 0)

@@ -52,9 +52,9 @@ class Layout:
     def outside(self) -> Mask:
         return self.facet_targets < 0
 
-    def at_probes(self) -> Layout:
-        """Return it with only the facet that an imager takes for each probe."""
-        own = sky.closest(self.targets.radec_rad[self.probe_targets], self.facets.radec_rad)[0]
+    def towards(self, places_rad: Floats) -> Layout:
+        """Return it with only the facet that an imager takes for each of these places."""
+        own = sky.closest(places_rad, self.facets.radec_rad)[0]
         names = "nearest_input", "is_input", "facet_targets"
         by_facet = {name: getattr(self, name)[own] for name in names}
         return replace(self, facets=self.facets.take(own), **by_facet)

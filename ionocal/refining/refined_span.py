@@ -5,7 +5,7 @@ Arrays are (time, freq, pol, station, direction).
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from ionocal.physics import jones
 from ionocal.refining.layout import Layout
 from ionocal.refining.output_gains import OutputGains, across_gaps
-from ionocal.solutions import Complexes, Indices, Mask
+from ionocal.solutions import Complexes, Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,15 @@ class RefinedSpan:
         return solved
 
     @cached_property
-    def filled(self) -> Complexes:
+    def filled(self) -> Floats:
         """The (time, freq, station) share of facets whose nearest direction had no solution."""
         lacking = ~np.where(self._untouched[:, None], self._unflagged, self.solved)
         if self.options.keep_flags:
             lacking &= self._unflagged.any(axis=4, keepdims=True)
         return lacking[:, :, 0][..., self.layout.nearest_input].mean(axis=3)
+
+    def towards(self, places_rad: Floats) -> RefinedSpan:
+        return replace(self, layout=self.layout.towards(places_rad))
 
     def gains(self, rows: Indices) -> Complexes:
         """Return the gains towards every facet, for some of the span's slots."""

@@ -75,6 +75,7 @@ def test_simulate_info_and_predict_with_a_fit(job):
         "--single-scale",
         "--plot",
         "figures",
+        "--verbose",
     )
     assert "height (km)" in result.stdout
     assert "nearest facet" in result.stdout

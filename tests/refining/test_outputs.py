@@ -122,6 +122,8 @@ def test_pieces_in_time_and_frequency_give_what_the_whole_gives():
         "band1",
         "facets.reg",
         "model.json",
+        "phases-brightest.png",
+        "phases-worst.png",
         "summary.png",
     ]
     parts = [
