@@ -126,7 +126,7 @@ def noise_between_closest(steps_mtecu: Floats, stations_km: Floats) -> Floats:
     if len(live) < 2:
         return np.zeros(steps_mtecu.shape[2])
     separation_km = distances(stations_km[live], stations_km[live]) + np.diag(np.inf + live)
-    closest = np.argsort(separation_km.min(axis=1), kind="stable")[: max(2, len(live) // 4)]
+    closest = np.argsort(separation_km.min(axis=1), kind="stable")[: max(2, len(live) // 2)]
     partners = live[separation_km.argmin(axis=1)[closest]]
     own_mtecu = steps_mtecu[:, live[closest]]
     return np.fmin(

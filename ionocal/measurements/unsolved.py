@@ -30,13 +30,16 @@ def unmoved_phases(phases_rad: Floats) -> Mask:
     partly = zero & moved.any(axis=(1, 4), keepdims=True)
     if not partly.any():
         return partly
-    # Bands can have different references, but each has as many as the others, or else just one.
+    # Bands and facets can differ in reference, but each has as many zeros as the others, or one.
     counts = zero.sum(axis=3, keepdims=True)
     usual = np.where(moved.any(axis=3, keepdims=True), counts, zero.shape[3])
     usual = usual.min(axis=(1, 4), keepdims=True)
     # A reference makes the phases of its neighbours alike in all facets.
     alike = np.abs(np.where(moved, phasor(phases_rad[:, :, :1]), 0).mean(axis=4, keepdims=True))
     referenced = counts.all(axis=4, keepdims=True) & (alike.max(axis=3, keepdims=True) > _ALIKE)
+    referenced = referenced | (counts > 0).all(
+        axis=1, keepdims=True, where=moved.any(3, keepdims=True)
+    )
     vacant = np.maximum(usual, referenced) - (zero & ~partly).sum(axis=3, keepdims=True)
     return partly & (np.cumsum(partly, axis=3) > vacant)
 

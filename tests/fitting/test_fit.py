@@ -256,13 +256,17 @@ def test_misplaced_calibrators_are_found_and_kept_to_their_own_facets():
     model = ionocal.fit(drawn.solutions, kernel="m32", layer="flat")
     error = model.segments[0].noise.offsets(drawn.solutions.directions) - true
     assert rms(error - error.mean(axis=0)) < 0.3 * rms(true)
-    found, naive = (
-        ionocal.predict(drawn.solutions, each, drawn.truth.directions)
-        for each in (model, model_of("dawn"))
+    # Their mean over the field cannot be found, so the best model knows all but that.
+    known = dict(zip(drawn.solutions.directions.names, true - true.mean(axis=0), strict=True))
+    best = model_of("dawn").changed("noise", lambda each: replace(each.noise, offsets_arcsec=known))
+    found, least, naive = (
+        rms(
+            ionocal.predict(drawn.solutions, each, drawn.truth.directions).mean_mtecu
+            - drawn.truth.tec_mtecu
+        )
+        for each in (model, best, model_of("dawn"))
     )
-    assert rms(found.mean_mtecu - drawn.truth.tec_mtecu) < 0.7 * rms(
-        naive.mean_mtecu - drawn.truth.tec_mtecu
-    )
+    assert found < min(1.06 * least, 0.8 * naive)
     assert rms(ionocal.predict(drawn.solutions, model).mean_mtecu - drawn.solutions.tec_mtecu) < 1.1
 
 

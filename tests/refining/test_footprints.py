@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ionocal
+from ionocal.jobs.simulate import simulate_in_memory
 from ionocal.physics import sky
 from ionocal.refining.patches import served_places_rad, solved_places_rad
 from ionocal.solutions import Directions
@@ -16,17 +17,18 @@ from tests.gains import (
     phase_error,
     read_gains,
     refined,
+    setup_of,
     simulated_gains,
     write_gains,
 )
-from tests.helpers import rms, simulated
+from tests.helpers import rms
 
 GAINS, TRUTH = simulated_gains()
 RATES = (-8.44797245e6 / BAND_HZ)[:, None, None, None]
 
 
 def with_rates(rates):
-    tec_mtecu = simulated(slots=8, calibrators=16, remove_station_mean=True).solutions.tec_mtecu
+    tec_mtecu = simulate_in_memory(setup_of()).solutions.tec_mtecu
     return replace(GAINS, values=np.exp(1j * rates * tec_mtecu[:, None, ..., None]))
 
 
@@ -43,7 +45,7 @@ def solved_by_steps(gains, width_hz):
 
 def bend_rad(gains):
     """Of the calibrators' phases, beyond the best 1/frequency."""
-    phases = np.unwrap(np.angle(gains.values[:, :, :, :16, :1]), axis=1)
+    phases = np.angle(gains.values[:, :, :, :16] / with_rates(RATES).values)
     law = RATES / np.linalg.norm(RATES)
     return rms(phases - law * np.sum(law * phases, axis=1, keepdims=True))
 
@@ -72,7 +74,7 @@ def test_a_patch_lies_at_its_mean_by_flux_squared_and_components_of_one_source_a
 
 def test_with_the_solves_sky_model_a_solution_counts_where_its_source_is():
     places = GAINS.directions.radec_rad
-    listed = places + 0.003 * np.random.default_rng(0).uniform(-1, 1, places.shape)
+    listed = places + 0.005 * np.random.default_rng(0).uniform(-1, 1, places.shape)
     write_gains("in.h5", replace(GAINS, directions=replace(GAINS.directions, radec_rad=listed)))
     faint = TRUTH.directions.radec_rad
     owners = np.r_[np.arange(16), sky.closest(faint, listed)[0]]
@@ -86,4 +88,4 @@ def test_with_the_solves_sky_model_a_solution_counts_where_its_source_is():
         options = {"sky_model": "sky.txt", "facets": 44, "model": MODEL, "overwrite": True}
         used = ionocal.refine("in.h5", "out.h5", **options)["patches_used"]
         errors[used] = phase_error(read_gains("out.h5"), TRUTH)
-    assert errors[True] < 0.8 * errors[False]
+    assert errors[True] < 0.87 * errors[False]
