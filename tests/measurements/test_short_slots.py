@@ -55,7 +55,7 @@ def test_averaging_first_gains_nothing_and_no_gauge_changes_the_result():
 
 
 def test_noise_lengthens_the_bins_and_quiet_solutions_keep_every_slot():
-    sizes = [survey(simulated(WINDY, x, 96, interval=4).solutions).bins.size for x in (0.01, 4, 16)]
+    sizes = [survey(simulated(WINDY, x, 96, interval=4).solutions).bins.size for x in (0.01, 1, 8)]
     assert sizes[0] == 1 < sizes[1] < sizes[2]
 
 
