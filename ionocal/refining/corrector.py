@@ -18,6 +18,7 @@ from ionocal.measurements.input_gains import InputGains
 from ionocal.measurements.reading import SolutionSet
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
+from ionocal.physics import jones
 from ionocal.physics.phasors import phasor
 from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.physics.sky import separations_rad
@@ -247,6 +248,10 @@ def _expected(
     variance_rad2 += output.correction.stations.variance_rad2[:, None]
     solved = np.isfinite(span.gains[rows]).any(axis=4, keepdims=True)
     given = np.where(solved, refined.raw[rows][..., layout.calibrators], np.nan)
+    # Where a facet is flagged the next one stands in, and its gauge is no error.
+    gauge = output.correction.stations.gauge[rows]
+    gauge = np.where(np.isnan(gauge), jones.identity(gauge.shape[2]), gauge)
+    given = jones.product(given, jones.adjoint(gauge))
     parts = []
     for number, row in enumerate(rows[:, None]):
         files = [

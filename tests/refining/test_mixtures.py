@@ -169,6 +169,14 @@ def test_a_copy_of_the_input_does_not_help_and_expects_the_inputs_error():
     assert expected["after"] == pytest.approx(expected["before"], rel=1e-3)
 
 
+def test_no_gauge_changes_the_error_expected_of_an_input_with_flags():
+    rng = np.random.default_rng(0)
+    flagged = GAINS.times_by(np.where(rng.random((8, 1, 16, 16, 1)) < 0.1, np.nan, 1))
+    gauged = flagged.times_by(np.exp(6.3j * rng.random((8, 1, 1, 16, 1))))
+    first, second = (refined(x, TARGETS)[1]["expected_phase_rms_rad"] for x in (flagged, gauged))
+    assert second == pytest.approx(first, rel=0.03)
+
+
 def test_predict_and_refine_give_one_answer():
     gains, model = too_noisy()
     ionocal.write_model(model, "model.json")
