@@ -36,7 +36,11 @@ def unmoved_phases(phases_rad: Floats) -> Mask:
     usual = usual.min(axis=(1, 4), keepdims=True)
     # A reference makes the phases of its neighbours alike in all facets.
     alike = np.abs(np.where(moved, phasor(phases_rad[:, :, :1]), 0).mean(axis=4, keepdims=True))
-    referenced = counts.all(axis=4, keepdims=True) & (alike.max(axis=3, keepdims=True) > _ALIKE)
+    alike = alike.max(axis=3, keepdims=True) > _ALIKE
+    # That says nothing if they are just as alike in the channels that have no zeros.
+    without = ~counts.any(axis=4, keepdims=True) & moved.any(axis=(3, 4), keepdims=True)
+    anyway = 2 * np.sum(alike & without, axis=1, keepdims=True) > without.sum(axis=1, keepdims=True)
+    referenced = counts.all(axis=4, keepdims=True) & alike & ~anyway
     referenced = referenced | (counts > 0).all(
         axis=1, keepdims=True, where=moved.any(3, keepdims=True)
     )

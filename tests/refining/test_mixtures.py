@@ -50,6 +50,10 @@ def test_a_mixture_comes_out_better_and_says_by_how_much(chosen, polarisations, 
     assert scored(chosen, polarisations, interval_s, seed).faults == {}
 
 
+def test_unit_gains_in_a_band_are_no_reference_in_a_file_that_has_none():
+    assert scored(["station unsolved in a band"], seed=6).faults == {}
+
+
 @pytest.mark.parametrize(
     "index",
     [np.s_[:, 6:, 13], np.s_[2:5, :3, 4], np.s_[:, :, 12, 3]],
