@@ -15,11 +15,22 @@ from ionocal.solutions import Directions, Floats, Indices, Stations
 KERNELS = ("eq", "m52", "m32", "m12", "kolmogorov")
 LAYERS = ("shell", "flat")
 NOISE_FLOOR_MTECU = 0.03
+# By facet: the RA and declination in degrees, and the share, of each ray of its patch.
+Patches = dict[str, tuple[tuple[float, ...], ...]]
 
 
 def rounded(value: float, digits: int = 4) -> float:
     """Fitted values are rounded, so that the last bits of the input cannot steer later choices."""
     return float(f"{value:.{digits}g}")
+
+
+def patches_of(facets: Directions) -> Patches:
+    """Return the facets' rays as a model keeps them."""
+    in_degrees = (facets.patch_rays * [180 / np.pi, 180 / np.pi, 1]).round(6)
+    return {
+        name: tuple(tuple(ray) for ray in rays.tolist() if ray[2])
+        for name, rays in zip(facets.names, in_degrees, strict=True)
+    }
 
 
 def _limits(name: str) -> tuple[float, float]:
@@ -125,6 +136,8 @@ class Noise:
     # Where calibrators are, east and north of where the sky model has them, and the rms doubt.
     offsets_arcsec: dict[str, tuple[float, float]] = field(default_factory=dict)
     astrometry_arcsec: float = 0.0
+    # The rays whose mean each solution is. A facet without any has the ray that its file lists.
+    patches_deg: Patches = field(default_factory=dict)
 
     def sigma_mtecu(self, stations: Stations, facets: Directions) -> Floats:
         by_station = [self.station_factors.get(name, 1.0) for name in stations.names]
@@ -136,6 +149,18 @@ class Noise:
 
     def offsets(self, facets: Directions) -> Floats:
         return np.array([self.offsets_arcsec.get(name, (0.0, 0.0)) for name in facets.names])
+
+    def located(self, facets: Directions) -> Directions:
+        """Return the facets with the rays whose mean their solutions are."""
+        if not self.patches_deg:
+            return facets
+        patches = [
+            np.array(self.patches_deg[name]) * [np.pi / 180, np.pi / 180, 1]
+            if name in self.patches_deg
+            else listed
+            for name, listed in zip(facets.names, facets.patch_rays, strict=True)
+        ]
+        return Directions.of_patches(facets.names, patches)
 
     def averaged(self, slots: float) -> Noise:
         """Return the noise of a mean over so many slots. That of 1 / slots undoes it."""
@@ -161,6 +186,7 @@ class Noise:
             facet_persistence=moved(self.facet_persistence),
             bad_facets=tuple(moved(dict.fromkeys(self.bad_facets))),
             offsets_arcsec=moved(self.offsets_arcsec),
+            patches_deg=moved(self.patches_deg),
         )
 
 

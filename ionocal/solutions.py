@@ -37,16 +37,44 @@ class Stations:
 class Directions:
     names: tuple[str, ...]
     radec_rad: Floats  # (direction, 2), J2000
+    # Where each stands for a mean over a patch: (direction, ray, 3), with the RA, the declination
+    # and the share of each ray. Shares of zero fill up the rows.
+    patches: Floats | None = None
 
     @classmethod
     def unnamed(cls, radec_rad: Floats) -> Directions:
         return cls(("",) * len(radec_rad), radec_rad)
 
+    @classmethod
+    def of_patches(cls, names: tuple[str, ...], patches: Sequence[Floats]) -> Directions:
+        """Return the means over these lists of rays. Each lies at its first ray."""
+        whole = np.zeros((len(patches), max(map(len, patches)), 3))
+        for row, rays in zip(whole, patches, strict=True):
+            row[: len(rays)] = rays
+        return cls(names, whole[:, 0, :2], whole if whole[:, 1:, 2].any() else None)
+
     def __len__(self) -> int:
         return len(self.names)
 
     def __add__(self, other: Directions) -> Directions:
-        return Directions(self.names + other.names, np.vstack([self.radec_rad, other.radec_rad]))
+        names = self.names + other.names
+        if self.patches is None and other.patches is None:
+            return Directions(names, np.vstack([self.radec_rad, other.radec_rad]))
+        return Directions.of_patches(names, [*self.patch_rays, *other.patch_rays])
+
+    @property
+    def patch_rays(self) -> Floats:
+        """The `patches`, or else each direction as a patch of one ray."""
+        return (
+            np.c_[self.radec_rad, np.ones(len(self))][:, None]
+            if self.patches is None
+            else self.patches
+        )
+
+    @property
+    def rays(self) -> Directions:
+        """The rays of all patches."""
+        return Directions.unnamed(self.patch_rays[self.patch_rays[..., 2] > 0][:, :2])
 
     @property
     def bare_names(self) -> tuple[str, ...]:
@@ -57,7 +85,8 @@ class Directions:
         )
 
     def take(self, indices: Indices) -> Directions:
-        return Directions(tuple(self.names[i] for i in indices), self.radec_rad[indices])
+        patches = None if self.patches is None else self.patches[indices]
+        return Directions(tuple(self.names[i] for i in indices), self.radec_rad[indices], patches)
 
 
 @dataclass(frozen=True)

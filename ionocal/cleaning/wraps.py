@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from ionocal.gp.design import Design
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
-from ionocal.physics.compiled import compiled
+from ionocal.physics.compiled import compiled, median
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import distances
 from ionocal.physics.scene import CORE_KM
@@ -140,8 +140,14 @@ def _common_step(
 def _count_wraps(matrix: Floats, difference: Floats, wrap: Floats) -> tuple[Floats, Floats]:
     """Return the wraps that each (slot, facet) difference is off by, and it without junk."""
     known = np.isfinite(difference)
-    wraps, clean, folded = np.zeros((3, *difference.shape))
-    _admit_slots(matrix, np.nan_to_num(difference), known, wrap, wraps, clean, folded)
+    firsts = np.argsort(np.abs(difference - robust.median(difference, axis=1)), axis=1)
+    best = np.zeros((len(difference), 3, difference.shape[1]))
+    arrays = np.nan_to_num(difference), known, wrap, firsts[:, :_FIRST_CHOICES]
+    _admit_slots(matrix, *map(np.ascontiguousarray, arrays), best)
+    wraps, clean, folded = best.swapaxes(0, 1)
+    # A first value that was itself off makes all the others look so.
+    usual = np.trunc(np.nan_to_num(robust.median(np.where(known, wraps, np.nan), axis=1)))
+    wraps, clean = wraps - usual, clean + usual * wrap
     # If even the folded values scatter widely, the model is too quiet and they are not wraps.
     if robust.scatter(np.where(known, folded, np.nan)).item() > _WIDEST_SIGMA_WRAPS:
         return np.zeros_like(wraps), np.where(known, difference, clean)
@@ -150,40 +156,29 @@ def _count_wraps(matrix: Floats, difference: Floats, wrap: Floats) -> tuple[Floa
 
 @compiled
 def _admit_slots(
-    matrix: Floats,
-    difference: Floats,
-    known: Mask,
-    wrap: Floats,
-    wraps: Floats,
-    clean: Floats,
-    folded: Floats,
+    matrix: Floats, difference: Floats, known: Mask, wrap: Floats, firsts: Indices, best: Floats
 ) -> None:
-    found, work = np.zeros((4, len(matrix))), np.zeros_like(matrix)
+    """Give each slot the first three rows that `_admit` finds from the best of its first facets."""
+    found, work = np.empty((4, len(matrix))), np.empty((len(matrix), len(matrix)))
     for slot in range(len(difference)):
-        candidates = np.flatnonzero(known[slot])
-        if not len(candidates):
-            continue
-        own = difference[slot][candidates]
-        firsts = candidates[np.argsort(np.abs(own - np.median(own)))[:_FIRST_CHOICES]]
-        least, scale = 1e300, 1.0
-        for first in firsts:
+        least, scale, own = 1e300, 1.0, known[slot]
+        for first in firsts[slot]:
+            if not own[first]:
+                break
             for _ in range(2):
-                cost = _admit(
-                    matrix, scale, difference[slot], known[slot], wrap[slot], first, work, found
-                )
-                scatter = 1.48 * np.median(np.abs(found[3][candidates]))
-                if scatter < 1.5 or first != firsts[0]:
+                cost = _admit(matrix, scale, difference[slot], own, wrap[slot], first, work, found)
+                scatter = 1.48 * median(found[3], own)
+                if scatter < 1.5 or first != firsts[slot, 0]:
                     break
                 scale *= scatter**2  # a noisy slot, or a model that is too quiet
-            if cost < least:
-                least = cost
-                wraps[slot], clean[slot], folded[slot] = found[0], found[1], found[2]
-            if not found[0].any() or cost < 2 * len(candidates):
+            moved, count, better = False, 0, cost < least
+            least = min(least, cost)
+            for facet in range(len(matrix)):
+                moved, count = moved or found[0, facet] != 0, count + own[facet]
+                for row in range(3 * better):
+                    best[slot, row, facet] = found[row, facet]
+            if not moved or cost < 2 * count:
                 break
-        # A first value that was itself off makes all the others look so.
-        usual = np.trunc(np.median(wraps[slot][candidates]))
-        wraps[slot] -= usual
-        clean[slot] += usual * wrap[slot]
 
 
 @compiled
@@ -200,11 +195,14 @@ def _admit(
     """Take the values into a pivoted Cholesky factorisation, and decide on each in turn.
 
     Returns the cost. `found` gets the wraps, the clean values, and the residual to the nearest
-    wrap, both in wraps and in sigmas.
+    wrap, in wraps and as its size in sigmas.
     """
-    expected, variance = np.zeros(len(matrix)), np.diag(matrix) * scale
+    expected, variance = found[1], np.empty(len(matrix))
     waiting, taken, cost, facet = known.copy(), 0, 0.0, first
-    found[:] = 0
+    for other in range(len(matrix)):
+        variance[other] = scale * matrix[other, other]
+        for row in range(len(found)):
+            found[row, other] = 0
     while facet >= 0:
         waiting[facet] = False
         sigma = np.sqrt(max(variance[facet], 1e-9))
@@ -212,7 +210,7 @@ def _admit(
         turns = np.rint(residual / wrap[facet]) if facet != first else 0.0
         nearest = residual - turns * wrap[facet]
         if facet != first:
-            found[2, facet], found[3, facet] = nearest / wrap[facet], nearest / sigma
+            found[2, facet], found[3, facet] = nearest / wrap[facet], abs(nearest) / sigma
         plain, wrapped = (residual / sigma) ** 2, (nearest / sigma) ** 2 + _WRAP_COST
         if wrapped < min(plain, _JUNK_COST) and sigma < _WIDEST_SIGMA_WRAPS * wrap[facet]:
             found[0, facet], residual, plain = turns, nearest, wrapped
@@ -234,5 +232,4 @@ def _admit(
         for other in range(len(matrix)):
             if waiting[other] and (facet < 0 or variance[other] < variance[facet]):
                 facet = other
-    found[1] = expected
     return cost

@@ -22,6 +22,8 @@ _REMINDER_S = 0.5
 def configure(jobs: int | None) -> None:
     os.environ["CUDA_VISIBLE_DEVICES"] = "-1"  # TensorFlow would claim the GPUs for nothing
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # GPflow needs only the older Keras. Without this TensorFlow loads both, in a third more time.
+    os.environ.setdefault("TF_USE_LEGACY_KERAS", "1")
     limit_threads(jobs)
 
 

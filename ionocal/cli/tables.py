@@ -101,7 +101,7 @@ def model_table(model: Model) -> Table:
         rms = math.sqrt(sum(size**2 for size in sizes.values()) / len(sizes))
         notes.append(f"Calibrators are misplaced by {rms:.2f} arcsec rms; most of all {worst}")
     if any("*" in cell for row in rows for cell in row):
-        notes.insert(0, "* not constrained by the data")
+        notes.insert(0, "* not constrained by the data, or not reliable")
     made.caption = "\n".join(notes)
     made.caption_justify = "left"
     return made
@@ -173,21 +173,34 @@ def refinement_details(summary: dict[str, Any]) -> str:
         f"{fallback['calibrators_share']:.0%} in the calibrators' own. "
         f"{summary['filled_share']:.1%} of the output fills gaps in the input."
     )
+    if names := [each["name"] for each in summary["further_directions"]]:
+        lines.append(f"As further directions in the solver, these help most: {', '.join(names)}.")
     lines += [f"It falls back on the input from {a} to {b}." for a, b in fallback["times"][:5]]
     return "\n".join([*lines, check_text(summary)])
 
 
 def refinement_text(summary: dict[str, Any], for_ddfacet: bool) -> str:
-    lines = [
-        *_verdict_lines(summary),
+    is_npz = str(summary["outputs"][0]).lower().endswith(".npz")
+    lines = _verdict_lines(summary)
+    if not math.isnan((bright := summary["expected_at_brightest"])["after"]):
+        lines.append(
+            f"At the {len(bright['names'])} brightest sources it goes from {bright['before']:.2g} "
+            f"to {bright['after']:.2g} rad."
+        )
+    need = "DDFacet's cache for each Measurement Set" if is_npz else "WSClean's memory for them"
+    before, after = summary["imager_gb"]["ddfacet_cache" if is_npz else "wsclean_memory"].values()
+    lines += [
         f"Wrote {summary['output']}: {' and '.join(summary['tables'])} for {summary['facets']} "
-        f"facets. Imaging takes up to {summary['imaging_cost']:.2g} times the time and the memory.",
+        "facets.",
+        f"Imaging takes up to {summary['imaging_cost']:.2g} times as long, and {need} goes from "
+        f"{number(before)} to {number(after)} GB.",
     ]
     if summary["patches_used"]:
-        lines.append("The sky model's patches say where each solution belongs.")
+        lines.append("The sky model's patches say which sources each solution is a mean of.")
+    elif summary["places_fitted"]:
+        lines.append("The solutions lie beside their listed places; give the solve's --sky-model.")
     if summary["smoothing_removed"]:
         lines.append("The bend that the solver's smoothing gave to the phases is taken out.")
-    is_npz = str(summary["outputs"][0]).lower().endswith(".npz")
     for imager in ["WSClean"] * (not is_npz) + ["DDFacet"] * (is_npz or for_ddfacet):
         words, advice = summary[f"{imager.lower()}_options"], summary["imager_advice"].get(imager)
         lines += [f"For {imager}: {text}" for text in (words, advice and f"{advice}.") if text]

@@ -40,7 +40,7 @@ def can_be_found(stations: int, facets: int, slots: int, span_s: float) -> bool:
 
 @dataclass(frozen=True)
 class Evidence:
-    """The normal equations for all the offsets in arcseconds, east and north by facet."""
+    """The normal equations for all the offsets, east and north by facet."""
 
     information: Floats
     gradient: Floats
@@ -72,26 +72,27 @@ class Evidence:
         first, *others = concurrently(of_sample, samples, 2)
         return sum(others, first)
 
-    def applied_to(self, noise: Noise, facets: Directions) -> Noise:
-        """Return the noise with the likeliest offsets, and the doubt that is left of them."""
+    def likeliest(self, trial_rms: Floats) -> tuple[Floats, float, float]:
+        """Return the offsets under the best of these priors, their mean variance, and that rms."""
         eigenvalues, vectors = np.linalg.eigh(self.information)
         along = self.gradient @ vectors
-        variances = 1 / (np.maximum(eigenvalues, 0) + _TRIAL_RMS_ARCSEC[:, None] ** -2)
-        gains = variances @ along**2 + np.log(variances / _TRIAL_RMS_ARCSEC[:, None] ** 2).sum(
-            axis=1
-        )
-        variance = variances[np.argmax(gains)]
-        lasting_arcsec = _TRIAL_RMS_ARCSEC[np.argmax(gains)]
+        variances = 1 / (np.maximum(eigenvalues, 0) + trial_rms[:, None] ** -2)
+        best = np.argmax(variances @ along**2 + np.log(variances / trial_rms[:, None] ** 2).sum(1))
+        return vectors @ (variances[best] * along), variances[best].mean(), trial_rms[best]
+
+    def applied_to(self, noise: Noise, facets: Directions) -> Noise:
+        """Return the noise with the likeliest offsets, and the doubt that is left of them."""
+        offsets_arcsec, variance, lasting_arcsec = self.likeliest(_TRIAL_RMS_ARCSEC)
         # Planes that single slots show, but that do not last, stay in the doubt.
         fleeting = max(noise.astrometry_arcsec**2 - (_FLEETING_RATIO * lasting_arcsec) ** 2, 0)
-        offsets = np.round(vectors @ (variance * along), 3).reshape(-1, 2).tolist()
+        offsets = offsets_arcsec.round(3).reshape(-1, 2).tolist()
         named = {
             name: (east, north) for name, (east, north) in zip(facets.names, offsets, strict=True)
         }
         return replace(
             noise,
             offsets_arcsec=named,
-            astrometry_arcsec=rounded((variance.mean() + fleeting) ** 0.5, 2),
+            astrometry_arcsec=rounded((variance + fleeting) ** 0.5, 2),
         )
 
 

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ionocal.gp.design import Design
+from ionocal.measurements.measured import Measurements
 from ionocal.model import KERNELS, Ionosphere, Noise
 from ionocal.physics.covariance import Covariance, choose_rules, physical_covariance
 from ionocal.physics.scales import fed_scales
@@ -52,6 +53,7 @@ class State:
     values: Values
     noise: Noise
     fixed_noise: bool = False
+    held: frozenset[str] = frozenset()  # the parameters that are to stay as they are
 
 
 class Family(Protocol):
@@ -124,6 +126,7 @@ class ChosenFamily:
     state: State
     log_evidence: Values  # against the chosen one, of the families that reached their optimum
     abandoned: tuple[str, ...]  # the others
+    cleaned: Sequence[Measurements] = ()  # the samples, as it was fitted to them
 
 
 def field_jacobian(family: Family, values: Values, fields: Sequence[str]) -> Floats:

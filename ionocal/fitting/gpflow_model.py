@@ -23,15 +23,17 @@ class IonosphereModel(gpflow.models.BayesianModel, gpflow.models.InternalDataTra
         start: Values,
         fit_noise: bool = True,
         free_factors: bool = False,
+        held: frozenset[str] = frozenset(),
     ) -> None:
         super().__init__()
-        self.log_likelihood = LogLikelihood(family, designs, free_factors and fit_noise)
+        self.log_likelihood = LogLikelihood(family, designs, free_factors and fit_noise, held)
         scalars = [*family.parameters, "noise_scale"]
         for name in scalars:
             setattr(
                 self, name, PARAMETERS[name](start[name]) if name in start else PARAMETERS[name]()
             )
-        gpflow.set_trainable(self.noise_scale, fit_noise)
+        for name in {*held, *["noise_scale"] * (not fit_noise)}:
+            gpflow.set_trainable(getattr(self, name), False)
         self._names = tuple(scalars)
         if factors := [start.get(name, 1.0) for name in self.log_likelihood.names[len(scalars) :]]:
             self.noise_factors = PARAMETERS["noise_factors"](np.array(factors))

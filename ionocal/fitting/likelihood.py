@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _RULE_PARAMETERS = (
     "wave_stretch",
 )
 _JITTERS = np.geomspace(1e-7, 1, 8)  # shares of the mean variance
-_ROUNDING_SHARE = 3e-3  # of the smallest noise variance, that single precision may cost
+_ROUNDING_SHARE = 3e-3  # of the noise's variance, that single precision may cost
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,14 @@ class LogLikelihood:
     """Of several designs, as a function of a family's parameters and the noise's, by `names`."""
 
     def __init__(
-        self, family: Family, designs: Sequence[Design], free_factors: bool = False
+        self,
+        family: Family,
+        designs: Sequence[Design],
+        free_factors: bool = False,
+        held: frozenset[str] = frozenset(),
     ) -> None:
-        self.family, self.designs = family, designs
+        """The derivatives for `held` parameters are not needed, and may come out wrong."""
+        self.family, self.designs, self._held = family, designs, held
         factors = {name for each in designs if free_factors for name in _noise_groups(each)}
         self.names = [*family.parameters, "noise_scale", *sorted(factors)]
         self.value_count = sum(
@@ -55,7 +61,11 @@ class LogLikelihood:
         """Return each design's likelihood and derivatives, at values in the order of `names`."""
         if point.tobytes() not in self._latest:
             values = dict(zip(self.names, point.tolist(), strict=True))
-            wanted = [*self.family.fields(values), *self.names]
+            fields = [*self.family.fields(values), *self.names]
+            free = [name not in self._held for name in self.names]
+            wanted = list(
+                compress(fields, field_jacobian(self.family, values, fields)[:, free].any(1))
+            )
             self._latest = {point.tobytes(): self._evaluate(values, wanted)}
         return self._latest[point.tobytes()]
 
@@ -74,7 +84,7 @@ class LogLikelihood:
             if index not in self._builders:
                 self._builders[index] = self.family.covariances(values, design)
             max_error_mtecu2 = (
-                _ROUNDING_SHARE * (values.get("noise_scale", 1) * design.noise_mtecu.min()) ** 2
+                _ROUNDING_SHARE * values.get("noise_scale", 1) ** 2 * design.quiet_mtecu2
             )
             covariance = self._builders[index](values).with_float32(design.rays, max_error_mtecu2)
             found = likelihood(covariance, design, values, wanted)
@@ -94,6 +104,12 @@ def _noise_groups(design: Design) -> dict[str, Mask]:
         for kind, labels in (("station", design.station), ("facet", design.facet))
         for index in np.unique(labels)
     }
+
+
+def data_covariance(prior: Floats, design: Design) -> Floats:
+    """Return a prior covariance with the design's noise and its calibrators' offsets added."""
+    shifts = design.astrometry_arcsec * design.shift_columns
+    return prior + design.noise_covariance() + shifts @ shifts.T
 
 
 def dense_factor(matrix: Floats, design: Design) -> Floats:
@@ -135,7 +151,7 @@ def likelihood(
         parts |= (
             {"astrometry_arcsec": 2 * arcsec * shifted} if "astrometry_arcsec" in wanted else {}
         )
-    log_value, precision, alpha, corrections = _solve(dense_factor(matrix, design), design)
+    log_value, precision, alpha, corrections = solve(dense_factor(matrix, design), design)
     if not wanted:
         return Likelihood(design.weight * log_value, [], np.empty(0), np.empty((0, 0)))
 
@@ -162,7 +178,7 @@ def likelihood(
     )
 
 
-def _solve(factor: Floats, design: Design) -> tuple[float, Floats, Floats, list[Floats]]:
+def solve(factor: Floats, design: Design) -> tuple[float, Floats, Floats, list[Floats]]:
     """Return the log likelihood, B⁻¹, alpha, and a correction C for each window.
 
     The precision B⁻¹ - CᵀC is that without the window's flagged rows.

@@ -17,8 +17,13 @@ _AMPLITUDE_GAIN = 2.0
 _DOUBTFUL_SHARE = 0.25  # an amplitude with a smaller relative sigma is surely needed
 
 
-def pruned(family: Physical, designs: Sequence[Design], values: Values) -> Physical:
-    """Return the family without those of its further terms that are needless."""
+def pruned(
+    family: Physical,
+    designs: Sequence[Design],
+    values: Values,
+    needed: frozenset[str] = frozenset(),
+) -> Physical:
+    """Return the family without its needless further terms. Some may be known to be needed."""
     wave_hpd_km = values.get("wave_hpd_km", 1.0) * values.get("wave_stretch", 1.0) ** 0.5
     absent = {
         "drift": {"wave_drift_east_m_per_s": 0.0, "wave_drift_north_m_per_s": 0.0},
@@ -27,7 +32,7 @@ def pruned(family: Physical, designs: Sequence[Design], values: Values) -> Physi
         "wave": {"wave_column_mtecu": 1e-6},
         "elongation": {"elongation": 1.0},
     }
-    present = {term: change for term, change in absent.items() if term in family.terms}
+    present = {term: change for term, change in absent.items() if term in family.terms - needed}
     family = family.lacking(*_needless(family, designs, values, present, _TERM_GAIN))
     return family if "wave" in family.terms else family.lacking("stretch", "drift")
 

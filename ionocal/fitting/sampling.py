@@ -114,11 +114,16 @@ def _subset_of_band(sample: Measurements, usable: Mask, most_rows: int, facets: 
     )
 
 
+def _affordable(rows: float, noise: Noise) -> int:
+    """Return how many rows to take in place of so many plain ones, as a patch has more rays."""
+    return int(rows / np.mean([*map(len, noise.patches_deg.values())] or 1) ** 0.5)
+
+
 def slot_designs(
     samples: Sequence[Measurements], noise: Noise, entries: int, facets: int | None = None
 ) -> list[Design]:
     """Return designs of single slots, with about so many entries in all their matrices."""
-    rows = int(np.sqrt(entries / len(samples)))
+    rows = _affordable(np.sqrt(entries / len(samples)), noise)
     found = (window_design(each, noise, (), subset(each, rows, facets)) for each in samples)
     return [design for design in found if design]
 
@@ -141,7 +146,9 @@ def window_designs(
 ) -> list[Design]:
     """Return designs of each slot with those so many strides later, of about so many rows."""
     found = (
-        window_design(each, noise, strides, subset(each, rows // (1 + len(strides))))
+        window_design(
+            each, noise, strides, subset(each, _affordable(rows / (1 + len(strides)), noise))
+        )
         for each in samples
     )
     return [design for design in found if design and design.lag.any()]

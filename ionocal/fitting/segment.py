@@ -27,6 +27,7 @@ _CHANGE_GAIN = 30.0
 _CHANGE_GAIN_PER_VALUE = 0.008
 _BEFORE_FLOW_ENTRIES = 600_000
 _WINDS = ("wind_east_m_per_s", "wind_north_m_per_s")
+_BLURRED = ("thickness_km", "hpd_km", "fed_sigma_per_m3")
 _STRIDES = (1, 3, 2, 5, 8, 12)  # in the order in which they gain most
 
 
@@ -86,6 +87,8 @@ def fit_segment(
         astrometry_arcsec=rounded((estimate.values | zeros).get("astrometry_arcsec", 0)),
     )
     sigmas, unconstrained = uncertainties(family, estimate, zeros)
+    if noise.patches_deg:  # what the rays miss of a patch passes for depth
+        unconstrained = tuple(dict.fromkeys([*unconstrained, *_BLURRED]))
     segment = Segment(
         *span_mjd_s,
         ionosphere=ionosphere,

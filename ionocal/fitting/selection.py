@@ -16,7 +16,7 @@ from ionocal.fitting.sampling import slot_designs, varied_designs
 from ionocal.fitting.search import START_ENTRIES, absorb, best_of_starts, clean, first_guess
 from ionocal.gp.design import Design
 from ionocal.measurements.measured import Measurements
-from ionocal.model import Noise
+from ionocal.model import Noise, Patches
 from ionocal.physics.spectrum import SMOOTHNESS
 
 _CHOICE_ENTRIES = 700_000  # of the matrices in one evaluation of the likelihood
@@ -80,11 +80,15 @@ class Candidates:
 
 
 def choose_family(
-    samples: Sequence[Measurements], plain: Physical, menu: Menu, fixed: Noise | None
+    samples: Sequence[Measurements],
+    plain: Physical,
+    menu: Menu,
+    fixed: Noise | None,
+    patches_deg: Patches | None = None,
 ) -> ChosenFamily:
     """Return the family that single slots favour, with its fit."""
     opener = replace(plain, kernel="m32" if "m32" in menu.kernels else menu.kernels[0])
-    state, cleaned = _first_fit(samples, opener, fixed)
+    state, cleaned = _first_fit(samples, opener, fixed, patches_deg or {})
     # Stations whose noise is about the usual all start from the same.
     odd = {name: x for name, x in state.noise.station_factors.items() if not 0.5 < x < 2}
     designs = varied_designs(cleaned, replace(state.noise, station_factors=odd), _CHOICE_ENTRIES)
@@ -105,15 +109,18 @@ def choose_family(
         absorb(state, fits.best),
         {f.name: e.log_evidence - fits.best.log_evidence for f, e in reached.items()},
         tuple(sorted(family.name for family in fits.estimates if family not in reached)),
+        cleaned,
     )
 
 
 def _first_fit(
-    samples: Sequence[Measurements], opener: Physical, fixed: Noise | None
+    samples: Sequence[Measurements], opener: Physical, fixed: Noise | None, patches_deg: Patches
 ) -> tuple[State, list[Measurements]]:
     """Return a fit to a few rows, and the samples as cleaned under it."""
     rough = replace(opener, kernel="kolmogorov")
-    state, cleaned = clean(rough, samples, first_guess(rough, samples, fixed))
+    state = first_guess(rough, samples, fixed)
+    state = replace(state, noise=replace(state.noise, patches_deg=patches_deg))
+    state, cleaned = clean(rough, samples, state)
     designs = slot_designs(cleaned, state.noise, START_ENTRIES * len(cleaned))
     starts = [{"bottom_km": km} for km in _STARTS_BOTTOM_KM]
     return clean(opener, samples, absorb(state, best_of_starts(opener, designs, state, starts)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ionocal.fitting.family import Menu, Physical, State, Values
-from ionocal.fitting.likelihood import LogLikelihood, dense_factor
+from ionocal.fitting.likelihood import LogLikelihood, data_covariance, dense_factor
 from ionocal.fitting.newton import Estimate
 from ionocal.fitting.pruning import pruned
 from ionocal.fitting.sampling import is_narrow, window_designs
@@ -33,7 +33,6 @@ _TRIAL_CORRELATIONS = (0.4, 0.9)
 _LEAST_GAIN = 15.0
 _SURE_GAIN = 60.0  # a first fit that gains this much needs no second look
 _HELD_SHARE = 0.6  # of the last segment's gain; with less, the wind may have turned
-_PRECISION = 1.0  # in log posterior, of a fit that only starts the last one
 # With one or two facets, rows are few and long windows affordable.
 _NARROW_SEARCH_STRIDE = 2
 _NARROW_STRIDES = (1, 2, 4, 7, 11)
@@ -66,7 +65,9 @@ def find_flow(
     if not small:
         return None
     # In one direction, only time tells noise from a station's own term.
-    start = replace(state, fixed_noise=state.fixed_noise or not narrow)
+    last = replace(state, fixed_noise=state.fixed_noise or not narrow)
+    # Otherwise single slots tell the layer better than the few rows of the search do.
+    start = last if narrow else replace(last, held=frozenset(family.parameters))
     flowing = family.having("flow", *({"evolution", "drift"} & set(menu.terms)))
     flowing = flowing if "wave" in family.terms else flowing.lacking("drift")
     still = {name: state.values[name] for name in family.parameters}
@@ -80,7 +81,7 @@ def find_flow(
         values = state.values | before.estimate.values | ({} if narrow else still)
         followed = replace(flowing, kernel=before.family.kernel)
         start_there = replace(start, values=values | {"noise_scale": 1.0})
-        found.append(judged(followed, optimise(followed, designs, start_there, _PRECISION)))
+        found.append(judged(followed, optimise(followed, designs, start_there)))
     dropped = not before or found[0].gain_per_value < _HELD_SHARE * before.gain_per_value
     if dropped and (peaks := _search(family, state.values, small, narrow)):
         estimate = best_of_starts(flowing, small, start, peaks)
@@ -93,10 +94,12 @@ def find_flow(
     if not found:
         return None
     flow = max(found, key=lambda each: each.estimate.log_posterior)
-    needed = pruned(flow.family, designs, flow.estimate.values)
+    needed = pruned(
+        flow.family, designs, flow.estimate.values, frozenset() if narrow else family.terms
+    )
     rows = int(np.sqrt(_FINAL_ENTRIES / len(small)))
     final = designs if narrow else window_designs(cleaned, state.noise, (1,), rows)
-    estimate = optimise(needed, final, replace(start, values=flow.estimate.values))
+    estimate = optimise(needed, final, replace(last, values=flow.estimate.values))
     if flow.gain > _SURE_GAIN or _flow_gain(needed, final, estimate.values, still) > _LEAST_GAIN:
         return flow, needed, estimate, final
     return None
@@ -148,7 +151,7 @@ def _trial_winds() -> Floats:
 def _gains(family: Physical, values: Values, design: Design, winds: Floats) -> Floats:
     """Return the gain in log likelihood of the second slots, by (wind, trial correlation)."""
     covariance = family.covariances(values, design)(values)
-    covariance = covariance.with_float32(design.rays, 0.01 * design.noise_mtecu.min() ** 2)
+    covariance = covariance.with_float32(design.rays, 0.01 * design.quiet_mtecu2)
     first, second = (design[design.lag == lag] for lag in (0, 1))
     (whiten_a, white_a), (whiten_b, white_b) = (
         _whitened(covariance, each) for each in (first, second)
@@ -181,12 +184,7 @@ def _gains(family: Physical, values: Values, design: Design, winds: Floats) -> F
 
 def _whitened(covariance: Covariance, design: Design) -> tuple[Floats, Floats]:
     """Return one lag's whitening matrix, and its whitened (row, window) values."""
-    shifts = design.astrometry_arcsec * design.shift_columns
-    matrix = (
-        covariance.matrix(design.rays, design.rays)
-        + np.diag(design.noise_mtecu**2)
-        + shifts @ shifts.T
-    )
+    matrix = data_covariance(covariance.matrix(design.rays, design.rays), design)
     whitener = linear.invert_lower(dense_factor(matrix, design))
     filled = posterior_for_targets(covariance, design).condition(design.values_mtecu).filled_mtecu
     return whitener, linear.lower_times(whitener, np.ascontiguousarray(filled.T))

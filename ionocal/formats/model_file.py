@@ -25,8 +25,13 @@ def model_document(model: Model) -> dict[str, Any]:
         "log_evidence": model.log_evidence,
         "abandoned": model.abandoned,
         "facets_deg": model.facets_deg,
-        "segments": [asdict(segment) for segment in model.segments],
+        "segments": [asdict(segment, dict_factory=_used) for segment in model.segments],
     }
+
+
+def _used(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Leave patches out where there are none, so that earlier releases can read the file too."""
+    return {key: value for key, value in items if value or key != "patches_deg"}
 
 
 def write_model(model: Model, path: Path) -> None:
@@ -107,7 +112,17 @@ def _noise(entry: dict[str, Any]) -> Noise:
             name: _pair(pair, name, 1e4) for name, pair in entry.get("offsets_arcsec", {}).items()
         },
         astrometry_arcsec=_number(entry.get("astrometry_arcsec", 0), "astrometry_arcsec", 0, 1e4),
+        patches_deg={
+            name: _patch(rays, name) for name, rays in entry.get("patches_deg", {}).items()
+        },
     )
+
+
+def _patch(rays: Any, name: str) -> tuple[tuple[float, ...], ...]:
+    found = tuple((*_pair(place, name, 360), _number(share, name, 0, 1)) for *place, share in rays)
+    if abs(sum(ray[2] for ray in found) - 1) > 1e-4:
+        raise ValueError(f"the shares of the rays of {name} do not add up to 1")
+    return found
 
 
 def _require_known(kind: Any, entry: dict[str, Any]) -> None:

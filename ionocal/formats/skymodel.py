@@ -1,6 +1,7 @@
 """makesourcedb sky models: each patch is a direction, and so is each source without a patch."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -18,49 +19,58 @@ _FORMAT = re.compile(
 )
 _UNCOMMENTED = re.compile(r"""(?:'[^']*'|"[^"]*"|[^#])*""")
 _FIELD = re.compile(r"""((?:\[[^\]]*\]|'[^']*'|"[^"]*"|[^,])*)(?:,|$)""")
+_Placed = tuple[int, dict[str, str], tuple[float, float]]
 
 
 def looks_like_skymodel(text: str) -> bool:
     return bool(_FORMAT.search(text[:100_000]))
 
 
-def read_sources(path: Path) -> Floats:
-    """Read each source's RA and declination in radians and its flux, as (source, 3)."""
-    return np.vstack(list(read_patches(path).values()))
+def read_places_rad(path: Path) -> Floats:
+    """Read each source's RA and declination."""
+    return np.array([place_rad for _, _, place_rad in source_rows(path)])
 
 
-def read_patches(path: Path) -> dict[str, Floats]:
-    """Read those sources by their patch. One without a patch is its own."""
+def source_rows(path: Path) -> list[_Placed]:
+    """Read each source's line number, its fields by their lower-case names, and its place."""
     if not looks_like_skymodel(text := read_text(path)):
         raise InputError(f"{path}: has no makesourcedb format line; give a sky model")
-    found = {name: np.minimum(x, 1e30) for name, x in _patches(path, text)[1].items() if x}
-    if not found:
+    if not (found := [each for each in _placed_rows(path, text) if each[1].get("name")]):
         raise InputError(f"{path}: lists no sources; give a sky model that does")
     return found
+
+
+def _placed_rows(path: Path, text: str) -> Iterator[_Placed]:
+    """Yield the rows of sources and patches. A patch that states no position is at 0, 0."""
+    rows = _rows(path, text)
+    units = _bare_units(path, rows)
+    for number, row in rows:
+        stated = {row.get(axis, "").lower().strip("+-") for axis in ("ra", "dec")}
+        if not row.get("name") and (stated == {""} or any("nan" in x for x in stated)):
+            yield number, row, (0.0, 0.0)
+            continue
+        try:
+            yield number, row, parse_position(row.get("ra", ""), row.get("dec", ""), units)
+        except ValueError as error:
+            raise InputError(f"{path}: line {number}: {error}; correct it") from error
 
 
 def _patches(
     path: Path, text: str
 ) -> tuple[dict[str, tuple[float, float]], dict[str, list[tuple[float, float, float]]]]:
     """Return the positions that patches state, and their sources."""
-    rows = _rows(path, text)
-    units = _bare_units(path, rows)
     stated: dict[str, tuple[float, float]] = {}
     sources: dict[str, list[tuple[float, float, float]]] = {}
-    for number, row in rows:
+    for number, row, place in _placed_rows(path, text):
         name = row.get("patch") or row.get("name", "")
         members = sources.setdefault(name, [])
-        stated_place = {row.get(axis, "").lower().strip("+-") for axis in ("ra", "dec")}
-        if not row.get("name") and (stated_place == {""} or any("nan" in x for x in stated_place)):
-            continue
-        try:
-            place = parse_position(row.get("ra", ""), row.get("dec", ""), units)
-            if row.get("name"):
+        if row.get("name"):
+            try:
                 members.append((*place, abs(parse_number(row.get("i") or "1")) + 1e-30))
-            elif any(place):  # 0, 0 is how writers leave a patch's position open
-                stated[name] = place
-        except ValueError as error:
-            raise InputError(f"{path}: line {number}: {error}; correct it") from error
+            except ValueError as error:
+                raise InputError(f"{path}: line {number}: {error}; correct it") from error
+        elif any(place):
+            stated[name] = place
     return stated, sources
 
 

@@ -75,7 +75,7 @@ class Conditional:
             change.astype(np.float32) if change.any() else None,
         )
         rays = posterior.design.rays
-        own = (posterior.design.lag == 0) & ~rays.is_pool
+        own = (posterior.design.lag == 0) & ~rays.is_tied
         return cls(
             covariance=posterior.covariance,
             pivots=posterior.pivots,

@@ -66,6 +66,11 @@ class Design:
         return TOLERANCE * float(np.clip(quietness**2, 0.05, 1))
 
     @property
+    def quiet_mtecu2(self) -> float:
+        """The noise's harmonic mean variance, against which errors of rounding count."""
+        return float(1 / np.mean(self.noise_mtecu**-2.0))
+
+    @property
     def shift_columns(self) -> Floats:
         """(row, 2 facets): the values that each calibrator's offset east, and north, would give."""
         columns = np.zeros((len(self), self.shape[2], 2))

@@ -100,7 +100,7 @@ def roughness_mtecu2(covariance: Covariance, rays: Rays) -> float:
     ]
     if not covariance.fed_terms:
         return 0.0
-    parallel = replace(parallel, pooled=False)
+    parallel = replace(parallel, pooled=False, patch=None)
     matrix = Covariance(covariance.fed_terms).matrix(parallel, parallel)
     eigenvalues, vectors = np.linalg.eigh(matrix)
     unexplained = 1 / np.sum(vectors**2 / np.maximum(eigenvalues, 1e-12), axis=1)

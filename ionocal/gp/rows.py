@@ -71,7 +71,7 @@ def make_design(
     values = window_values(measured, windows) if values_mtecu is None else values_mtecu
     if time_mjd_s is None:
         time_mjd_s = float(measured.times_mjd_s[windows.slots[:, 0]].mean())
-    rays = reduce(add, measured.rays(time_mjd_s, windows.offsets_s))
+    rays = reduce(add, measured.rays(noise, time_mjd_s, windows.offsets_s))
     cells = np.flatnonzero(np.isfinite(values).any(axis=0).ravel() & rays.visible)
     if not len(cells):
         raise np.linalg.LinAlgError("no calibrator is above the horizon")

@@ -336,7 +336,8 @@ class _BlockRun:
     def _held_out_shift(self, interpolant: Interpolant, rows: Indices, held: Floats) -> Floats:
         """Return how far each facet's predicted TEC moves when its own solutions are left out."""
         main, owner = self.main, self.main.footprint.owner
-        fitted = main.cut(interpolant.means(main.facets, self.reference)[rows])
+        facets = self.segment.noise.located(main.facets)
+        fitted = main.cut(interpolant.means(facets, self.reference)[rows])
         fitted -= main.within(self.prepared.kept).carried_mtecu[
             interpolant.windows.slots[rows, 0], :, None
         ]

@@ -27,14 +27,14 @@ log = logging.getLogger(__name__)
 class CarriedFile:
     original: Path
     path: Path
-    sources: Floats | None  # of a sky model: rows of RA, declination and flux
+    sources: Floats | None  # of a sky model: their places
     phases: CarriedPhases | None = None  # of solutions that have some for each calibrator
 
     @classmethod
     def open(cls, original: Path, path: Path, source: SolutionSet) -> CarriedFile:
         """Open a sky model, or solutions that are towards the same calibrators as the source."""
         if not (hdf5.is_hdf5(original) or npz.is_archive(original)):
-            sources = skymodel.read_sources(original)
+            sources = skymodel.read_places_rad(original)
             skymodel.regrouped(original, source.directions)  # refuses what it could not keep
             return cls(original, path, sources)
         _check_times(original, source.times_mjd_s)
@@ -53,9 +53,7 @@ class CarriedFile:
             carry_solutions(self.original, self.path, facets)
             return
         write_text(self.path, skymodel.regrouped(self.original, facets))
-        held = np.isin(
-            np.arange(len(facets)), sky.closest(self.sources[:, :2], facets.radec_rad)[0]
-        )
+        held = np.isin(np.arange(len(facets)), sky.closest(self.sources, facets.radec_rad)[0])
         if not held.all():
             log.warning(
                 "%s has no source in these facets, which Rapthor and DP3 cannot take; add their "

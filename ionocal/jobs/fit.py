@@ -16,7 +16,7 @@ from ionocal.jobs.stored_model import listed_facets, places_deg
 from ionocal.measurements.measured import Measurements
 from ionocal.measurements.other_bands import OtherBand, joined
 from ionocal.measurements.survey import Survey
-from ionocal.model import KERNELS, LAYERS, Model, Noise, Segment
+from ionocal.model import KERNELS, LAYERS, Model, Noise, Patches, Segment
 from ionocal.physics.geomagnetism import field_angles_deg
 from ionocal.physics.quadrature import trapezoid_rule
 from ionocal.solutions import Floats, Indices, SlotSource
@@ -92,7 +92,7 @@ def fit_model(
             for bins in picks
         ]
 
-    pilot = runner.map(_choose, [(load(pooled(plans)), options)])
+    pilot = runner.map(_choose, [(load(pooled(plans)), options, found.patches_deg)])
     (choice,) = runner.tracked("Choosing the kernel", pilot, 1)
     chains = np.array_split(np.arange(len(plans)), -(-len(plans) // _CHAIN_SEGMENTS))
     tasks = (
@@ -153,13 +153,20 @@ def plain_family(samples: Sequence[Measurements], layer: str) -> Physical:
     )
 
 
-def _choose(task: tuple[list[Measurements], FitOptions]) -> ChosenFamily:
+def _choose(task: tuple[list[Measurements], FitOptions, Patches]) -> ChosenFamily:
+    """Choose the family. Without patches, choose again if the solutions belong elsewhere."""
+    from ionocal.fitting.places import located
     from ionocal.fitting.selection import choose_family
 
-    samples, options = task
+    samples, options, patches_deg = task
     plain = plain_family(samples, options.layer)
+    given = samples, plain, options.menu, fixed_noise(options.noise)
     try:
-        return choose_family(samples, plain, options.menu, fixed_noise(options.noise))
+        chosen = choose_family(*given, patches_deg)
+        findable = not patches_deg and len(chosen.cleaned) > 1 and "astrometry" in plain.terms
+        if findable and (moved := located(chosen.family, chosen.cleaned, chosen.state)):
+            chosen = choose_family(*given, moved.noise.patches_deg)
+        return replace(chosen, cleaned=())
     except np.linalg.LinAlgError as error:
         raise IonocalError(f"the fit failed: {error}; try --noise, or another --kernel") from error
 

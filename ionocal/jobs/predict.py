@@ -65,6 +65,13 @@ class Request:
     def reference_name(self) -> str:
         return self.axes.stations.names[self.settings.reference]
 
+    def matched(self, model: Model) -> Model:
+        """Return the model with terms for these solutions' facets, and any sky model's patches."""
+        return matched(model, self.source, self.other_bands).changed(
+            "noise",
+            lambda x: replace(x.noise, patches_deg=x.noise.patches_deg | self.survey.patches_deg),
+        )
+
     def new_report(self) -> Report:
         return Report(self.axes, self.input_axes, self.survey, self.settings.probes)
 
@@ -183,7 +190,7 @@ def stream(
     checkpoint: Checkpoint | None = None,
 ) -> Iterator[BlockResult]:
     """Yield the blocks in order of time, and add each to the report."""
-    model = matched(model, request.source, request.other_bands)
+    model = request.matched(model)
     _warn_about_times(request, model)
     plans = _plan(request, model)
     names = [f"block{number:06d}" for number in range(len(plans))]

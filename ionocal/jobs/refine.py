@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from ionocal.errors import InputError, listing
-from ionocal.formats import lists, skymodel
+from ionocal.formats import lists
 from ionocal.formats.checkpoint import Checkpoint
+from ionocal.formats.components import read_components
 from ionocal.formats.model_file import model_document, write_model
 from ionocal.formats.output import require_space, together, write_text
 from ionocal.formats.writer import check_names
@@ -30,27 +31,28 @@ from ionocal.jobs.refine_passes import predict_night, write_night
 from ionocal.jobs.refine_summary import refine_summary
 from ionocal.jobs.regions import facet_regions
 from ionocal.jobs.runs import numbered
-from ionocal.jobs.stored_model import matched
 from ionocal.measurements.input_gains import InputGains
 from ionocal.measurements.instrument import warn_if_coarse
 from ionocal.measurements.reading import SolutionSet
 from ionocal.measurements.smoothing import bends_rad_per_mtecu
 from ionocal.measurements.survey import Survey
-from ionocal.model import Model
+from ionocal.model import Model, Noise, patches_of
 from ionocal.physics import sky
 from ionocal.physics.voronoi import Image
 from ionocal.refining import facets as faceting
+from ionocal.refining.bright import Bright
 from ionocal.refining.corrector import Corrector
 from ionocal.refining.facets import Facets
-from ionocal.refining.field import field_calibrators
+from ionocal.refining.field import field_calibrators, within_field
 from ionocal.refining.layout import Layout
-from ionocal.refining.patches import solved_places_rad
+from ionocal.refining.patches import Sources
 from ionocal.refining.piece_writer import RefinedPiece, is_npz
 from ionocal.refining.refined_span import OutputOptions
 from ionocal.solutions import Directions
 from ionocal.timeline import evenly
 
 log = logging.getLogger(__name__)
+_SPLIT_SHARE = 0.01  # of the weight of a patch
 
 
 @dataclass(frozen=True)
@@ -104,21 +106,16 @@ class Refinement:
             CarriedFile.open(path, output, source)
             for path, output in zip(options.carry, destination.carried, strict=True)
         ]
-        self.sky_models = [each.sources for each in self.carried if each.sources is not None]
-        self.names_are_patches = bool(self.sky_models)
-        if options.sky_model:
-            self.sky_models.insert(0, skymodel.read_sources(options.sky_model))
-        self.patches = None
-        models = [options.sky_model, *(x.original for x in self.carried if x.sources is not None)]
-        for patches in map(skymodel.read_patches, filter(None, models)):
-            if (places_rad := solved_places_rad(source.listed, patches)) is not None:
-                self.source = source = replace(source, places_rad=places_rad)
-                self.patches = patches
-                break
+        models = [each.original for each in self.carried if each.sources is not None]
+        self.names_are_patches = bool(models)
+        models = [options.sky_model, *models] if options.sky_model else models
+        components = [read_components(path, source.frequency_hz) for path in models]
+        self.occupants_rad = [each.places_rad for each in components]
+        skies = [Sources.of(each, source.directions, source.frequency_hz) for each in components]
+        self.sources = next((each for each in skies if each.are_solved), next(iter(skies), None))
         # Looking for the points refuses an image or a sky model that lies elsewhere.
         fields = [
-            faceting.field_points(source, options.facets, sources, self.image)
-            for sources in (*self.sky_models, None)
+            faceting.field_points(source, options.facets, x, self.image) for x in (*skies, None)
         ]
         self.field = fields[0]
         self.listed = None
@@ -136,6 +133,9 @@ class Refinement:
         self.known = (self.listed or self._named(inputs)).directions
         facet_regions(destination.output, self.known, None, self.image)  # refuses their names
         self.survey: Survey = usable_survey(source, source.name)
+        if self.sources and self.sources.are_solved:
+            patches_deg = patches_of(self.sources.solved(source.directions))
+            self.survey = replace(self.survey, patches_deg=patches_deg)
         self.other_bands = open_other_bands(options.also, source, self.survey.bins)
         reference = None
         if options.reference:
@@ -155,10 +155,11 @@ class Refinement:
         places_rad = self.field.places_rad[evenly(len(self.field.places_rad), MOST_PROBES)]
         probes = self.listed.probes if self.listed else Directions.unnamed(places_rad)
         choice = choose_bands(self._request(probes, probes), self.other_bands, fit, runner)
-        facets = self.listed or self._placed(choice.model_alone, checkpoint)
-        layout = Layout.of(source, facets, self.patches)
+        model = self._request(probes, probes).matched(choice.model_alone)
+        facets = self.listed or self._placed(model, checkpoint)
+        layout = self._layout(model.segments[0].noise, facets)
         regions = facet_regions(destination.output, facets.directions, None, self.image)
-        request = self._request(layout.targets, facets.probes)
+        request = self._request(layout.targets, facets.probes + layout.bright.directions)
         request = replace(request, own_facets=layout.own, other_bands=choice.bands)
         report = request.new_report()
         tec = predict_night(request, choice.model, runner, report, checkpoint)
@@ -178,7 +179,7 @@ class Refinement:
             "ionocal_command": command,
             "ionocal_model": json.dumps(model_document(choice.model)),
         }
-        sample = CalibratorSample(self.gains.grid, source.listed, self.survey.best_reference)
+        sample = CalibratorSample(self.gains.grid, source.directions, self.survey.best_reference)
         with together(checkpoint.folder):
             write_night(corrector, self.pieces, attributes, runner, report, sample)
             for each in self.carried:
@@ -191,10 +192,16 @@ class Refinement:
                 write_model(choice.model, destination.model)
             report.conclude(refined=True)
             summary = refine_summary(report, facets, self.pieces, destination)
-            summary |= {"patches_used": bool(self.patches), "smoothing_removed": bends is not None}
+            summary |= {
+                "patches_used": bool(self.survey.patches_deg),
+                "places_fitted": not self.survey.patches_deg
+                and bool(model.segments[0].noise.patches_deg),
+                "smoothing_removed": bends is not None,
+            }
+            summary |= layout.bright.summary(report.expected)
             summary["calibrators"] = sample.table(report, tec.model)
             if not self.listed:
-                summary["expected_at"] = "the sky model's flux" if self.sky_models else "the field"
+                summary["expected_at"] = "the sky model's flux" if self.sources else "the field"
             if self.other_bands:
                 summary["also"] = choice.summary(summary)
             if destination.figures:
@@ -252,14 +259,24 @@ class Refinement:
     def _placed(self, model: Model, checkpoint: Checkpoint) -> Facets:
         if checkpoint.has("facets"):
             return Facets.from_arrays(checkpoint.load("facets"))
-        source, wanted = self.source, self.options.facets
-        model = matched(model, source)
-        facets = faceting.placed_facets(source, self.survey, model, self.field, wanted, self.image)
+        wanted = self.options.facets, self.image, self.occupants_rad
         facets = self._named(
-            faceting.holding_sources(facets, source.all_directions, self.sky_models)
+            faceting.placed_facets(self.source, self.survey, model, self.field, *wanted)
         )
         checkpoint.save("facets", facets.arrays())
         return facets
+
+    def _layout(self, noise: Noise, facets: Facets) -> Layout:
+        source, sources = self.source, self.sources
+        solved = noise.located(source.directions)
+        if sources:
+            bright = Bright.among(sources, within_field(sources, source.directions, self.image))
+        else:
+            sigma_mtecu = np.median(noise.sigma_mtecu(source.stations, solved), axis=0)
+            bright = Bright.quietest(solved, np.where(self.survey.facet_slots, sigma_mtecu, np.inf))
+        if self.options.keep_calibrators and noise.patches_deg:
+            _warn_of_split_patches(solved, facets.directions, source.all_directions, sources)
+        return Layout.of(source, solved, facets, sources, bright)
 
     def _named(self, facets: Facets) -> Facets:
         directions = faceting.with_brackets(facets.directions, self.names_are_patches)
@@ -273,6 +290,23 @@ def _of_the_field(source: SolutionSet) -> SolutionSet:
     if beside := [n for n in source.all_directions.names if n not in source.directions.names]:
         log.warning("directions beside the field keep their own solutions: %s", listing(beside))
     return source
+
+
+def _warn_of_split_patches(
+    solved: Directions, facets: Directions, inputs: Directions, sources: Sources | None
+) -> None:
+    """Name the patches that lose sources to new facets. Without a sky model, any of them may."""
+    is_new = sky.matches(facets.radec_rad, inputs.radec_rad) < 0
+    split = np.full(len(solved), is_new.any())
+    if sources:
+        shared = sources.shared(facets, len(solved))
+        split = shared[is_new].sum(axis=0) > _SPLIT_SHARE * shared.sum(axis=0)
+    if split.any():
+        log.warning(
+            "--keep-calibrators keeps solutions that are means over sources which now have other "
+            "facets, and that makes the calibrators worse; leave it out. The split patches are: %s",
+            listing(np.array(solved.names)[split]),
+        )
 
 
 def _warn_of_other_facets(destination: Destination, facets: Directions) -> None:

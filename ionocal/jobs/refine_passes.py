@@ -15,7 +15,6 @@ from ionocal.jobs.calibrators import CalibratorSample
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.predict import Request, stream
 from ionocal.jobs.report import Report
-from ionocal.jobs.stored_model import matched
 from ionocal.judging.scores import added
 from ionocal.measurements.cache import DiskCache
 from ionocal.model import Model
@@ -45,8 +44,7 @@ def predict_night(
     def read(slots: Indices) -> Floats:
         return np.array([store.load(slot)["tec_mtecu"] for slot in slots])
 
-    model = matched(model, request.source, request.other_bands)
-    return PredictedTec(model, read, held_out)
+    return PredictedTec(request.matched(model), read, held_out)
 
 
 def write_night(

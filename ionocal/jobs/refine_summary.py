@@ -38,6 +38,7 @@ def refine_summary(
         "directions": len(facets.directions),
         "facets": len(facets.directions),
         "imaging_cost": len(facets.directions) / len(first.gains.piece.directions),
+        "imager_gb": _imager_gb(pieces, len(facets.directions)),
         "facet_curve": _facet_curve(report, facets),
         "tables": first.tables,
         "carried_tables": [key.split("/")[1] for key in first.gains.other_tables],
@@ -50,6 +51,25 @@ def refine_summary(
         "regions": regions,
         "model": destination.model,
         **_imager_options(pieces, regions, destination.carried),
+    }
+
+
+def _imager_gb(pieces: Sequence[RefinedPiece], facets: int) -> dict[str, dict[str, float]]:
+    """Return what the imagers need for the solutions, with the input's facets and with the new.
+
+    WSClean holds every table in double precision, and one of them three times while it loads.
+    DDFacet caches all gains as full matrices, once for each Measurement Set.
+    """
+    cells = [len(x.rows) * len(x.gains.channels_hz) * len(x.gains.piece.stations) for x in pieces]
+    tables = len(pieces[0].tables) * sum(cells) + 2 * max(cells)
+    by_facet = {
+        "wsclean_memory": 8 * tables * max(len(pieces[0].polarisations), 1),
+        "ddfacet_cache": 32 * sum(cells),
+    }
+    counts = {"before": len(pieces[0].gains.piece.directions), "after": facets}
+    return {
+        name: {when: size * count / 1e9 for when, count in counts.items()}
+        for name, size in by_facet.items()
     }
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from ionocal.errors import listing
 from ionocal.measurements.other_bands import OtherBand
-from ionocal.measurements.reading import SolutionSet
 from ionocal.model import Model
 from ionocal.physics import sky
 from ionocal.solutions import Directions, SlotSource
@@ -21,9 +20,8 @@ _ITS_TIME_S = 3600.0
 
 
 def listed_facets(source: SlotSource, others: Sequence[OtherBand]) -> Directions:
-    """Return the facets of all bands where their files have them, whatever a sky model says."""
-    own = source.listed if isinstance(source, SolutionSet) else source.directions
-    return sum((each.directions for each in others), own)
+    """Return the facets of all bands where their files have them."""
+    return sum((each.directions for each in others), source.directions)
 
 
 def places_deg(facets: Directions) -> dict[str, tuple[float, float]]:

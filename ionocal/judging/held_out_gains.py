@@ -114,7 +114,7 @@ def errors_of(guess: Complexes, truth: Complexes, among: Mask) -> Complexes:
 
 
 def expected_of(
-    times_mjd_s: Floats, best: Complexes, variance_rad2: Floats, files: list[Complexes]
+    times_mjd_s: Floats, best: Complexes, variance_rad2: Floats, files: list[Complexes], apart: int
 ) -> Expected:
     """Return the errors to expect at some probes, of the gains that some files hold there.
 
@@ -127,7 +127,7 @@ def expected_of(
     squares, cosines = (
         robust.mean(each, axis=(2, 3))[:, :, 0, 0] for each in (offsets**2, np.cos(offsets))
     )
-    return Expected.of(times_mjd_s, squares, cosines, variance_rad2)
+    return Expected.of(times_mjd_s, squares, cosines, variance_rad2, apart)
 
 
 def _capped(errors: Complexes) -> Complexes:

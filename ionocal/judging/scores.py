@@ -79,16 +79,25 @@ class Expected:
 
     @classmethod
     def of(
-        cls, times_mjd_s: Floats, offsets_rad2: Floats, cosines: Floats, variance_rad2: Floats
+        cls,
+        times_mjd_s: Floats,
+        offsets_rad2: Floats,
+        cosines: Floats,
+        variance_rad2: Floats,
+        apart: int = 0,
     ) -> Expected:
-        """Combine (file, slot, station, probe) offsets from the best estimate with its variance."""
+        """Combine (file, slot, station, probe) offsets from the best estimate with its variance.
+
+        So many of the last probes are judged `apart`, and count in no mean over the field.
+        """
+        field = slice(variance_rad2.shape[-1] - apart)
         most = np.maximum(offsets_rad2, RANDOM_PHASE_RAD2)
         squares = np.minimum(offsets_rad2 + variance_rad2, most)
         coherence = cosines * np.exp(-variance_rad2 / 2)
         return cls(
             times_mjd_s,
-            robust.mean(squares, axis=3)[..., 0].swapaxes(0, 1),
-            robust.mean(coherence, axis=3)[..., 0].swapaxes(0, 1),
+            robust.mean(squares[..., field], axis=3)[..., 0].swapaxes(0, 1),
+            robust.mean(coherence[..., field], axis=3)[..., 0].swapaxes(0, 1),
             np.nansum(robust.mean(squares, axis=2)[:, :, 0], axis=1),
         )
 

@@ -154,11 +154,11 @@ class Measurements:
     def middle_mjd_s(self) -> float:
         return float(self.times_mjd_s.mean())
 
-    def rays(self, time_mjd_s: float, offsets_s: Floats) -> list[Rays]:
+    def rays(self, noise: Noise, time_mjd_s: float, offsets_s: Floats) -> list[Rays]:
         """Return the rays of all cells, at each offset from a time."""
         cells = len(self.stations) * len(self.facets)
-        vectors = self.scene.sky(self.facets, time_mjd_s + offsets_s)
-        grids = (self.scene.grid(*pair) for pair in zip(vectors, offsets_s, strict=True))
+        patches = self.scene.patches(noise.located(self.facets), time_mjd_s + offsets_s)
+        grids = (self.scene.grid(*pair) for pair in zip(patches, offsets_s, strict=True))
         return [replace(grid[:cells], pooled=True) for grid in grids]
 
     def take(self, slots: Indices) -> Measurements:

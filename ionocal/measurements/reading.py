@@ -49,7 +49,6 @@ class SolutionSet:
     facets: Indices  # those of `all_directions` that are modelled
     phase_model: str = "tec"
     cache: DiskCache = field(default_factory=DiskCache)  # phases become TEC only once
-    places_rad: Floats | None = None  # where those facets' solutions belong, if not as listed
 
     @property
     def table(self) -> SolTab:
@@ -79,15 +78,6 @@ class SolutionSet:
 
     @property
     def directions(self) -> Directions:
-        return (
-            self.listed
-            if self.places_rad is None
-            else replace(self.listed, radec_rad=self.places_rad)
-        )
-
-    @property
-    def listed(self) -> Directions:
-        """The modelled facets, at the places that the file gives them."""
         return self.all_directions.take(self.facets)
 
     @property

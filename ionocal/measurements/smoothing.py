@@ -26,39 +26,55 @@ _LEAST_SIGMA = 6.0
 
 
 def bends_rad_per_mtecu(source: SolutionSet, found: Survey) -> Floats | None:
-    """Return the (freq, facet) phase that smoothing adds for each mTECU; None without any."""
+    """Return the (freq, station, facet) phase that smoothing adds for each mTECU; None without any."""
     frequencies_hz = source.grid.frequencies_hz
     if not (source.has_phases and _CHANNELS[0] <= len(frequencies_hz) <= _CHANNELS[1]):
         return None
     if np.count_nonzero(found.facet_slots) < LEAST_FACETS:
         return None
     products, squares = _regression(source, found)
-    trials = np.array(
-        [kernel_bend(frequencies_hz, x * np.ptp(frequencies_hz)) for x in _WIDTHS_BANDS]
+    widths_hz = _WIDTHS_BANDS * np.ptp(frequencies_hz)
+    kinds = np.array(
+        [[kernel_bend(frequencies_hz, x, grows) for x in widths_hz] for grows in (False, True)]
     )
-    # How much of the phases' squares each trial removes, by (trial, station, facet).
-    gains = np.tensordot(2 * trials, products, 1) - np.tensordot(trials**2, squares, 1)
-    best = np.argmax(gains.sum(axis=(1, 2)))
-    by_station = gains[best].sum(axis=1)
-    at_most = np.sum(products.sum(axis=(1, 2)) ** 2 / (squares.sum(axis=(1, 2)) + 1e-30))
-    if by_station.sum() <= _LEAST_EXPLAINED * at_most or not _is_clear(
-        trials[best], products, squares
-    ):
+    # How much of the phases' squares each trial removes, by (kind, width, station, facet).
+    gains = np.tensordot(2 * kinds, products, 1) - np.tensordot(kinds**2, squares, 1)
+    kind, usual = np.unravel_index(np.argmax(gains.sum(axis=(2, 3))), gains.shape[:2])
+    trials, gains = kinds[kind], gains[kind]
+    explains = gains[usual].sum() > _LEAST_EXPLAINED * _most_gain(products, squares, (1, 2))
+    if not (explains and _is_clear(trials[usual], products, squares)):
         return None
-    by_facet = gains.sum(axis=1)
-    at_most = np.sum(products.sum(axis=1) ** 2 / (squares.sum(axis=1) + 1e-30), axis=0)
-    has_its_own = by_facet.max(axis=0) > _LEAST_EXPLAINED * at_most
-    return trials[np.where(has_its_own, by_facet.argmax(axis=0), best)].T
+    # A width is a factor of the facet's times one of the station's, as in DP3.
+    widths = np.full(gains.shape[1:], usual)
+    steps = np.arange(1 - len(trials), len(trials))
+    for axis in (1, 2, 1, 2):
+        moved = np.clip(widths + steps[:, None, None], 0, len(trials) - 1)
+        sums = np.take_along_axis(gains, moved, axis=0).sum(axis=axis, keepdims=True)
+        has_own = sums.max(axis=0) > _LEAST_EXPLAINED * _most_gain(products, squares, axis)
+        widths = np.clip(widths + has_own * steps[sums.argmax(axis=0)], 0, len(trials) - 1)
+    return np.moveaxis(trials[widths], 2, 0)
 
 
-def kernel_bend(frequencies_hz: Floats, width_hz: float) -> Floats:
-    """Return what DP3's kernel adds to the phase of one mTECU, beyond what passes for TEC."""
+def kernel_bend(frequencies_hz: Floats, width_hz: float, grows: bool) -> Floats:
+    """Return what DP3's kernel adds to the phase of one mTECU, beyond what passes for TEC.
+
+    It is a Gaussian that ends one channel beyond half its width. With a reference frequency, that
+    width `grows` in proportion to the frequency.
+    """
     rates = RAD_HZ_PER_MTECU / frequencies_hz
-    distance = np.subtract.outer(frequencies_hz, frequencies_hz) / width_hz
-    kernel = np.exp(-9 * distance**2) * (np.abs(distance) <= 0.5)
+    widths_hz = width_hz * (frequencies_hz[:, None] / frequencies_hz.mean()) ** grows
+    gaps_hz = np.abs(np.subtract.outer(frequencies_hz, frequencies_hz))
+    reach_hz = np.minimum(widths_hz, widths_hz / 2 + np.median(np.diff(frequencies_hz)))
+    kernel = np.exp(-9 * (gaps_hz / widths_hz) ** 2) * (gaps_hz <= reach_hz)
     kernel /= kernel.sum(axis=1, keepdims=True)
     smoothed = np.linalg.solve(np.eye(len(rates)) - (1 - _STEP) * kernel, _STEP * kernel @ rates)
     return smoothed * (rates @ rates) / (smoothed @ rates) - rates
+
+
+def _most_gain(products: Floats, squares: Floats, axes: int | tuple[int, ...]) -> Floats:
+    """Return what a bend of any shape would remove, if it were the same along these axes."""
+    products, squares = (each.sum(axis=axes, keepdims=True) for each in (products, squares))
+    return np.sum(products**2 / (squares + 1e-30), axis=0)
 
 
 def _regression(source: SolutionSet, found: Survey) -> tuple[Floats, Floats]:

@@ -1,7 +1,7 @@
 """One pass over the solutions: what is in them, what is odd, and whether they can be used."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from ionocal.measurements.averaging import best_slots_per_bin
 from ionocal.measurements.footprint import Smear
 from ionocal.measurements.measured import Measurements, hides_common_tec, lasting_instrument_rad
 from ionocal.measurements.screening import Screening, is_zero, junk_facets, reset_facets
+from ionocal.model import Patches
 from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import CORE_KM, REMOTE_LIMIT_KM, Scene
 from ionocal.physics.sky import field_radius_rad
@@ -55,6 +56,7 @@ class Survey:
     noisy_facets: Mask  # their amplitudes are mostly those of noise
     misfit_lasts: bool  # whether that is the same from one solve to the next
     notes: list[str]
+    patches_deg: Patches = field(default_factory=dict)  # where the solve's sky model gives them
 
     @property
     def tied(self) -> Mask:

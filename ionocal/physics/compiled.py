@@ -15,13 +15,14 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload
 
-from ionocal.solutions import Floats
+from ionocal.solutions import Floats, Mask
 
 # Regrouping sums is left out of fast-math: it would cost small results their digits.
 _OPTIONS: Any = {
     "nogil": True,
     "fastmath": {"contract", "nnan", "ninf", "nsz"},
     "error_model": "numpy",
+    "no_cfunc_wrapper": True,
 }
 _LINE_BYTES = 64
 _SINC_SERIES = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(7, -1, -1))
@@ -31,9 +32,10 @@ _BINOMIAL_SERIES = tuple(
     for n in range(6, -1, -1)
 )
 
-inlined = numba.njit(forceinline=True, **_OPTIONS)
+_INLINED = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+inlined = numba.njit(**_INLINED)
 # A sum along an array can only be vectorised by regrouping it.
-_regrouped = numba.njit(forceinline=True, **_OPTIONS | {"fastmath": True})
+_regrouped = numba.njit(**_INLINED | {"fastmath": True})
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -173,6 +175,19 @@ def total(a: Floats) -> Any:
     for i in range(len(a)):
         found += a[i]
     return found
+
+
+@compiled
+def median(values: Floats, among: Mask) -> float:
+    """Return the median of a few marked values. NumPy's own takes seconds to compile."""
+    ordered, count = np.empty(len(values)), 0
+    for index in range(len(values)):
+        if among[index]:
+            place, count = count, count + 1
+            while place and ordered[place - 1] > values[index]:
+                ordered[place], place = ordered[place - 1], place - 1
+            ordered[place] = values[index]
+    return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
 
 
 @compiled

@@ -16,7 +16,7 @@ from ionocal.physics.geometry import Rays
 from ionocal.physics.quadrature import TOLERANCE, choose_rule
 from ionocal.physics.scales import fed_scales
 from ionocal.physics.terms import Bulk, FedTerm, Gradients, StationTerm, Term, chords, decay
-from ionocal.solutions import Floats
+from ionocal.solutions import Floats, Indices
 from ionocal.threads import concurrently
 
 _TILE_ENTRIES = 480_000
@@ -64,11 +64,12 @@ class Covariance:
 
     def pairs(self, a: Rays, b: Rays) -> Floats:
         """Return the diagonal of the matrix, for rays at equal times."""
-        found = np.sum([term.pairs(a, b) for term in self.terms], axis=0)
-        pooled = np.flatnonzero(a.is_pool | b.is_pool)
-        for rows in np.array_split(pooled, len(pooled) // 8 + 1) if len(pooled) else ():
-            found[rows] = np.diag(self.matrix(a[rows], b[rows]))
-        return found
+        if not (a.is_mean.any() or b.is_mean.any()):
+            return np.sum([term.pairs(a, b) for term in self.terms], axis=0)
+        pooling = _Pooling(a, b)
+        first, second, row, shares = pooling.pairs()
+        found = sum(term.pairs(pooling.a[first], pooling.b[second]) for term in self.terms)
+        return np.bincount(row, shares * found, len(a)).astype(float)
 
     def gradients(self, a: Rays, b: Rays, wanted: Collection[str]) -> tuple[Floats, Gradients]:
         """Return the matrix, and its derivatives for the wanted fields that it depends on."""
@@ -102,11 +103,20 @@ class Covariance:
 
 
 class _Pooling:
-    """A ray of tied stations is the mean of the rays of its members."""
+    """A ray of tied stations, or of a patch, is the mean of the rays of its members."""
 
     def __init__(self, a: Rays, b: Rays) -> None:
         self.a, self._rows = a.members()
         self.b, self._columns = (self.a, self._rows) if a is b else b.members()
+
+    def pairs(self) -> tuple[Indices, Indices, Indices, Floats]:
+        """Return all pairs of members of a[i] and b[i], with that i and their share of its mean."""
+        rows, columns = (
+            sparse.eye_array(len(rays), format="csr") if mean is None else mean
+            for rays, mean in ((self.a, self._rows), (self.b, self._columns))
+        )
+        both = (rows.T @ columns).tocoo()
+        return both.row, both.col, rows.tocsc().indices[both.row], both.data
 
     def averaged(self, matrix: Floats) -> Floats:
         def apply(mean: sparse.csr_array | None, matrix: Floats) -> Floats:

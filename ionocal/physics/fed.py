@@ -80,9 +80,15 @@ def _kolmogorov(z: float) -> tuple[float, float]:
 
 @inlined
 def add_deficits(
-    code: int, q: Floats, weight: tuple[float, float, float], p: Floats, total: Floats, count: int
+    code: int,
+    q: Floats,
+    level: float,
+    weight: tuple[float, float, float],
+    p: Floats,
+    total: Floats,
+    count: int,
 ) -> None:
-    """Add up deficits, each with a weight that is a quadratic in p. This overwrites q.
+    """Add up deficits less a level, each with a weight that is a quadratic in p. It overwrites q.
 
     Short loops, with the choice outside them and one array to write, vectorise best.
     """
@@ -90,19 +96,19 @@ def add_deficits(
     _take_roots(code, q, count)
     if code == _EQ:
         for j in range(count):
-            total[j] += polynomial(weight, p[j]) * _eq(q[j])[0]
+            total[j] += polynomial(weight, p[j]) * (_eq(q[j])[0] - level)
     elif code == _M52:
         for j in range(count):
-            total[j] += polynomial(weight, p[j]) * _matern52(q[j])[0]
+            total[j] += polynomial(weight, p[j]) * (_matern52(q[j])[0] - level)
     elif code == _M32:
         for j in range(count):
-            total[j] += polynomial(weight, p[j]) * _matern32(q[j])[0]
+            total[j] += polynomial(weight, p[j]) * (_matern32(q[j])[0] - level)
     elif code == _M12:
         for j in range(count):
-            total[j] += polynomial(weight, p[j]) * _matern12(q[j])[0]
+            total[j] += polynomial(weight, p[j]) * (_matern12(q[j])[0] - level)
     else:
         for j in range(count):
-            total[j] += polynomial(weight, p[j]) * _kolmogorov(q[j])[0]
+            total[j] += polynomial(weight, p[j]) * (_kolmogorov(q[j])[0] - level)
 
 
 @inlined

@@ -54,6 +54,8 @@ class Rays:
     owner: Indices | None = None  # by station: the one that stands for its tied group, or itself
     pooled: bool = False  # whether an owner's rays stand for the mean over its group
     band: Indices | None = None  # by station: which input it belongs to
+    # (n, member, 4): the unit vector and the share of each direction that a ray is the mean over.
+    patch: Floats | None = None
 
     @classmethod
     def grid(cls, stations_km: Floats, directions: Floats, earth_radius_km: float = 6365.0) -> Rays:
@@ -80,6 +82,7 @@ class Rays:
             direction=self.direction[rows],
             time_s=self.time_s[rows],
             station=self.station[rows],
+            patch=None if self.patch is None else self.patch[rows],
         )
 
     def __add__(self, other: Rays) -> Rays:
@@ -89,6 +92,9 @@ class Rays:
             direction=np.vstack([self.direction, other.direction]),
             time_s=np.concatenate([self.time_s, other.time_s]),
             station=np.concatenate([self.station, other.station]),
+            patch=None
+            if self.patch is None and other.patch is None
+            else np.vstack([self.patch, other.patch]),  # type: ignore[list-item]
         )
 
     def at(self, time_s: float) -> Rays:
@@ -96,29 +102,48 @@ class Rays:
 
     def fingerprints(self) -> list[bytes]:
         """Return a key for each ray, which rays of one station, direction and time share."""
-        table = np.column_stack([self.station, self.direction.round(10), self.time_s])
+        patch = self.patch
+        mean = self.direction if patch is None else np.sum(patch[..., :3] * patch[..., 3:], axis=1)
+        table = np.column_stack([self.station, mean.round(10), self.time_s])
         return [row.tobytes() for row in table]
 
     @property
-    def is_pool(self) -> Mask:
+    def is_mean(self) -> Mask:
+        """Which rays stand for several: those of a tied group, or of a patch."""
+        spread = self.patch is not None and np.count_nonzero(self.patch[..., 3], axis=1) > 1
+        return self.is_tied | spread
+
+    def members(self) -> tuple[Rays, sparse.csr_array | None]:
+        """Plain rays, and the matrix that averages them into these; None if these are plain."""
+        if not self.is_mean.any():
+            return self, None
+        plain, rows, shares = self._untied()
+        if plain.patch is not None:
+            own, member = np.nonzero(plain.patch[..., 3])
+            chosen = plain.patch[own, member]
+            plain = replace(plain[own], direction=chosen[:, :3], patch=None)
+            rows, shares = rows[own], shares[own] * chosen[:, 3]
+        return plain, sparse.csr_array((shares, (rows, np.arange(len(rows)))))
+
+    @property
+    def is_tied(self) -> Mask:
         if not self.pooled or self.owner is None:
             return np.zeros(len(self), bool)
         return np.bincount(self.owner, minlength=len(self.owner))[self.station] > 1
 
-    def members(self) -> tuple[Rays, sparse.csr_array | None]:
-        """Plain rays, and the matrix that averages them into these; None if these are plain."""
-        if self.owner is None or not self.is_pool.any():
-            return self, None
+    def _untied(self) -> tuple[Rays, Indices, Floats]:
+        """Return the rays of single stations, the ray that each is part of, and its share."""
+        if self.owner is None or not self.is_tied.any():
+            return self, np.arange(len(self)), np.ones(len(self))
         shares = np.eye(len(self.owner))
-        for owner in np.unique(self.station[self.is_pool]):
+        for owner in np.unique(self.station[self.is_tied]):
             group = np.flatnonzero(self.owner == owner)
             delegates = group[spread_out(self.stations_km[group], _MOST_DELEGATES)]
             nearest = distances(self.stations_km[group], self.stations_km[delegates]).argmin(1)
             shares[owner] = np.bincount(delegates[nearest], minlength=len(shares)) / len(group)
         rows, station = np.nonzero(shares[self.station])
-        mean = sparse.csr_array((shares[self.station[rows], station], (rows, np.arange(len(rows)))))
         plain = replace(self[rows], origin_km=self.stations_km[station], station=station)
-        return replace(plain, pooled=False), mean
+        return replace(plain, pooled=False), rows, shares[self.station[rows], station]
 
     @property
     def elevation_sine(self) -> Floats:

@@ -32,6 +32,7 @@ _M_X, _V_X, _D_X, _M_Y, _D_Y = 12, 13, 14, 15, 16
 _APART = 17  # the squared distance that no node changes: along z, and in time
 _PAIR_ROWS = 18
 _TILE = 384
+_PAIRS_AT_ONCE = 2048
 _LANES = 64
 _NODE_PAIRS_PER_THREAD = 1_000_000
 _Vector = tuple[float, float, float]
@@ -50,14 +51,18 @@ def integrate(
 
     Without `b` the matrix is the symmetric one of `a`. The result is (1 + p, len a, len b): the
     value, then its derivatives along p pairs of `tangents`, each shaped (p, 8, n).
-    In `single` precision it is twice as fast, and good to 1e-7 of the columns' product.
+    In `single` precision it is twice as fast, and good to `rounding`.
     """
     symmetric = b is None
     b = a if b is None else b
     along = tangents or (np.empty((0, *a.shape)), np.empty((0, *b.shape)))
     centre = np.r_[np.median(a[MIDPOINT], axis=1), np.zeros(5)][:, None]
     scaled = [_in_kernel_units(kernel, x) for x in (a - centre, b - centre, *along)]
-    rule = nodes.astype(np.float32 if single else np.float64, "C"), CODES[kernel]
+    kind = np.float32 if single else np.float64
+    # Sums round less if their terms are small: deficits on short chords, correlations on long ones.
+    level = kind(_own_correlation(a) < 1 / 2)
+    whole = tuple((1 - level) * nodes.astype(kind)[:, 4:].sum(axis=0, dtype=float)[::-1])
+    rule = nodes.astype(kind, "C"), CODES[kernel], level, whole
     out = np.empty((1 + len(along[0]), a.shape[1], b.shape[1]))
     in_shares(
         lambda share, shares: _integrate(*scaled, *rule, symmetric, share, shares, out),
@@ -70,10 +75,29 @@ def integrate(
 
 def integrate_pairs(kernel: str, nodes: Floats, a: Floats, b: Floats) -> Floats:
     """Return the diagonal of `integrate`, without computing the rest."""
-    out = np.empty(a.shape[1])
-    scaled = [_in_kernel_units(kernel, x) for x in (a, b)]
-    _integrate_pairs(*scaled, np.ascontiguousarray(nodes), CODES[kernel], out)
-    return out * a[COLUMN] * b[COLUMN]
+    first, second = (_in_kernel_units(kernel, x) for x in (a, b))
+    pair = np.zeros((_PAIR_ROWS, a.shape[1]))
+    pair[:3], pair[_LAG] = first[MIDPOINT] - second[MIDPOINT], first[TIME] - second[TIME]
+    pair[3:6], pair[6:9] = (first[VECTOR] + second[VECTOR]) / 2, first[VECTOR] - second[VECTOR]
+    deficits = np.empty(a.shape[1])
+    for start in range(0, len(deficits), _PAIRS_AT_ONCE):
+        own = np.ascontiguousarray(pair[:, start : start + _PAIRS_AT_ONCE])
+        count = own.shape[1]
+        work, sums = np.empty((2, count)), np.empty((7, count))
+        _sum_nodes(own, np.ascontiguousarray(nodes), CODES[kernel], 0.0, count, False, work, sums)
+        whole = np.polyval(nodes[:, 4:].sum(axis=0)[::-1], own[_PEAK])
+        deficits[start : start + count] = sums[0] - whole
+    return -deficits * a[COLUMN] * b[COLUMN]
+
+
+def rounding(chords: Floats) -> float:
+    """Return the error of `integrate` in single precision, for chords like these."""
+    return float(1e-7 * chords[COLUMN].max() ** 2 * max(min(2 * _own_correlation(chords), 1), 0.25))
+
+
+def _own_correlation(chords: Floats) -> float:
+    """Return roughly the mean correlation between the points of the first chord."""
+    return 1 / (1 + float(np.linalg.norm(chords[VECTOR, :1])) / 3)
 
 
 def _in_kernel_units(kernel: str, chords: Floats) -> Floats:
@@ -88,6 +112,8 @@ def _integrate(
     along_b: Floats,
     nodes: Floats,
     code: int,
+    level: float,
+    whole: tuple[float, float, float],
     symmetric: bool,
     share: int,
     shares: int,
@@ -96,18 +122,18 @@ def _integrate(
     use_wide_vectors()
     pair, work = aligned_zeros(_PAIR_ROWS, _TILE, nodes.dtype), aligned_zeros(2, _TILE, nodes.dtype)
     sums, gradients = aligned_zeros(7, _TILE, nodes.dtype), aligned_zeros(11, _TILE, np.float64)
-    w0, w1, w2 = nodes[:, 4:].astype(np.float64).sum(axis=0)
     for start in range(0, b.shape[1], _TILE):
         for i in range((start if symmetric else 0) + share, a.shape[1], shares):
             width = min(_TILE, (i + 1 if symmetric else b.shape[1]) - start)
             _describe_pairs(a[:, i], b, start, width, pair)
             # Whole vectors, with no slow remainder.
             count = (width + _LANES - 1) // _LANES * _LANES
-            _sum_nodes(pair, nodes, code, count, len(along_a) > 0, work, sums)
+            _sum_nodes(pair, nodes, code, level, count, len(along_a) > 0, work, sums)
             value, column, deficit = out[0, i, start:], b[COLUMN, start:], sums[0]
             for j in range(width):
-                whole = w0 + pair[_PEAK, j] * (w1 + pair[_PEAK, j] * w2)
-                value[j] = (whole - deficit[j]) * a[COLUMN, i] * column[j]
+                value[j] = (
+                    (polynomial(whole, pair[_PEAK, j]) - deficit[j]) * a[COLUMN, i] * column[j]
+                )
             if len(along_a):
                 _pair_gradients(pair, sums, a[COLUMN, i], column, value, width, gradients)
             for p in range(len(along_a)):
@@ -130,7 +156,6 @@ def _describe_pairs(a: Floats, b: Floats, start: int, width: int, pair: Floats) 
     lag, time = pair[_LAG], b[TIME, start:]
     for j in range(width):
         lag[j] = a[TIME] - time[j]
-    _find_peaks(pair, width)
 
 
 @inlined
@@ -180,15 +205,25 @@ def _split(a: _Vector, axis: _Vector) -> tuple[float, _Vector]:
     return along, (a[0] - along * axis[0], a[1] - along * axis[1], a[2] - along * axis[2])
 
 
-@inlined
+@compiled
 def _sum_nodes(
-    pair: Floats, nodes: Floats, code: int, count: int, slopes: bool, work: Floats, sums: Floats
+    pair: Floats,
+    nodes: Floats,
+    code: int,
+    level: float,
+    count: int,
+    slopes: bool,
+    work: Floats,
+    sums: Floats,
 ) -> None:
-    """Sum the deficits, and the moments 1, u, h, uu, uh, hh of their slopes."""
+    """Sum the deficits less a level, and the moments 1, u, h, uu, uh, hh of their slopes."""
     use_wide_vectors()
     deficit, slope, peak, total = work[0], work[1], pair[_PEAK], sums[0]
     one, by_u, by_h, by_uu, by_uh, by_hh = sums[1], sums[2], sums[3], sums[4], sums[5], sums[6]
-    sums[: 7 if slopes else 1] = 0
+    for row in range(7 if slopes else 1):
+        for j in range(count):
+            sums[row, j] = 0
+    _find_peaks(pair, count)
     _turn_frames(pair, count)
     for node in range(len(nodes)):
         u0, u1, h0, h1 = nodes[node, 0], nodes[node, 1], nodes[node, 2], nodes[node, 3]
@@ -199,11 +234,11 @@ def _sum_nodes(
             dy = pair[_M_Y, j] + h * pair[_D_Y, j]
             deficit[j] = dx * dx + (dy * dy + pair[_APART, j])
         if not slopes:
-            add_deficits(code, deficit, weight, peak, total, count)
+            add_deficits(code, deficit, level, weight, peak, total, count)
             continue
         deficits_and_slopes(code, deficit, slope, count)
         for j in range(count):
-            total[j] += polynomial(weight, peak[j]) * deficit[j]
+            total[j] += polynomial(weight, peak[j]) * (deficit[j] - level)
             slope[j] *= polynomial(weight, peak[j])
             one[j] += slope[j]
         for j in range(count):
@@ -265,22 +300,3 @@ def _follow(
                 + by_mean[j] * (turn + turns[j]) / 2
                 + by_difference[j] * (turn - turns[j])
             )
-
-
-@compiled
-def _integrate_pairs(a: Floats, b: Floats, nodes: Floats, code: int, out: Floats) -> None:
-    pair, work, sums = np.zeros((_PAIR_ROWS, _TILE)), np.zeros((2, _TILE)), np.zeros((7, _TILE))
-    for start in range(0, len(out), _TILE):
-        width = min(_TILE, len(out) - start)
-        for j in range(width):
-            for axis in range(3):
-                vector_a, vector_b = a[3 + axis, start + j], b[3 + axis, start + j]
-                pair[axis, j] = a[axis, start + j] - b[axis, start + j]
-                pair[3 + axis, j] = (vector_a + vector_b) / 2
-                pair[6 + axis, j] = vector_a - vector_b
-            pair[_LAG, j] = a[TIME, start + j] - b[TIME, start + j]
-        _find_peaks(pair, width)
-        _sum_nodes(pair, nodes, code, _TILE, False, work, sums)
-        w0, w1, w2 = nodes[:, 4:].sum(axis=0)
-        for j in range(width):
-            out[start + j] = w0 + pair[_PEAK, j] * (w1 + pair[_PEAK, j] * w2) - sums[0, j]

@@ -42,9 +42,25 @@ class Scene:
     def sky(self, directions: Directions, times_mjd_s: Floats) -> Floats:
         return local_directions(self.site, directions.radec_rad, times_mjd_s)
 
-    def grid(self, unit_vectors: Floats, offset_s: float = 0.0) -> Rays:
-        rays = Rays.grid(self.stations_km, unit_vectors, self.site.earth_radius_km)
-        return replace(rays, owner=self.owner, band=self.band).at(offset_s)
+    def patches(self, directions: Directions, times_mjd_s: Floats) -> Floats:
+        """Return the unit vector and the share of each ray, as (time, direction, ray, 4)."""
+        rays = directions.patch_rays
+        vectors = self.sky(Directions.unnamed(rays[..., :2].reshape(-1, 2)), times_mjd_s)
+        vectors = vectors.reshape(len(vectors), *rays.shape)
+        return np.concatenate([vectors, 0 * vectors[..., :1] + rays[..., 2:]], axis=3)
+
+    def grid(self, towards: Floats, offset_s: float = 0.0) -> Rays:
+        """Return the rays from every station, along unit vectors or towards `patches`."""
+        patches = towards.reshape(len(towards), -1, towards.shape[-1])
+        rays = Rays.grid(self.stations_km, patches[:, 0, :3], self.site.earth_radius_km)
+        patch = np.tile(patches, (len(self.stations_km), 1, 1)) if patches.shape[1] > 1 else None
+        return replace(rays, owner=self.owner, band=self.band, patch=patch).at(offset_s)
+
+    def sky_axes(self, unit_vectors: Floats) -> tuple[Floats, Floats]:
+        """Return the unit vectors towards east and north on the sky, in these directions."""
+        east = np.cross(self.site.axes[:, 2], unit_vectors)
+        east /= np.maximum(np.linalg.norm(east, axis=-1, keepdims=True), 1e-12)
+        return east, np.cross(unit_vectors, east)
 
     def shifts_mtecu(
         self, unit_vectors: Floats, frequency_hz: float | Floats, pooled: bool
@@ -54,11 +70,9 @@ class Scene:
         The shape is (..., station, direction, 2). If `pooled`, a tied station is where its group is
         on average.
         """
-        east = np.cross(self.site.axes[:, 2], unit_vectors)
-        east /= np.maximum(np.linalg.norm(east, axis=-1, keepdims=True), 1e-12)
         group = np.equal.outer(self.owner, self.owner) if pooled else np.eye(len(self.owner))
         places_km = group @ self.stations_km / group.sum(axis=1, keepdims=True)
-        axes = np.stack([east, np.cross(unit_vectors, east)], axis=-2)
+        axes = np.stack(self.sky_axes(unit_vectors), axis=-2)
         across_km = np.einsum("si,...dai->...sda", places_km, axes)
         return across_km / source_shift_arcsec(np.ones(1), 1.0, np.reshape(frequency_hz, (-1, 1)))
 

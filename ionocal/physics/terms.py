@@ -10,7 +10,15 @@ import numpy as np
 
 from ionocal.model import Ionosphere
 from ionocal.physics.geometry import Rays, distances
-from ionocal.physics.integral import COLUMN, MIDPOINT, TIME, VECTOR, integrate, integrate_pairs
+from ionocal.physics.integral import (
+    COLUMN,
+    MIDPOINT,
+    TIME,
+    VECTOR,
+    integrate,
+    integrate_pairs,
+    rounding,
+)
 from ionocal.physics.quadrature import line_rule
 from ionocal.physics.scales import Scale
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
@@ -76,7 +84,7 @@ class FedTerm:
         return stack[0], dict(zip(names, stack[1:], strict=True))
 
     def rounding_mtecu2(self, rays: Rays) -> float:
-        return float(1e-7 * chords(self.scale, rays)[COLUMN].max() ** 2)
+        return rounding(chords(self.scale, rays))
 
     def with_density(self, rays: Rays, points_km: Floats) -> Floats:
         """Return the covariance, in mTECU per cubic metre, of each ray with the FED at time 0."""

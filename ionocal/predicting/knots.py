@@ -8,7 +8,7 @@ left is estimated to pass the tolerance, a third knot is added, or the windows a
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,6 +65,7 @@ class Interpolant:
     """Windows that are conditioned at their knots."""
 
     measured: Measurements
+    calibrators: Directions  # all the rays that are measured
     windows: Windows
     times_mjd_s: Floats
     kept: Mask  # (window, station, facet): the values at lag 0 that are no outliers
@@ -78,14 +79,8 @@ class Interpolant:
         """
         knot = self.knots[0]
         knots = [Knot(knot.time_mjd_s, knot.conditional.for_windows(rows), knot.levels_mtecu[rows])]
-        return Interpolant(
-            measured=self.measured,
-            windows=self.windows[rows],
-            times_mjd_s=self.times_mjd_s[rows],
-            kept=self.kept[rows],
-            knots=knots,
-            checked=None,
-        )
+        by_window = {name: getattr(self, name)[rows] for name in ("windows", "times_mjd_s", "kept")}
+        return replace(self, knots=knots, checked=None, **by_window)
 
     def predict(self, targets: Directions, reference: int) -> tuple[Floats, Floats]:
         """Return mean and sigma (window, station, target), relative to the reference station."""
@@ -95,7 +90,7 @@ class Interpolant:
         return mean, sigma
 
     def means(self, targets: Directions, reference: int) -> Floats:
-        """Return the mean alone, which costs far less."""
+        """Return the mean alone, which costs far less. A target may be a mean over a patch."""
         return self._moments(targets, reference, [])[0]
 
     def _moments(
@@ -109,13 +104,13 @@ class Interpolant:
         shape = (len(self.windows), len(scene.stations_km), len(targets))
         mean = np.empty(shape)
         sigma = np.empty(shape if sigma_knots else 0, np.float32)
-        vectors = scene.sky(targets, np.array([knot.time_mjd_s for knot in self.knots]))
+        patches = scene.patches(targets, np.array([knot.time_mjd_s for knot in self.knots]))
 
         def fill(task: _Pass) -> None:
             part, posteriors = task
             part_mean, log_variance = np.zeros((2, *shape[:2], len(part)))
             for index, posterior in enumerate(posteriors):
-                own_mean, variance = posterior.towards(vectors[index, part])
+                own_mean, variance = posterior.towards(patches[index, part])
                 part_mean += shares[index, :, None, None] * own_mean
                 if variance is not None:
                     log_variance += sigma_shares[index, :, None, None] * np.log(variance)
@@ -138,7 +133,7 @@ class Interpolant:
             EveryStation(knot.conditional, scene, reference, index in sigma_knots)
             for index, knot in enumerate(self.knots)
         ]
-        served, probes = skeleton_plan(targets, self.measured.facets, stations, len(self.windows))
+        served, probes = skeleton_plan(targets, self.calibrators, stations, len(self.windows))
         skeletons: list[Skeleton] = []
         if served.any():
             vectors = scene.sky(probes, np.array([knot.time_mjd_s for knot in self.knots]))
@@ -240,7 +235,9 @@ class _Attempt:
             middle_mjd_s = float(self.times_mjd_s.mean())
             knots.insert(1, self._knot(middle_mjd_s, self._factorised(middle_mjd_s)))
         kept = np.isfinite(self.values_mtecu[:, 0])
-        return Interpolant(self.measured, self.windows, self.times_mjd_s, kept, knots, held)
+        calibrators = self.segment.noise.located(self.measured.facets).rays
+        times_mjd_s = self.times_mjd_s
+        return Interpolant(self.measured, calibrators, self.windows, times_mjd_s, kept, knots, held)
 
     def _has_too_many_flags(self) -> bool:
         """Return whether the windows' updates for their flags would take too much memory."""

@@ -59,7 +59,9 @@ class Corrector:
     options: OutputOptions
     tec: PredictedTec | None = None  # None for amplitudes that have a grid of their own
     carried: Sequence[CarriedPhases] = ()
-    bends: Floats | None = None  # (freq, facet): the phase that smoothing adds for each mTECU
+    bends: Floats | None = (
+        None  # (freq, station, facet): the phase that smoothing adds for each mTECU
+    )
     _solved_by_span: dict[int, Mask] = field(default_factory=dict)
 
     @cached_property
@@ -128,7 +130,7 @@ class Corrector:
             footprint = self.survey.measure(solutions, np.arange(len(slots))).footprint
             solved_mtecu = footprint.mean(tec_mtecu[..., :calibrators])
             if self.bends is not None:
-                gains *= phasor(-self.bends[:, None, None] * solved_mtecu[:, None, None])
+                gains *= phasor(-self.bends[:, None] * solved_mtecu[:, None, None])
             noise = self.tec.model.at(times_mjd_s.mean()).noise
             sigma_mtecu = noise.sigma_mtecu(source.stations, source.directions)
             variance_rad2 = np.square(rad_per_mtecu(source.frequency_hz) * sigma_mtecu)
@@ -260,7 +262,8 @@ def _expected(
             probes.blended(row),
         ]
         best, variance = probes.modelled(row), variance_rad2[[number]]
-        parts.append(expected_of(span.axes.times_mjd_s[row], best, variance, files))
+        time_mjd_s, apart = span.axes.times_mjd_s[row], len(layout.bright.own)
+        parts.append(expected_of(time_mjd_s, best, variance, files, apart))
     # Over an international station the layer is a guess, but the facets' differences are measured.
     spacing_rad = np.sort(separations_rad(*[span.calibrators_rad] * 2), axis=1)[:, :2].max(axis=1)
     nearness = np.mean(separation_rad.min(axis=1) ** 2) / (np.mean(spacing_rad**2) + 1e-18)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import count, islice
 from typing import Any
 
@@ -17,8 +17,11 @@ from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 from ionocal.physics import sky
 from ionocal.physics.geomagnetism import oriented
+from ionocal.physics.geometry import Rays
+from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.physics.voronoi import Image
 from ionocal.refining.field import FieldPoints
+from ionocal.refining.patches import Sources
 from ionocal.refining.placement import place, recentred, screens_mtecu, worthwhile
 from ionocal.solutions import LEAST_FACETS, Directions, Floats
 from ionocal.threads import concurrently
@@ -31,11 +34,11 @@ MOST_BY_DEFAULT = 300  # new facets, where the user gives no number
 _LEAST_POINTS = 600
 _POINTS_PER_FACET = 15
 _MOST_POINTS = 3500
-_PROBES = 64
-# The screens that facets are placed by: so many samples in two hours, of some slots close in time.
-_SAMPLES = 2
-_SAMPLE_SLOTS = 8
-_SAMPLE_S = 250.0
+_PROBES = 32
+# Without a sky model, a calibrator keeps the sky this far around its solution, in units of the rms
+# distance between the solutions and their listed places.
+_MARGIN = 1.5
+_BASELINES = 8  # whose screens the facets are placed by, each at a time of its own
 _CURVE_POINTS = 12
 
 
@@ -92,11 +95,11 @@ def check_count(source: SolutionSet, wanted: int | None, image: Image | None) ->
 
 
 def field_points(
-    source: SolutionSet, wanted: int | None, sources: Floats | None, image: Image | None
+    source: SolutionSet, wanted: int | None, sources: Sources | None, image: Image | None
 ) -> FieldPoints:
     """Return the points to place so many facets on, or refuse an image or sky model elsewhere."""
     points = int(np.clip(_POINTS_PER_FACET * (wanted or 0), _LEAST_POINTS, _MOST_POINTS))
-    return FieldPoints.of(source.listed, points, sources, image)
+    return FieldPoints.of(source.directions, points, sources, image)
 
 
 def placed_facets(
@@ -106,13 +109,26 @@ def placed_facets(
     field: FieldPoints,
     wanted: int | None,
     image: Image | None,
+    occupants_rad: Sequence[Floats],
 ) -> Facets:
-    """Return the input's directions and new ones, so many in all or else as many as pay."""
-    calibrators = source.listed
+    """Return the input's directions and new ones, so many in all or else as many as pay.
+
+    Each facet keeps a source of every sky model whose places are among the `occupants_rad`.
+    """
+    calibrators = source.directions
     fixed = len(calibrators)
     points = calibrators + Directions.unnamed(field.places_rad)
-    screens, floor = _screens(source, found, model, points)
-    sky_points = screens, points.radec_rad, np.r_[np.zeros(fixed), field.weights]
+    needs = np.r_[np.zeros(fixed), field.weights / field.weights.sum() + field.powers]
+    screens, floors = _screens(source, found, model, field.places_rad)
+    floor = np.average(floors, weights=needs)
+    sky_points = screens, points.radec_rad, needs
+    for places_rad in occupants_rad:
+        nearest_rad = places_rad[sky.closest(calibrators.radec_rad, places_rad)[0]]
+        field = field.sparing(calibrators, nearest_rad, 0)
+    if not occupants_rad:
+        solved_rad = model.segments[0].noise.located(calibrators).radec_rad
+        offsets_rad = np.diag(sky.separations_rad(calibrators.radec_rad, solved_rad))
+        field = field.sparing(calibrators, solved_rad, _MARGIN * np.sqrt(np.mean(offsets_rad**2)))
     allowed = fixed + np.flatnonzero(field.eligible)
     order, squares = place(*sky_points, fixed, allowed, max(wanted or 0, fixed + MOST_BY_DEFAULT))
 
@@ -143,63 +159,76 @@ def placed_facets(
     coarseness = [shown + len(directions) - new, (squares[shown] + 1e-12) / (squares[new] + 1e-12)]
     shares = np.cumsum(field.weights) / field.weights.sum()
     probes = field.places_rad[np.searchsorted(shares, (np.arange(_PROBES) + 0.5) / _PROBES)]
+    directions = _holding_sources(directions, source.all_directions, occupants_rad)
     return Facets(directions, Directions.unnamed(probes), np.transpose(coarseness))
 
 
 def _screens(
-    source: SolutionSet, found: Survey, model: Model, points: Directions
-) -> tuple[Floats, float]:
-    """Return (screen, point) samples of the ionosphere, and the variance that no facet removes."""
-    usable, times = found.usable_bins, found.bins.times_mjd_s
+    source: SolutionSet, found: Survey, model: Model, places_rad: Floats
+) -> tuple[Floats, Floats]:
+    """Return the array's screens, and the variance that no facet removes, at all points.
 
-    def sampled(middle: int) -> tuple[Floats, float] | None:
-        close = usable[np.abs(times[usable] - times[middle]) <= _SAMPLE_S]
-        measured = found.measure_bins(source, close[evenly(len(close), _SAMPLE_SLOTS)])
-        segment = model.averaged(found.bins.size).at(times[middle])
-        ionosphere = oriented(segment.ionosphere, measured.scene.site, times[middle])
-        try:
-            screens, floor = screens_mtecu(
-                measured, replace(segment, ionosphere=ionosphere), points
-            )
-        except (np.linalg.LinAlgError, FloatingPointError):
-            return None
-        return (screens, floor) if np.isfinite(screens).all() and np.isfinite(floor) else None
+    A few baselines from the centre stand for the stations around their ends.
+    """
+    scene = Scene.of(source.stations)
+    stations = np.flatnonzero((found.station_slots > 0) & (scene.distance_km < REMOTE_LIMIT_KM))
+    stations = stations if len(stations) > 1 else np.flatnonzero(found.station_slots)
+    central, *others = stations[np.argsort(scene.distance_km[stations], kind="stable")]
+    groups = np.array_split(others, min(_BASELINES, len(others)))
+    times_mjd_s = found.bins.times_mjd_s[found.usable_bins]
+    times_mjd_s = np.resize(times_mjd_s[evenly(len(times_mjd_s), 4)], len(groups))
+    solved = model.segments[0].noise.located(source.directions).radec_rad
+    vectors = scene.sky(Directions.unnamed(np.vstack([solved, places_rad])), times_mjd_s)
 
-    wanted = 2 * _SAMPLES if np.ptp(times) > 7200 else _SAMPLES
-    if samples := list(filter(None, concurrently(sampled, usable[evenly(len(usable), wanted)], 2))):
-        screens, floors = zip(*samples, strict=True)
-        return np.vstack(screens) / np.sqrt(len(screens)), float(np.mean(floors))
-    log.warning("the ionosphere could not be sampled, so the new facets are spread evenly")
-    gradients = sky.to_lm(points.radec_rad, sky.field_centre(points.radec_rad)).T
-    return gradients, float(np.var(gradients) / len(source.directions))
+    def of_group(number: int) -> tuple[Floats, Floats]:
+        group, time_mjd_s = groups[number], times_mjd_s[number]
+        segment = model.averaged(found.bins.size).at(time_mjd_s)
+        ends_km = scene.stations_km[[central, group[len(group) // 2]]]
+        sigma_mtecu = segment.noise.sigma_mtecu(source.stations, source.directions)[group]
+        noise_mtecu = np.where(found.facet_slots, np.sum(sigma_mtecu**-2.0, axis=0) ** -0.5, 1e6)
+        return screens_mtecu(
+            oriented(segment.ionosphere, scene.site, time_mjd_s),
+            Rays.grid(ends_km, vectors[number], scene.site.earth_radius_km),
+            noise_mtecu,
+        )
+
+    try:
+        screens, floors = zip(*concurrently(of_group, range(len(groups))), strict=True)
+    except np.linalg.LinAlgError:
+        log.warning("the ionosphere could not be sampled, so the new facets are spread evenly")
+        gradients = sky.to_lm(np.vstack([solved, places_rad]), sky.field_centre(solved)).T
+        return gradients, np.full(gradients.shape[1], np.var(gradients) / len(solved))
+    return np.vstack(screens), np.sum(floors, axis=0)
 
 
-def holding_sources(facets: Facets, inputs: Directions, sky_models: Sequence[Floats]) -> Facets:
+def _holding_sources(
+    facets: Directions, inputs: Directions, occupants_rad: Sequence[Floats]
+) -> Directions:
     """Return the facets less any new one that is empty in a sky model, or that empties another."""
-    directions = facets.directions
+    directions = facets
     while True:
         places = directions.radec_rad
         is_new = sky.matches(places, inputs.radec_rad) < 0
         spare = np.zeros(len(places), bool)
-        for sources in sky_models:
-            owners = sky.closest(sources[:, :2], places)[0]
+        for sources in occupants_rad:
+            owners = sky.closest(sources, places)[0]
             empty = ~np.isin(np.arange(len(places)), owners)
             spare |= empty & is_new
             if (empty & ~is_new).any():
-                former = np.flatnonzero(~is_new)[sky.closest(sources[:, :2], places[~is_new])[0]]
+                former = np.flatnonzero(~is_new)[sky.closest(sources, places[~is_new])[0]]
                 for calibrator in np.intersect1d(np.flatnonzero(empty), former):
                     its = np.flatnonzero(former == calibrator)
-                    closest = its[sky.closest(places[[calibrator]], sources[its, :2])[0]]
+                    closest = its[sky.closest(places[[calibrator]], sources[its])[0]]
                     spare[owners[closest]] = True
         if not spare.any():
-            if lost := len(facets.directions) - len(directions):
+            if lost := len(facets) - len(directions):
                 log.warning(
                     "%d new facet(s) are left out, and %d remain, so that each holds a source of "
                     "the sky model",
                     lost,
                     len(directions),
                 )
-            return replace(facets, directions=directions)
+            return directions
         directions = directions.take(np.flatnonzero(~spare))
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ionocal.errors import InputError
 from ionocal.physics import sky
 from ionocal.physics.voronoi import Image
+from ionocal.refining.patches import Sources
 from ionocal.solutions import LEAST_FACETS, Directions, Floats, Indices, Mask
 
 # The field ends where the next calibrator is this many times further out than the last, and at
@@ -42,12 +43,13 @@ class FieldPoints:
     places_rad: Floats
     weights: Floats  # by area, or by flux
     eligible: Mask  # those that may become facets
+    powers: Floats  # their shares of the flux squared, which is what makes artefacts
 
     @classmethod
     def of(
-        cls, calibrators: Directions, count: int, sources: Floats | None, image: Image | None
+        cls, calibrators: Directions, count: int, sources: Sources | None, image: Image | None
     ) -> FieldPoints:
-        """Return about so many points. `sources` has rows of RA, declination and flux."""
+        """Return about so many points, and as many again on the strongest sources."""
         centre = sky.field_centre(calibrators.radec_rad)
         radius_rad = max(sky.field_radius_rad(calibrators.radec_rad), _LEAST_RADIUS_RAD)
         reach_rad = min(_FIELD_RADII * radius_rad, _MOST_RADIUS_RAD)
@@ -59,26 +61,42 @@ class FieldPoints:
             if not len(places):
                 raise InputError("--image: lies outside the calibrators' field; check its centre")
         weights = np.full(len(places), 1 / len(places))
-        eligible = np.ones(len(places), bool)
+        eligible, powers = weights > 0, 0 * weights
         if sources is not None:
-            sources = sources[
-                sky.separations_rad(centre, sources[:, :2]) < _SOURCE_RADII * radius_rad
-            ]
-            sources = sources[image.holds(sources[:, :2])] if image and len(sources) else sources
-            if not len(sources):
+            sources = sources.take(within_field(sources, calibrators, image))
+            if not len(sources.names):
                 raise InputError(
                     "the sky model has no source in the calibrators' field; give this field's"
                 )
             # Facets lie on sources, so that each holds one.
-            brightest = sources[np.argsort(-sources[:, 2], kind="stable")[:count], :2]
-            eligible = np.arange(len(places) + len(brightest)) >= len(places)
-            places = np.vstack([places, brightest])
-            flux = np.bincount(sky.closest(sources[:, :2], places)[0], sources[:, 2], len(places))
-            weights = flux / flux.sum() + _UNMODELLED_SHARE * np.pad(weights, (0, len(brightest)))
+            places = np.vstack([places, sources.places_rad[:count]])
+            eligible = np.arange(len(places)) >= len(weights)
+            nearest = sky.closest(sources.places_rad, places)[0]
+            flux, powers = (
+                np.bincount(nearest, x / x.sum(), len(places))
+                for x in (sources.flux, sources.weights)
+            )
+            weights = flux + _UNMODELLED_SHARE * np.pad(weights, (0, eligible.sum()))
         if image is None and len(calibrators) >= LEAST_FACETS:
             eligible &= _within_bounds(places, calibrators.radec_rad, centre)
         apart = sky.closest(places, calibrators.radec_rad)[1] > 2 * sky.SAME_PLACE_RAD
-        return cls(places, weights, eligible & apart)
+        return cls(places, weights, eligible & apart, powers)
+
+    def sparing(self, calibrators: Directions, kept_rad: Floats, margin_rad: float) -> FieldPoints:
+        """Return it without the new facets that would come so near a place that each is to keep."""
+        reach_rad = np.diag(sky.separations_rad(calibrators.radec_rad, kept_rad)) + 2 * margin_rad
+        clear = np.all(sky.separations_rad(self.places_rad, kept_rad) > reach_rad, axis=1)
+        return replace(self, eligible=self.eligible & clear)
+
+
+def within_field(sources: Sources, calibrators: Directions, image: Image | None) -> Indices:
+    """Return the sources that are in the image, and not far from the calibrators."""
+    radius_rad = max(sky.field_radius_rad(calibrators.radec_rad), _LEAST_RADIUS_RAD)
+    distance_rad = sky.separations_rad(sky.field_centre(calibrators.radec_rad), sources.places_rad)
+    inside = distance_rad < _SOURCE_RADII * radius_rad
+    if image and inside.any():
+        inside[inside] = image.holds(sources.places_rad[inside])
+    return np.flatnonzero(inside)
 
 
 def _within_bounds(places_rad: Floats, calibrators_rad: Floats, centre_rad: Floats) -> Mask:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ionocal.measurements.reading import SolutionSet
 from ionocal.physics import sky
+from ionocal.refining.bright import Bright
 from ionocal.refining.facets import Facets
-from ionocal.refining.patches import served_places_rad
+from ionocal.refining.patches import Sources
 from ionocal.solutions import Directions, Floats, Indices, Mask
 
 
@@ -23,30 +23,45 @@ class Layout:
     # What is predicted: the field's calibrators, then the new facets, then the other probes.
     targets: Directions
     calibrators: Indices  # among all the input's directions
-    probe_targets: Indices
+    probe_targets: Indices  # those of the field, and then the bright sources
+    bright: Bright
     own: Indices  # by target: the calibrator whose own errors it keeps, or -1
 
     @classmethod
     def of(
-        cls, source: SolutionSet, facets: Facets, patches: Mapping[str, Floats] | None
+        cls,
+        source: SolutionSet,
+        solved: Directions,
+        facets: Facets,
+        sources: Sources | None,
+        bright: Bright,
     ) -> Layout:
-        """With the solve's `patches`, each facet is predicted where its sources need it."""
-        places_rad = facets.directions.radec_rad
+        """Lay out the facets beside the `solved` calibrators, which have their patches.
+
+        A facet's gain is the mean over its `sources`. Without any, it is that of its own place,
+        or of the patch of the calibrator that is listed there.
+        """
+        places_rad, count = facets.directions.radec_rad, len(solved)
         nearest_input, distance_rad = sky.closest(places_rad, source.all_directions.radec_rad)
         modelled = np.flatnonzero(np.isin(nearest_input, source.facets))
-        served, stands_for = facets.directions, np.full(len(places_rad), -1)
-        if patches:
-            places_rad, stands_for = served_places_rad(served, source.directions, patches)
-            served = replace(served, radec_rad=places_rad)
         facet_targets = np.full(len(places_rad), -1)
-        targets, facet_targets[modelled] = _extended(source.directions, served.take(modelled))
-        targets, probe_targets = _extended(targets, facets.probes)
-        own = np.full(len(targets), -1)
-        own[facet_targets[modelled]] = stands_for[modelled]
-        own[: len(source.facets)] = np.arange(len(source.facets))
+        if sources is None:
+            listed = facets.directions.take(modelled)
+            targets, facet_targets[modelled] = _extended(source.directions, listed)
+            targets, probe_targets = _extended(targets, facets.probes)
+            targets = solved + targets.take(np.arange(count, len(targets)))
+            own = np.arange(count)
+        else:
+            targets = solved + sources.served(facets.directions).take(modelled)
+            facet_targets[modelled] = count + np.arange(len(modelled))
+            own = np.r_[np.arange(count), sources.stand_for(facets.directions, count)[modelled]]
+            targets, probe_targets = _extended(targets, facets.probes)
+        own = np.r_[own, np.full(len(targets) - len(own), -1), bright.own]
+        probe_targets = np.r_[probe_targets, len(targets) + np.arange(len(bright.own))]
+        targets += bright.directions
         is_input = distance_rad < sky.SAME_PLACE_RAD
         by_facet = facets.directions, nearest_input, is_input, facet_targets
-        return cls(*by_facet, targets, source.facets, probe_targets, own)
+        return cls(*by_facet, targets, source.facets, probe_targets, bright, own)
 
     @property
     def outside(self) -> Mask:
@@ -65,6 +80,7 @@ def _extended(targets: Directions, more: Directions) -> tuple[Directions, Indice
     if not len(more):
         return targets, np.empty(0, np.intp)
     index = sky.matches(more.radec_rad, targets.radec_rad)
+    index[targets.patch_rays[index, 0, 2] < 1] = -1  # a mean over several rays is none of them
     new = np.flatnonzero(index < 0)
     index[new] = len(targets) + np.arange(len(new))
     return targets + more.take(new), index

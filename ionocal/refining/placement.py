@@ -1,63 +1,42 @@
 """Where new facets remove the most phase error."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ionocal.cleaning.slots import prepare
-from ionocal.gp.windows import Windows
-from ionocal.measurements.measured import Measurements
-from ionocal.model import Segment
-from ionocal.physics.geometry import distances, spread_out
+from ionocal.gp import linear
+from ionocal.model import Ionosphere
+from ionocal.physics.covariance import choose_rules, physical_covariance
+from ionocal.physics.geometry import Rays
 from ionocal.physics.sky import closest, separations_rad
-from ionocal.predicting.knots import interpolants
-from ionocal.solutions import Directions, Floats, Indices
-from ionocal.timeline import evenly
+from ionocal.solutions import Floats, Indices
 
-_STATIONS = 14
-_SIGMA_POINTS = 12
-_POINTS_PER_PASS = 200
+_CUBATURE_TOLERANCE = 0.01
 _RECENTRING_ROUNDS = 6
-_WORTHWHILE_GAIN = 1.05  # that twice as many facets must bring in the rms error
+# Twice as many facets take the imager twice the time, and must lower the rms error by this factor.
+# Single baselines overrate the error that no facet removes, so the true gain is then about a tenth.
+_WORTHWHILE_GAIN = 1.05
 
 
-def screens_mtecu(
-    measured: Measurements, segment: Segment, points: Directions
-) -> tuple[Floats, float]:
-    """Return (screen, point) predictions, and the variance that no facet can remove.
+def screens_mtecu(ionosphere: Ionosphere, rays: Rays, noise_mtecu: Floats) -> tuple[Floats, Floats]:
+    """Return what the calibrators can tell of one baseline's ΔTEC, and the variance that is left.
 
-    The screens are of some slots and stations, each weighted so that its mean square is that of the
-    array.
+    The rays go from both stations towards the points, which start with the calibrators. The squared
+    distance between two columns of the (screen, point) result is the variance by which the
+    predictions differ there. It takes only the model, and no solutions.
     """
-    segment = replace(segment, ionosphere=replace(segment.ionosphere, timescale_s=0.0))
-    kept = prepare(measured, segment).kept
-    scene = measured.scene
-    time_mjd_s = measured.middle_mjd_s
-    places_km = measured.stations_km[measured.near]
-    chosen = spread_out(places_km, _STATIONS, int(np.argmin(np.linalg.norm(places_km, axis=1))))
-    shares = np.bincount(
-        distances(places_km, places_km[chosen]).argmin(axis=1), minlength=len(chosen)
-    ) / len(places_km)
-    stations = np.flatnonzero(measured.near)[chosen]
-    vectors = scene.sky(points, np.array([time_mjd_s]))[0]
-    times = np.full(len(kept.times_mjd_s), time_mjd_s)
-    interpolant = next(interpolants(kept, segment, Windows.alone(kept.live_slots), times))
-    means = []
-    for part in np.array_split(vectors, len(vectors) // _POINTS_PER_PASS + 1):
-        rays = scene.grid(part)[np.add.outer(stations * len(part), np.arange(len(part))).ravel()]
-        means.append(
-            interpolant.knots[0].conditional.means(rays).reshape(-1, len(stations), len(part))
-        )
-    mean = np.concatenate(means, axis=2)
-    mean = (mean - np.einsum("s,wsp->wp", shares, mean)[:, None]) * np.sqrt(shares / len(mean))[
-        :, None
-    ]
-    sigma = interpolant.predict(points.take(evenly(len(points), _SIGMA_POINTS)), int(stations[0]))[
-        1
-    ]
-    # The typical station's: one without data has a huge sigma, which says nothing about facets.
-    variances = np.mean(sigma[:, : len(measured.near)][:, measured.near] ** 2, axis=(0, 2))
-    return mean.reshape(-1, len(points)), float(np.median(variances))
+    count, known = len(rays) // 2, len(noise_mtecu)
+    measured = rays[np.r_[:known, count : count + known]]
+    rules = choose_rules(ionosphere, measured, _CUBATURE_TOLERANCE)
+    covariance = physical_covariance(ionosphere, rules)
+    cross = covariance.matrix(measured, rays).reshape(2, known, 2, count)
+    cross = cross[0, :, 0] - cross[0, :, 1] - cross[1, :, 0] + cross[1, :, 1]
+    # The coarse cubature must not pass for detail.
+    noise_mtecu2 = noise_mtecu**2 + _CUBATURE_TOLERANCE**2 * np.diag(cross)
+    factor = linear.cholesky(cross[:, :known] + np.diag(noise_mtecu2))
+    screens = linear.solve_lower(factor, cross)
+    first, second = rays[:count], rays[count:]
+    prior = covariance.pairs(first, first) + covariance.pairs(second, second)
+    prior -= 2 * covariance.pairs(first, second)
+    return screens, (prior - linear.column_squares(screens)).clip(0)
 
 
 def place(
