@@ -14,6 +14,8 @@ from ionocal.formats.text import parse_number, read_text
 from ionocal.solutions import EARLIEST_MJD_S, LATEST_MJD_S, Floats, Indices
 from ionocal.timeline import MJD_EPOCH, iso
 
+_REST_OF_TIME = re.compile(r" +([AaPp][Mm]|[A-Z]{1,3}[SDE]T|[+-]\d\d:?\d\d)\b")  # a zone, or PM
+
 
 def parse_time(text: str) -> float:
     """MJD seconds, from those or from an ISO date and time, which is UTC unless it says not."""
@@ -62,10 +64,24 @@ def _leading_time(line: str) -> float:
     for end in sorted(ends, reverse=True):
         text = line[:end].strip(' "')
         # A date alone, before what was meant as its time of day, would be midnight.
-        if end == len(line) or not re.fullmatch(r"[\d-]{10}", text) or "-" not in text:
+        is_date = re.fullmatch(r"[\d-]{10}", text) and "-" in text
+        if end == len(line) or not (is_date or _REST_OF_TIME.match(line, end)):
             with suppress(ValueError):
                 return parse_time(text)
     raise ValueError(f"{line[:60]!r} does not start with a time")
+
+
+def _listed_times(text: str) -> Floats:
+    """Return the first column. The first line tells whether commas lie between the columns."""
+    lines = [x for line in text.split("\n") if (x := line.partition("#")[0].strip(" \t,;"))]
+    rows = [line for line in lines if not re.match(r'"?time', line, re.IGNORECASE)]
+    if rows and all(re.fullmatch(r"[\d: T-]+,\d+", line) for line in lines):
+        raise ValueError(
+            f"the comma in {rows[0]!r} could start decimals or a column, so add a header"
+        )
+    if rows and re.fullmatch(r"[^;\t]*,[^;\t]*", lines[0]):
+        rows = [row if row[0] == '"' else re.sub(r",(?=\d+\b(?!:))", ", ", row) for row in rows]
+    return np.unique([_leading_time(row) for row in rows])
 
 
 def wanted_times(request: str, input_mjd_s: Floats) -> Floats:
@@ -77,9 +93,7 @@ def wanted_times(request: str, input_mjd_s: Floats) -> Floats:
             return np.unique(SolTab.describe(path, file, key).times_mjd_s)
     try:
         if path.is_file():
-            lines = (line.partition("#")[0].strip(" \t,;") for line in read_text(path).split("\n"))
-            rows = [line for line in lines if line and not re.match(r'"?time', line, re.IGNORECASE)]
-            times = np.unique([_leading_time(line) for line in rows])
+            times = _listed_times(read_text(path))
         else:
             step_s = parse_number(request)
             if not step_s > np.ptp(input_mjd_s) / AXIS_LIMITS["time"]:

@@ -1,15 +1,18 @@
 """A run has one identity, a folder is one result, and limits hold for the whole set."""
 
+import errno
 import os
 import shutil
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
 import pytest
 
 import ionocal
+from ionocal.errors import InputError
 from ionocal.formats.times import wanted_times
 from ionocal.jobs import pictures, refine
 from ionocal.measurements import joint_grid
@@ -56,6 +59,8 @@ def test_resuming_goes_by_the_content_and_the_number_of_the_files(monkeypatch):
     assert (
         "cannot resume" in invoke("refine", *paths[:2], *options, "-o", "out/", "--resume").stderr
     )
+    for changed in ((*paths[::-1], *options), (*paths, *options, "--keep-flags")):
+        assert "cannot resume" in invoke("refine", *changed, "-o", "out/", "--resume").stderr
     monkeypatch.setattr("ionocal.jobs.predict.predict_block", None)
     words = (*map(os.path.abspath, paths), *options[:-1], os.path.abspath("sky.txt"))
     assert summary("refine", *words, "-o", "out/", "--resume")["slots"] == 6
@@ -79,6 +84,13 @@ def test_what_another_run_wrote_meanwhile_is_not_replaced(monkeypatch):
 def test_the_page_comes_with_the_solutions_or_neither_does(monkeypatch):
     monkeypatch.setattr(pictures, "plot_summary", interrupt)
     assert "no output was written" in invoke("refine", "in.h5", *USUAL, "-o", "out/").stderr
+    assert not list(Path("out").glob("[!.]*"))
+
+
+def test_a_disk_that_fills_while_the_page_is_drawn_leaves_no_solutions(monkeypatch):
+    full = OSError(errno.ENOSPC, "full")
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", Mock(side_effect=full))
+    assert "No space left" in invoke("refine", "in.h5", *USUAL, "-o", "out/").stderr
     assert not list(Path("out").glob("[!.]*"))
 
 
@@ -107,6 +119,7 @@ def test_a_folder_takes_its_own_regions_again_and_names_files_on_other_facets():
     ("words", "cause"),
     [
         (("in.h5", "--directions", "many.csv"), "lists 2600 facets, past the limit"),
+        (("in.h5", "--facets", "10000"), "2500"),
         (("lower.h5", "upper.h5"), "12 entries on the freq axis, past the limit"),
         (("in.h5", "--carry", "later.h5"), "another night"),
     ],
@@ -160,6 +173,32 @@ def test_long_station_names_are_whole_on_the_axis_and_cut_in_the_table(pattern):
 def test_times_are_the_first_column(row, time):
     Path("times.csv").write_text("time,label\n" + row.format(time))
     assert wanted_times("times.csv", GAINS.times) == [5.2e9]
+
+
+@pytest.mark.parametrize(
+    ("text", "after_s"),
+    [
+        ("time,scan\n5200000000,3", [0]),
+        ("time,scan\n2023-08-29T04:26:40,3", [0]),
+        ("5200000000.5,1\n5200000030,2", [0.5, 30]),
+        ("time\n5200000000,5", [0.5]),
+        ("5200000000,5;1", [0.5]),
+        ("2023-08-29,04:26:40", [0]),
+        ("2023-08-29 04:26:40 UTC", [0]),
+    ],
+)
+def test_a_second_column_of_numbers_is_no_fraction_of_a_time(text, after_s):
+    Path("times.csv").write_text(text)
+    assert (wanted_times("times.csv", GAINS.times) - 5.2e9).tolist() == after_s
+
+
+@pytest.mark.parametrize(
+    "text", ["5200000000,1\n5200000030,2", "2023-08-29 04:26:40 PM", "2023-08-29 04:26:40 CEST"]
+)
+def test_times_that_could_be_misread_are_refused(text):
+    Path("times.csv").write_text(text)
+    with pytest.raises(InputError, match=r"add a header|does not start with a time"):
+        wanted_times("times.csv", GAINS.times)
 
 
 def test_phases_that_are_pure_tec_draw_no_warning_of_others():
