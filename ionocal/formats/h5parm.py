@@ -1,5 +1,6 @@
 """An h5parm: its solution tables, and the coordinates of its stations and directions."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -97,30 +98,34 @@ def coordinates(
     if not isinstance(dataset, h5py.Dataset) or {"name", column} - set(dataset.dtype.names or ()):
         raise InputError(f"{path}: has no usable {table} table, so no {noun} coordinates; {remedy}")
     rows: dict[str, list[Floats]] = {}
-    for row in small_array(path, dataset, MOST_TABLE_ROWS):
-        rows.setdefault(text_of(row["name"]), []).append(
-            np.array(row[column], float).reshape(width)
-        )
+    listed = small_array(path, dataset, MOST_TABLE_ROWS)
+    numbers = listed[column].astype(float).reshape(len(listed), width)
+    for name, place in zip(listed["name"], numbers, strict=True):
+        rows.setdefault(text_of(name), []).append(place)
     bare = {name.strip("[]"): places for name, places in rows.items()}
     found = []
     for name in (names := tuple(names or filter(None, rows))):
         places = rows.get(name) or bare.get(name.strip("[]"))
         if width == 3 and len(name) >= _CUT_NAME:
             places = _under_cut_name(name, names, rows) or places
-        if not places or not np.isfinite(places[0]).all():
+        if not places or not all(map(math.isfinite, places[0])):
             raise InputError(
                 f"{path}: {noun} {name!r} has no coordinates in the {table} table; {remedy}"
             )
-        difference = np.array(places) - places[0]
-        if (
-            np.abs(difference if width == 3 else np.sin(difference / 2)).max()
-            > (1, 1e-5)[width < 3]
-        ):
+        if len(places) > 1 and _differ(np.array(places)):
             raise InputError(
                 f"{path}: the {table} table lists {name!r} at different places; keep the right row"
             )
         found.append(places[0])
     return names, np.reshape(found, (-1, width))
+
+
+def _differ(places: Floats) -> bool:
+    """Return whether positions in metres, or directions in radians, are not all the same."""
+    change = places - places[0]
+    if places.shape[1] == 3:
+        return bool(np.abs(change).max() > 1)
+    return bool(np.abs(np.sin(change / 2)).max() > 1e-5)
 
 
 def _under_cut_name(name: str, names: Sequence[str], rows: dict[str, list[Floats]]) -> list[Floats]:
@@ -140,12 +145,9 @@ def read_stations(path: Path, solset: h5py.Group, names: Sequence[str] | None = 
 def on_earth(path: Path, stations: Stations, remedy: str) -> Stations:
     if len(stations) and not stations.itrf_km.any():
         raise InputError(f"{path}: the station positions are all zero; {remedy}")
-    for name, position_km in zip(stations.names, stations.itrf_km, strict=True):
-        if (
-            not _EARTH_RADII_KM[0]
-            < np.linalg.norm(np.clip(position_km, -1e9, 1e9))
-            < _EARTH_RADII_KM[1]
-        ):
+    radii_km = np.linalg.norm(np.clip(stations.itrf_km, -1e9, 1e9), axis=1)
+    for name, radius_km in zip(stations.names, radii_km, strict=True):
+        if not _EARTH_RADII_KM[0] < radius_km < _EARTH_RADII_KM[1]:
             raise InputError(
                 f"{path}: the position of station {name!r} is not on the Earth's surface in ITRF "
                 f"metres; {remedy}"

@@ -5,6 +5,7 @@ import os
 import resource
 import shutil
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -41,12 +42,14 @@ def check_outputs(
                 raise InputError(
                     f"{path}: {os.strerror(error.errno).lower()}; write somewhere else"
                 ) from error
+    uses = Counter(path.resolve() for path in wanted)
+    read = set(map(_inode, sources))
     for path in wanted:
-        if sum(other.resolve() == path.resolve() for other in wanted) > 1:
+        if uses[path.resolve()] > 1:
             raise InputError(f"{path}: named for two outputs; give each its own name")
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: is not an ordinary file; name a file to write")
-        if path.exists() and any(path.samefile(source) for source in sources):
+        if path.exists() and _inode(path) in read:
             raise InputError(f"{path}: is also an input, which is never changed; use another name")
         if path.exists() and not overwrite:
             raise InputError(f"{path}: exists already; pass --overwrite to replace it")
@@ -56,7 +59,12 @@ def check_outputs(
         if not os.access(folder, os.W_OK):
             raise InputError(f"{path}: its directory is not writable; write somewhere else")
     states = {Path(source).absolute(): _state(Path(source)) for source in sources}
-    _terms.update(dict.fromkeys((path.resolve() for path in wanted), (overwrite, states)))
+    _terms.update(dict.fromkeys(uses, (overwrite, states)))
+
+
+def _inode(path: Path | str) -> tuple[int, int]:
+    found = os.stat(path)
+    return found.st_dev, found.st_ino
 
 
 def _state(path: Path) -> tuple[int, ...]:

@@ -52,6 +52,7 @@ class SolTab:
         group = file[key]
         where = f"{path}: {key}"
         axes = checked_axes(path, group, needed=("time", "ant"))
+        values = group["val"]
 
         def axis(name: str) -> Floats:
             present = name in axes and name in group
@@ -60,17 +61,18 @@ class SolTab:
             )
 
         def names(name: str) -> tuple[str, ...]:
-            return tuple(h5parm.text_of(entry) for entry in axis(name))
+            return tuple(h5parm.text_of(entry) for entry in axis(name).tolist())
 
-        if repeated := [name for name, count in Counter(names("dir")).items() if count > 1]:
+        listed, directions = names("ant"), names("dir")
+        if repeated := [name for name, count in Counter(directions).items() if count > 1]:
             raise InputError(f"{where}: {repeated[0]!r} is on the dir axis twice; rename one")
-        times = axis("time").astype(float)
-        check_times(where, times)
-        if group["time"].dtype.kind == "f" and group["time"].dtype.itemsize < 8:
+        stored = axis("time")
+        check_times(where, times := stored.astype(float))
+        if stored.dtype.kind == "f" and stored.dtype.itemsize < 8:
             raise InputError(f"{where}: its times are rounded to minutes; store them as float64")
         distinct = np.unique(times)
         distinct = distinct[np.r_[True, np.diff(distinct) > _SAME_TIME_S]]
-        stations = {name: index for index, name in enumerate(dict.fromkeys(names("ant")))}
+        stations = {name: index for index, name in enumerate(dict.fromkeys(listed))}
         return cls(
             path=path,
             key=key,
@@ -79,12 +81,12 @@ class SolTab:
             times_mjd_s=distinct,
             frequencies_hz=axis("freq").astype(float),
             station_names=tuple(stations),
-            direction_names=names("dir"),
-            polarisations=names("pol") or _usual_polarisations(axes, group["val"].shape),
-            values_per_slot=group["val"].size // len(times),
-            history=h5parm.text_of(group["val"].attrs.get("HISTORY000")),
+            direction_names=directions,
+            polarisations=names("pol") or _usual_polarisations(axes, values.shape),
+            values_per_slot=values.size // len(times),
+            history=h5parm.text_of(values.attrs.get("HISTORY000")),
             slot_of_row=np.searchsorted(distinct, times, side="right") - 1,
-            station_of_row=np.array([stations[name] for name in names("ant")]),
+            station_of_row=np.array([stations[name] for name in listed]),
         )
 
     @property

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import h5py
@@ -50,7 +51,7 @@ class TableSpec:
     order: tuple[str, ...] = ("time", "ant", "dir", "freq")
     compact: bool = False  # single precision, for tables of many channels
 
-    @property
+    @cached_property
     def labels(self) -> dict[str, np.ndarray]:
         band = self.band or Band(np.array([self.axes.frequency_hz]))
         labels = {
@@ -62,7 +63,7 @@ class TableSpec:
         }
         return {axis: labels[axis] for axis in self.order}
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(labels) for labels in self.labels.values())
 
@@ -80,30 +81,37 @@ class TableSpec:
 class Table:
     spec: TableSpec
     group: h5py.Group
+    datasets: tuple[h5py.Dataset, ...]  # the values and the weights
 
     def write(self, slots: Indices, values: Floats, first_direction: int = 0) -> None:
         """Write (slot, [freq, pol,] station, direction) values at rising slots. NaN is a flag."""
         if not len(slots):
             return
+        if slots[-1] - slots[0] >= len(slots):
+            for run in np.split(np.arange(len(slots)), np.flatnonzero(np.diff(slots) > 1) + 1):
+                self.write(slots[run], values[run], first_direction)
+            return
         values = values[:, None, None] if values.ndim == 3 else values
         order = self.spec.order
-        parts = {
-            "time": slice(slots[0], slots[-1] + 1) if np.ptp(slots) == len(slots) - 1 else slots,
-            "dir": slice(first_direction, first_direction + values.shape[-1]),
-        }
-        index = tuple(parts.get(axis, slice(None)) for axis in order)
+        sizes = {"time": len(slots), "dir": values.shape[-1]}
+        shape = tuple(map(sizes.get, order, self.spec.shape))
         absent = [n for n, axis in enumerate(AXIS_LIMITS) if axis not in order]
         values = values.transpose([*map(list(AXIS_LIMITS).index, order), *absent])
-        values = values.reshape(values.shape[: len(order)])
+        values = np.broadcast_to(values.reshape(values.shape[: len(order)]), shape)
         kind, weight_kind = self.spec.kinds
         scaled = (
             values if self.spec.scale == 1 else np.multiply(values, self.spec.scale, dtype=kind)
         )
         stored = np.ascontiguousarray(scaled, kind)
-        self.group["val"][index] = stored
         # By their bits, as NumPy is slow with half precision.
-        one = np.ones(1, weight_kind).view(f"u{weight_kind.itemsize}")
-        self.group["weight"][index] = (np.isfinite(stored) * one).view(weight_kind)
+        one = np.array([1], weight_kind).view(f"u{weight_kind.itemsize}")
+        weights = (np.isfinite(stored) * one).view(weight_kind)
+        # h5py's indexing takes longer than the writing of one band's slot.
+        start = {"time": slots[0], "dir": first_direction}
+        place = self.datasets[0].id.get_space()
+        place.select_hyperslab(tuple(start.get(axis, 0) for axis in order), shape)
+        for dataset, array in zip(self.datasets, (stored, weights), strict=True):
+            dataset.id.write(h5py.h5s.create_simple(shape), place, array)
 
 
 @contextmanager
@@ -165,4 +173,4 @@ def _create(solset: h5py.Group, name: str, spec: TableSpec) -> Table:
         filling = {} if spec.compact else {"fillvalue": fill}
         values = group.create_dataset(dataset, spec.shape, kind, **filling)
         values.attrs["AXES"] = np.bytes_(",".join(spec.order))
-    return Table(spec, group)
+    return Table(spec, group, (group["val"], group["weight"]))

@@ -124,13 +124,13 @@ def _make_folder(folder: Path) -> list[Path]:
 def _distinct_names(paths: Sequence[Path]) -> list[Path]:
     """Return each file's name, with the folders that tell it from others of that name."""
     whole = [Path(os.path.abspath(path)) for path in paths]
-    names = []
+    folders: dict[str, set[Path]] = {}
     for path in whole:
-        namesakes = [other.parent for other in whole if other.name == path.name]
-        if namesakes.count(path.parent) > 1:
+        if path.parent in folders.setdefault(path.name, set()):
             raise InputError(f"{path}: is given twice; give it once")
-        names.append(path.relative_to(os.path.commonpath(namesakes)))
-    return names
+        folders[path.name].add(path.parent)
+    shared = {name: os.path.commonpath(list(own)) for name, own in folders.items()}
+    return [path.relative_to(shared[path.name]) for path in whole]
 
 
 def _without_twins(paths: Sequence[Path]) -> list[Path]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,14 +46,14 @@ class PieceGains:
         """Whether the phases are made from a table of TEC."""
         return self.piece.table.kind != "phase" and not self.killms
 
-    @property
+    @cached_property
     def polarisations(self) -> tuple[str, ...]:
         """Those that tell the most apart, of the phases and the amplitudes."""
         own = self.piece.table.polarisations if self.killms else self.piece.polarisations
         least = DIAGONAL if self.is_tec else ()
         return max(own, self.amplitudes.polarisations if self.amplitudes else (), least, key=len)
 
-    @property
+    @cached_property
     def has_own_amplitude_grid(self) -> bool:
         """Whether the amplitudes are a factor apart. Those of a full matrix never can be."""
         table, main = self.amplitudes, self.piece.table

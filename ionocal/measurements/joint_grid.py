@@ -101,9 +101,11 @@ class JointGrid:
 
     def rows(self, slots: Indices) -> Iterator[tuple[int, Indices, Indices]]:
         """Yield the number, the rows and their places of each piece in these rising slots."""
+        wanted = np.zeros(len(self.times_mjd_s) + 1, bool)  # the last is for unselected rows
+        wanted[slots] = True
         for number, places in enumerate(self.places):
-            if len(rows := np.flatnonzero(np.isin(places.slot_of_row, slots))):
-                yield number, rows, np.searchsorted(slots, places.slot_of_row[rows])
+            if len(rows := wanted[places.slot_of_row].nonzero()[0]):
+                yield number, rows, slots.searchsorted(places.slot_of_row[rows])
 
     def gather(self, slots: Indices, read: Reader) -> Any:
         """Return (time, freq, pol, station, direction) values in rising slots; NaN in no piece."""
@@ -181,7 +183,7 @@ def matching_directions(piece: Piece, directions: Directions, path: Path) -> Ind
 
 
 def _is_in_order(indices: Indices) -> bool:
-    return bool(np.array_equal(indices, np.arange(len(indices))))
+    return bool((indices == np.arange(len(indices))).all())
 
 
 def _taken(values: Any, indices: Indices, axis: int) -> Any:

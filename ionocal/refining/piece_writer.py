@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -44,13 +45,13 @@ class RefinedPiece:
     both_polarisations: bool = False  # whether scalar gains are written as XX and YY
     exact: bool = False  # whether to keep double precision
 
-    @property
+    @cached_property
     def polarisations(self) -> tuple[str, ...]:
         """Those of every table, as newer WSClean wants them equal."""
         own = self.gains.polarisations
         return DIAGONAL if self.both_polarisations and len(own) < len(DIAGONAL) else own
 
-    @property
+    @cached_property
     def tables(self) -> list[str]:
         """The names of the amplitudes, if any, and of the phases. Each keeps the input's."""
         tables = {"amplitude": self.gains.amplitudes, "phase": self.gains.piece.table}

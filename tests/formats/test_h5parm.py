@@ -6,8 +6,11 @@ import pytest
 import tables
 
 import ionocal
+from ionocal.formats.writer import TableSpec, h5parm_writer
 from ionocal.measurements.piece import ReadOptions
 from ionocal.measurements.reading import open_solutions
+from ionocal.prediction import Axes
+from ionocal.solutions import Band
 from tests.helpers import edit, simulated, write_h5parm
 
 CLEAN = simulated(flags=0.05).solutions
@@ -177,3 +180,16 @@ def test_tec_and_delay_that_trade_off_are_read_as_their_sum(tmp_path, caplog):
     assert plain.mean() > 0.9
     np.testing.assert_allclose(found.tec_mtecu[plain], truth.tec_mtecu[plain], atol=0.01)
     assert "rotation000 is not modelled" in caplog.text
+
+
+def test_slots_with_gaps_and_some_directions_are_written_in_their_places(tmp_path):
+    given = simulated().solutions
+    axes = Axes(given.times_mjd_s, given.stations, given.directions, given.frequency_hz)
+    spec, slots = TableSpec("tec", axes, band=Band(np.array([1e8, 2e8]))), np.array([0, 2, 3])
+    with h5parm_writer(tmp_path / "x.h5", {"tec000": spec}, {}) as tables:
+        tables["tec000"].write(slots, given.tec_mtecu[slots, :, 5:9], first_direction=5)
+    expected = np.full(spec.shape, np.nan)
+    expected[slots, :, 5:9] = given.tec_mtecu[slots, :, 5:9, None]
+    with h5py.File(tmp_path / "x.h5") as file:
+        np.testing.assert_array_equal(file["sol000/tec000/val"], expected)
+        np.testing.assert_array_equal(file["sol000/tec000/weight"], np.isfinite(expected))

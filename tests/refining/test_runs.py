@@ -13,6 +13,7 @@ import pytest
 
 import ionocal
 from ionocal.errors import InputError
+from ionocal.formats.output import check_outputs
 from ionocal.formats.times import wanted_times
 from ionocal.jobs import pictures, refine
 from ionocal.measurements import joint_grid
@@ -199,6 +200,15 @@ def test_times_that_could_be_misread_are_refused(text):
     Path("times.csv").write_text(text)
     with pytest.raises(InputError, match=r"add a header|does not start with a time"):
         wanted_times("times.csv", GAINS.times)
+
+
+def test_checking_the_names_of_many_bands_does_not_compare_every_pair(monkeypatch):
+    inputs, outputs = ([Path(f"{side}{n}.h5") for n in range(100)] for side in ("in", "out"))
+    for path in inputs + outputs:
+        path.touch()
+    monkeypatch.setattr(os, "stat", stat := Mock(wraps=os.stat))
+    check_outputs(outputs, True, inputs)
+    assert stat.call_count < 30 * len(outputs)
 
 
 def test_phases_that_are_pure_tec_draw_no_warning_of_others():
