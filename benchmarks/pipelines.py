@@ -17,8 +17,10 @@ import numpy as np
 import ionocal
 from benchmarks.common import WORK, run
 from benchmarks.observation import Observation, peaks
+from ionocal.formats.angles import format_position
 from ionocal.jobs.simulate import Setup
 from ionocal.model import PRESETS
+from ionocal.physics import sky
 from ionocal.simulation.solver_effects import Effects
 from tests.helpers import HBA, model_of
 from tests.measurement_set import dp3
@@ -28,6 +30,7 @@ STATIONS = HBA.take(np.r_[0:48:5, 48:58])
 CALIBRATORS_JY, FAINT_JY, NOISE_JY = np.full(10, 5.0), 1.0, 0.5
 BANDS_HZ = np.linspace(122e6, 164e6, 8).reshape(2, 4)
 PIXELS, PIXEL_ARCSEC = 1000, 8
+OUTLIERS, OUTLIER_DEG = 6, 1.8
 WITHOUT_GRIDDER = "--no-deps --config-settings=wheel.cmake=false"
 INSTALLS = {
     "ddf": [
@@ -155,41 +158,51 @@ def ddf():
     image("remerged", "again_merged.npz")
 
 
+def add_outliers(observation):
+    """Put sources beyond the image into the true sky, each behind its nearest patch's TEC."""
+    offsets = np.radians(OUTLIER_DEG) * np.exp(2j * np.pi * np.arange(OUTLIERS) / OUTLIERS)
+    places = sky.from_lm(np.c_[offsets.real, offsets.imag], observation.centre)
+    patches = observation.truth.directions
+    with (observation.folder / "all.skymodel").open("a") as file:
+        for number, owner in enumerate(sky.closest(places, patches.radec_rad)[0]):
+            place = ", ".join(format_position(*places[number]))
+            rest = f"{FAINT_JY}, 0, 0, 0, 144e6, [0.0], 0, 0, 0"
+            print(f"out{number}, POINT, {patches.bare_names[owner]}, {place}, {rest}", file=file)
+
+
 def rapthor():
-    """Rapthor sets up its image-only run from our folder; DP3 and WSClean take its inputs."""
+    """Rapthor sets up a last cycle, and the recipe's run; DP3 and WSClean take their inputs."""
     home, observation = installed("rapthor"), observed("rapthor")
     folder = observation.folder
+
+    def set_up(name):
+        setup = Path(__file__).with_name("rapthor_setup.py").absolute()
+        observation.run(home / "bin/python", setup, name)
+        return json.loads((folder / f"{name}.json").read_text())
+
+    add_outliers(observation)
     observation.observe("sky.ms", BANDS_HZ.ravel(), NOISE_JY)
     observation.observe("even.ms", BANDS_HZ.ravel(), 0, "even.skymodel")
+    old = set_up("old")
     parset = (
-        "msin=sky.ms msout= steps=[s] s.type=ddecal s.mode=scalarphase s.sourcedb=model.skymodel "
+        "msin=sky.ms msout= steps=[s] s.type=ddecal s.mode=scalarphase "
         "s.solveralgorithm=directioniterative s.maxiter=150 s.stepsize=0.2 "
-        "s.h5parm=field-solutions.h5"
+        f"s.sourcedb={old['models'][1]} s.h5parm=field-solutions.h5"
     )
     dp3(folder, *parset.split())
-    shutil.copy(folder / "all.skymodel", folder / "true_sky.txt")
-    run(
-        "refine",
-        folder / "field-solutions.h5",
-        "--carry",
-        folder / "true_sky.txt",
-        "-o",
-        f"{folder}/new/",
-    )
-    setup = Path(__file__).with_name("rapthor_setup.py").absolute()
-    observation.run(
-        home / "bin/python", setup, "sky.ms", "new/field-solutions.h5", "new/true_sky.txt"
-    )
-    inputs = json.loads((folder / "inputs.json").read_text())
-    predict = (
-        f"msin=sky.ms msout=model.ms steps=[p] p.type=h5parmpredict p.sourcedb={inputs['skymodel']}"
-    )
-    dp3(
-        folder,
-        *predict.split(),
-        f"p.applycal.parmdb={inputs['h5parm']}",
-        "p.applycal.correction=phase000",
-    )
+    carried = (word for model in old["models"] for word in ("--carry", model))
+    run("refine", folder / "field-solutions.h5", *carried, "-o", f"{folder}/refined/")
+    inputs = set_up("new")
+    for name, found in (("old", old), ("new", inputs)):
+        print(f"Rapthor, {name} run: {found['alike']}")
+        words = (
+            f"msin=sky.ms msout={name}.ms steps=[p] p.type=h5parmpredict "
+            f"p.sourcedb={found['peeled']} p.directions=[{','.join(found['patches'])}] "
+            f"p.applycal.parmdb={found['h5parm']} p.applycal.correction=phase000"
+        )
+        dp3(folder, *words.split())
+    if old["alike"] != inputs["alike"] or len(old["alike"]["outliers"]) != OUTLIERS:
+        sys.exit("The two runs differ in their outliers or in their flux scale.")
     run("export", folder / "field-solutions.h5", "--regions", folder / "old.reg")
     for name, regions, solutions in (
         ("old", "old.reg", "field-solutions.h5"),

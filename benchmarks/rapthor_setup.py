@@ -1,42 +1,107 @@
-"""Let Rapthor 2.1 set up an image-only run, as far as the inputs of WSClean and DP3.
+"""Let Rapthor 2.1 set up a run, as far as the inputs of its workflows, none of which is started.
 
-It runs in Rapthor's environment. Usage: python rapthor_setup.py MS H5PARM SKYMODEL
+It runs in Rapthor's environment. Usage: python rapthor_setup.py old|new. The old run is the first
+and the final cycle of its `selfcal` strategy. The new one is the manual's recipe.
 """
 
 import json
+import re
 import sys
 from pathlib import Path
 
+import lsmtool
+import numpy as np
 from rapthor.lib.field import Field
 from rapthor.lib.parset import parset_read
 from rapthor.lib.strategy import set_strategy
+from rapthor.operations.image import Image
+from rapthor.operations.predict import PredictDD
+from rapthor.process import chunk_observations
 from rapthor.scripts import make_region_file
+from rapthor.scripts.normalize_flux_scale import create_normalization_h5parm
 
-MANUAL = Path(__file__).parents[1] / "docs" / "pipeline.md"
-STRATEGY = MANUAL.read_text().split("```py\n")[1].split("```")[0]
-PARSET = """[global]
-dir_working = {here}/run
-input_ms = {0}
-strategy = {here}/image.py
-input_h5parm = {1}
-input_skymodel = {2}
-apparent_skymodel = {2}
-regroup_input_skymodel = False
+MANUAL = (Path(__file__).parents[1] / "docs" / "pipeline.md").read_text()
+HERE = Path.cwd()
+CALIBRATORS = 10
+OLD = """[global]
+strategy = selfcal
+input_skymodel = all.skymodel
+apparent_skymodel = all.skymodel
 generate_initial_skymodel = False
+"""
+SHARED = """dir_working = {}
+input_ms = sky.ms
 
 [imaging]
 grid_width_ra_deg = 2.2
 grid_width_dec_deg = 2.2
 """
 
+
+def printed(language):
+    return re.search(f"```{language}\n(.*?)```", MANUAL, re.DOTALL)[1]
+
+
+def started(name, settings):
+    Path(f"{name}.parset").write_text(settings + SHARED.format(HERE / name))
+    field = Field(parset_read(f"{name}.parset"))
+    steps = set_strategy(field)
+    chunk_observations(field, steps[-1:], 1.0)
+    return field, steps
+
+
+def old():
+    """Stand in for what the first cycle's workflows leave: a sky model and a flux scale."""
+    field, steps = started("old", OLD)
+    field.update(steps[0] | {"max_directions": CALIBRATORS}, 1)
+    sector = field.imaging_sectors[0]
+    sector.image_skymodel_file_true_sky = sector.predict_skymodel_file
+    sector.image_skymodel_file_apparent_sky = sector.predict_skymodel_file
+    scale = HERE / "old/solutions/normalize_1" / f"{sector.name}_normalize.h5"
+    scale.parent.mkdir(parents=True)
+    band = np.array([120e6, 170e6]), np.array([1.2, 1.1])
+    create_normalization_h5parm("sky.ms/ANTENNA", "sky.ms/FIELD", str(scale), *band)
+    field.normalize_h5parm, field.apply_normalizations = str(scale), steps[0]["do_normalize"]
+    final = {"max_directions": CALIBRATORS, "peel_outliers": steps[0]["peel_outliers"]}
+    field.update(steps[-1] | final, 2, final=True)
+    field.h5parm_filename = str(HERE / "field-solutions.h5")
+    return field
+
+
+def new():
+    Path("image.py").write_text(printed("py").replace("/first/run", str(HERE / "old")))
+    field, steps = started("new", printed("ini"))
+    field.update(steps[-1], 1, final=True)
+    return field
+
+
+def inputs_of(operation):
+    operation.setup()
+    return operation.input_parms
+
+
 if __name__ == "__main__":
-    Path("image.py").write_text(STRATEGY)
-    files = [Path(name).absolute() for name in sys.argv[1:]]
-    Path("image.parset").write_text(PARSET.format(*files, here=Path.cwd()))
-    field = Field(parset_read("image.parset"))
-    field.update(set_strategy(field)[-1], 1, final=True)
-    sector, model = field.imaging_sectors[0], field.calibration_skymodel_file
-    width_deg = 1.2 * max(2 * field.get_calibration_radius(), sector.width_ra)
-    make_region_file.main(model, sector.ra, sector.dec, width_deg, width_deg, "rapthor.reg")
-    inputs = {"h5parm": field.h5parm_filename, "skymodel": model, "regions": "rapthor.reg"}
-    Path("inputs.json").write_text(json.dumps(inputs))
+    name = sys.argv[1]
+    field = {"old": old, "new": new}[name]()
+    field.image_pol, field.skip_final_major_iteration = "I", False
+    predict = inputs_of(subtraction := PredictDD(field, 2))
+    subtraction.finalize()
+    image = inputs_of(Image(field, 2))
+    (peeled,) = (each["path"] for each in predict["sector_skymodel"])
+    place = (image[key][0] for key in ("ra_mid", "dec_mid", "width_ra", "width_dec"))
+    make_region_file.main(image["skymodel"]["path"], *place, f"{name}-facets.reg")
+    names = lsmtool.load(peeled).getColValues("Name")
+    found = {
+        "models": [field.source_skymodel_file, field.calibration_skymodel_file],
+        "h5parm": predict["h5parm"]["path"],
+        "regions": f"{name}-facets.reg",
+        "peeled": peeled,
+        "patches": predict["sector_patches"][0],
+        "alike": {
+            "outliers": sorted(map(str, names)) if predict["peel_outliers"] else [],
+            "subtracted with": [predict["dp3_applycal_steps"], predict["normalize_h5parm"]],
+            "imaged with": [image["prepare_data_applycal_steps"], image["input_normalize_h5parm"]],
+            "derives a scale": field.do_normalize,
+        },
+    }
+    Path(f"{name}.json").write_text(json.dumps(found))
