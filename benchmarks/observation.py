@@ -13,7 +13,7 @@ from casacore import tables
 from ionocal.formats.angles import format_position
 from ionocal.formats.prediction_file import MEAN, tec_table
 from ionocal.formats.writer import h5parm_writer
-from ionocal.jobs.simulate import simulate_in_memory
+from ionocal.jobs.simulate import layout, simulate_slots
 from ionocal.physics import sky
 from ionocal.prediction import Axes
 from ionocal.solutions import Directions, Solutions
@@ -33,14 +33,24 @@ class Observation:
     fluxes_jy: np.ndarray
 
     @classmethod
-    def draw(cls, folder, setup, calibrators_jy, faint_jy):
-        """Write the true TEC, the true sky, and the sky model that a solver gets."""
-        drawn, rng = simulate_in_memory(setup), np.random.default_rng(setup.seed)
-        bright, faint = drawn.solutions.directions, drawn.truth.directions
+    def draw(cls, folder, setup, calibrators_jy, faint_jy, places_rad=None):
+        """Write the true TEC, the true sky, and the sky model that a solver gets.
+
+        The sources lie at these places, calibrators first, or else as `simulate` has them.
+        """
+        both, rng = layout(setup), np.random.default_rng(setup.seed)
+        if places_rad is not None:
+            parts = np.split(places_rad, [setup.calibrators])
+            both = [
+                replace(axes, directions=replace(axes.directions, radec_rad=own))
+                for axes, own in zip(both, parts, strict=True)
+            ]
+        bright, faint = (axes.directions for axes in both)
         faint = replace(faint, names=tuple(f"[{name}]" for name in faint.names))
-        tec_mtecu = np.concatenate([drawn.solutions.tec_mtecu, drawn.truth.tec_mtecu], axis=2)
-        truth = replace(drawn.solutions, directions=bright + faint, tec_mtecu=tec_mtecu)
-        made = cls(folder, bright, faint, truth, np.r_[calibrators_jy, [faint_jy] * len(faint)])
+        tec_mtecu = np.array([np.hstack(slot) for slot in simulate_slots(setup, *both)])
+        truth = Solutions(both[0].times_mjd_s, setup.stations, bright + faint, tec_mtecu, 144e6)
+        fluxes_jy = np.r_[calibrators_jy, np.broadcast_to(faint_jy, len(faint))]
+        made = cls(folder, bright, faint, truth, fluxes_jy)
         axes = Axes(truth.times_mjd_s, truth.stations, truth.directions, truth.frequency_hz)
         with h5parm_writer(folder / "truth.h5", {MEAN: tec_table(axes)}, {}) as written:
             written[MEAN].write(np.arange(len(tec_mtecu)), tec_mtecu)
@@ -56,10 +66,11 @@ class Observation:
     def centre(self):
         return sky.field_centre(self.truth.directions.radec_rad)
 
-    def observe(self, name, band_hz, noise_jy, sky_model="all.skymodel"):
+    def observe(self, name, band_hz, noise_jy, sky_model="all.skymodel", seed=0):
         """Write a Measurement Set of the whole sky, seen through the ionosphere by DP3."""
         truth, path = self.truth, self.folder / name
-        make_measurement_set(path, truth.stations, truth.times_mjd_s, self.centre, band_hz, 30.0)
+        slot_s = np.diff(truth.times_mjd_s).min()
+        make_measurement_set(path, truth.stations, truth.times_mjd_s, self.centre, band_hz, slot_s)
         parset = f"msin={name} msout=. steps=[p] p.type=h5parmpredict p.sourcedb={sky_model}"
         dp3(
             self.folder,
@@ -69,8 +80,18 @@ class Observation:
         )
         with tables.table(str(path), readonly=False, ack=False) as table:
             data = table.getcol("DATA")
-            noise = np.random.default_rng(int(band_hz[0])).normal(0, noise_jy, (2, *data.shape))
+            noise = np.random.default_rng(int(band_hz[0]) + seed).normal(
+                0, noise_jy, (2, *data.shape)
+            )
             table.putcol("DATA", data + noise[0] + 1j * noise[1])
+
+    def solve(self, ms, sky_model, output, *options):
+        """Let DP3 find scalar phases towards the model's patches."""
+        parset = (
+            f"msin={ms} msout= steps=[s] s.type=ddecal s.mode=scalarphase s.sourcedb={sky_model} "
+            f"s.solveralgorithm=directioniterative s.maxiter=150 s.stepsize=0.2 s.h5parm={output}"
+        )
+        dp3(self.folder, *parset.split(), *options)
 
     def run(self, *command, **environment):
         """Run another program in the folder, and return the seconds that it took."""

@@ -184,12 +184,7 @@ def rapthor():
     observation.observe("sky.ms", BANDS_HZ.ravel(), NOISE_JY)
     observation.observe("even.ms", BANDS_HZ.ravel(), 0, "even.skymodel")
     old = set_up("old")
-    parset = (
-        "msin=sky.ms msout= steps=[s] s.type=ddecal s.mode=scalarphase "
-        "s.solveralgorithm=directioniterative s.maxiter=150 s.stepsize=0.2 "
-        f"s.sourcedb={old['models'][1]} s.h5parm=field-solutions.h5"
-    )
-    dp3(folder, *parset.split())
+    observation.solve("sky.ms", old["models"][1], "field-solutions.h5")
     carried = (word for model in old["models"] for word in ("--carry", model))
     run("refine", folder / "field-solutions.h5", *carried, "-o", f"{folder}/refined/")
     inputs = set_up("new")

@@ -26,7 +26,7 @@ _LEAST_SIGMA = 6.0
 
 
 def bends_rad_per_mtecu(source: SolutionSet, found: Survey) -> Floats | None:
-    """Return the (freq, station, facet) phase that smoothing adds for each mTECU; None without any."""
+    """Return the (freq, station, facet) phase that any smoothing adds for each mTECU."""
     frequencies_hz = source.grid.frequencies_hz
     if not (source.has_phases and _CHANNELS[0] <= len(frequencies_hz) <= _CHANNELS[1]):
         return None
