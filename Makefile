@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo check test lint sample-data clean
 
 demo: $(VENV)/.installed
-	$(BIN)/ionocal refine sample_data/phases.h5 -o demo/ --overwrite
+	$(BIN)/ionocal refine sample_data/phases.h5 --sky-model sample_data/phases.skymodel -o demo/ --overwrite
 
 check: lint
 	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
@@ -30,6 +30,7 @@ sample-data: $(VENV)/.installed
 	$(BIN)/ionocal simulate -o sample_data/phases.h5 --preset turbulent --thin 0.5 --elongation 5 \
 		--calibrators 16 --held-out 0 --slots 10 --wind 90 110 --noise-spread 3 --remove-station-mean \
 		--freqs 122e6:166e6:8 --bandpass 0.4 --astrometry 0.5 --dead-stations 1 --seed 2 --overwrite
+	$(BIN)/python tools/sample_sky_model.py sample_data/phases.h5 > sample_data/phases.skymodel
 
 $(BIN)/python:
 	python=$$(sh tools/find-python.sh) && "$$python" -m venv $(VENV)

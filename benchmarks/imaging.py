@@ -5,9 +5,9 @@ lie at random, and the sky model has the brighter ones in Voronoi patches, with 
 position. Usage: python -m benchmarks.imaging [SEED]. It needs the test extra, and `wsclean`.
 """
 
-import resource
 import shutil
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import h5py
@@ -15,10 +15,10 @@ import numpy as np
 
 import ionocal
 from benchmarks.common import WORK, run
-from benchmarks.observation import Observation
+from benchmarks.observation import Observation, centre_of
 from ionocal.formats.lists import read_stations
 from ionocal.formats.skymodel import regrouped
-from ionocal.jobs.simulate import Setup, layout
+from ionocal.jobs.simulate import Setup
 from ionocal.measurements import robust
 from ionocal.model import PRESETS
 from ionocal.physics import sky
@@ -30,13 +30,14 @@ from tests.helpers import model_of
 FOLDER = WORK / "imaging"
 BAND_HZ = np.linspace(121e6, 167e6, 12)
 SLOTS, SLOT_S, NOISE_JY, SMOOTHING_HZ = 16, 60.0, 0.3, 12e6
-PIXELS, PIXEL_ARCSEC, RADIUS_DEG = 1600, 7.0, 1.4
+PIXELS, PIXEL_ARCSEC, RADIUS_DEG = 1400, 8.0, 1.4
 # Close to the counts at 150 MHz: 30 sources a square degree above 10 mJy, and a slope of -0.85.
 SOURCES = round(30 * np.pi * RADIUS_DEG**2)
 FLUXES_JY = 0.01 * (np.arange(1, SOURCES + 1) / SOURCES) ** (-1 / 0.85)
 MODELLED, PATCHES, MORE_PATCHES, FACETS = 110, 14, 40, 50
 RANKS = {"1-3": slice(3), "4-16": slice(3, 16), "17-40": slice(16, 40)}
-RING_PIXELS = (5, 17)
+RING_PIXELS = (5, 15)
+ERROR_SCALE = 0.2  # a self-calibrated sky model errs by 1% and 0.06 arcseconds
 # Shorter baselines hardly see the ionosphere, and would hide its effect.
 BASELINES_M = (1500, 25000)
 SKY = replace(PRESETS["turbulent"], elongation=4, fed_sigma_per_m3=4.5e9).drifting((80, 103), 3000)
@@ -57,9 +58,11 @@ def observed(seed):
     )
     area, turn = np.random.default_rng(seed).uniform(size=(2, SOURCES))
     offsets = np.radians(RADIUS_DEG) * np.sqrt(area) * np.exp(2j * np.pi * turn)
-    centre = sky.field_centre(layout(setup)[0].directions.radec_rad)
-    places_rad = sky.from_lm(np.c_[offsets.real, offsets.imag], centre)
-    observation = Observation.draw(FOLDER, setup, *np.split(FLUXES_JY, [MODELLED]), places_rad)
+    # On whole pixels, as cleaning a source between them would leave artefacts of its own.
+    pixel_rad = np.radians(PIXEL_ARCSEC / 3600)
+    offsets = np.rint(np.c_[offsets.real, offsets.imag] / pixel_rad) * pixel_rad
+    fluxes_jy, places_rad = np.split(FLUXES_JY, [MODELLED]), sky.from_lm(offsets, centre_of(setup))
+    observation = Observation.draw(FOLDER, setup, *fluxes_jy, places_rad, ERROR_SCALE)
     observation.observe("solved.ms", BAND_HZ, NOISE_JY)
     observation.observe("new.ms", BAND_HZ, NOISE_JY, seed=1)
     return observation
@@ -70,7 +73,7 @@ def solve(observation, name, patches):
     brightest = observation.calibrators.take(np.arange(patches))
     (FOLDER / f"{name}.skymodel").write_text(regrouped(FOLDER / "model.skymodel", brightest))
     options = f"s.smoothnessconstraint={SMOOTHING_HZ}", "s.propagatesolutions=true"
-    observation.solve("solved.ms", f"{name}.skymodel", f"{name}.h5", *options)
+    observation.solve("solved.ms", f"{name}.skymodel", f"{name}.h5", "s.uvlambdamin=350", *options)
 
 
 def force_law(name):
@@ -86,17 +89,16 @@ def force_law(name):
 
 
 def image(observation, name, ms):
-    """Return the image, its bright and its faint sources, and WSClean's processor time."""
+    """Return the image, its bright and its faint sources, and WSClean's time on one core."""
     command = (
         f"wsclean -name {name}-{ms} -size {PIXELS} {PIXELS} -scale {PIXEL_ARCSEC}asec -pol i "
         f"-weight natural -use-wgridder -minuvw-m {BASELINES_M[0]} -maxuvw-m {BASELINES_M[1]} "
-        "-beam-size 25 -niter 20000 -mgain 0.9 -threshold 0.003 -nmiter 4 -data-column DATA "
-        f"-no-update-model-required -facet-regions {name}.reg "
+        "-beam-size 25 -niter 100000 -mgain 0.9 -threshold 0.003 -nmiter 5 -data-column DATA "
+        f"-j 1 -temp-dir {name}-{ms} -no-update-model-required -facet-regions {name}.reg "
         f"-apply-facet-solutions {name}.h5 phase000 {ms}.ms"
     )
-    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    observation.run(*command.split())
-    seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    (FOLDER / f"{name}-{ms}").mkdir()
+    seconds = observation.run(*command.split())
     return *observation.read_image(f"{name}-{ms}-image.fits"), seconds
 
 
@@ -167,17 +169,13 @@ def main(seed):
         outputs = ("-o", FOLDER / f"{name}.h5", "--regions", FOLDER / f"{name}.reg")
         run("refine", FOLDER / "solver.h5", *outputs, "--facets", FACETS, *frame, *options)
     # A solver fits the noise of its own data, so the same sky is imaged with new noise too.
-    for ms, names in (
-        ("new", [*rivals, *ours]),
-        ("solved", ["solver", "more-directions", "refined"]),
-    ):
-        for name in names:
-            *imaged, seconds = image(observation, name, ms)
+    images = [(name, "new") for name in (*ours, *rivals)]
+    images += [(name, "solved") for name in ("refined", "more-directions", "solver")]
+    with ThreadPoolExecutor(2) as pool:
+        results = pool.map(lambda pair: image(observation, *pair), images)
+        for (name, ms), (*imaged, seconds) in zip(images, results, strict=True):
             count = len(ionocal.read_directions(FOLDER / f"{name}.h5"))
-            print(
-                f"{ms} noise, {name}: {count} facets; {figures(*imaged)}; {seconds:.0f} s",
-                flush=True,
-            )
+            print(f"{name}, {ms} noise: {count} facets; {figures(*imaged)}; {seconds:.0f} s")
     draw(observation)
 
 

@@ -31,14 +31,16 @@ class Observation:
     faint: Directions
     truth: Solutions  # towards both
     fluxes_jy: np.ndarray
+    centre: np.ndarray  # of the phases, and of the images
 
     @classmethod
-    def draw(cls, folder, setup, calibrators_jy, faint_jy, places_rad=None):
+    def draw(cls, folder, setup, calibrators_jy, faint_jy, places_rad=None, error_scale=1.0):
         """Write the true TEC, the true sky, and the sky model that a solver gets.
 
         The sources lie at these places, calibrators first, or else as `simulate` has them.
         """
         both, rng = layout(setup), np.random.default_rng(setup.seed)
+        centre = centre_of(setup)
         if places_rad is not None:
             parts = np.split(places_rad, [setup.calibrators])
             both = [
@@ -50,21 +52,19 @@ class Observation:
         tec_mtecu = np.array([np.hstack(slot) for slot in simulate_slots(setup, *both)])
         truth = Solutions(both[0].times_mjd_s, setup.stations, bright + faint, tec_mtecu, 144e6)
         fluxes_jy = np.r_[calibrators_jy, np.broadcast_to(faint_jy, len(faint))]
-        made = cls(folder, bright, faint, truth, fluxes_jy)
+        made = cls(folder, bright, faint, truth, fluxes_jy, centre)
         axes = Axes(truth.times_mjd_s, truth.stations, truth.directions, truth.frequency_hz)
         with h5parm_writer(folder / "truth.h5", {MEAN: tec_table(axes)}, {}) as written:
             written[MEAN].write(np.arange(len(tec_mtecu)), tec_mtecu)
         write_sky(folder / "all.skymodel", truth.directions, made.fluxes_jy)
         write_sky(folder / "even.skymodel", truth.directions, np.ones(len(truth.directions)))
-        errors = np.radians(POSITION_ERROR_ARCSEC / 3600) * rng.standard_normal((len(bright), 2))
+        errors = np.radians(error_scale * POSITION_ERROR_ARCSEC / 3600) * rng.standard_normal(
+            (len(bright), 2)
+        )
         believed = sky.from_lm(sky.to_lm(bright.radec_rad, made.centre) + errors, made.centre)
-        believed_jy = calibrators_jy * rng.normal(1, FLUX_ERROR, len(bright))
+        believed_jy = calibrators_jy * rng.normal(1, error_scale * FLUX_ERROR, len(bright))
         write_sky(folder / "model.skymodel", replace(bright, radec_rad=believed), believed_jy)
         return made
-
-    @property
-    def centre(self):
-        return sky.field_centre(self.truth.directions.radec_rad)
 
     def observe(self, name, band_hz, noise_jy, sky_model="all.skymodel", seed=0):
         """Write a Measurement Set of the whole sky, seen through the ionosphere by DP3."""
@@ -117,6 +117,10 @@ class Observation:
             for each in (self.calibrators, self.faint)
         ]
         return values[0, 0], *pixels
+
+
+def centre_of(setup):
+    return sky.field_centre(np.vstack([axes.directions.radec_rad for axes in layout(setup)]))
 
 
 def write_sky(path, directions, fluxes_jy):

@@ -1,8 +1,9 @@
 """Whole-process times beside losoto's screen fit, for 62 stations, 45 facets and 250 targets.
 
-Usage: python -m benchmarks.speed [hour] [night] [directions] [-- PHASES.h5 TARGETS.csv]. The first
-run installs losoto 2.5.0 for itself. `directions` refines the hour with 10 times the targets, and
-needs 25 GB of disk. A further hour of phases of the same size is refined in the hour's rounds.
+Usage: python -m benchmarks.speed [hour] [short] [night] [directions] [-- SOLUTIONS.h5 SKY_MODEL].
+The first run installs losoto 2.5.0 for itself. `short` is the hour in slots of 8 s, and
+`directions` the hour with 10 times the targets; they need 12 and 25 GB of disk. A further file,
+with its sky model, is refined in the hour's rounds.
 """
 
 import shutil
@@ -18,8 +19,9 @@ from ionocal.formats.lists import format_directions
 from ionocal.formats.output import replacing
 from ionocal.jobs.predict import grid_directions
 
-SLOTS = {"hour": 120, "night": 960}
-ROUNDS = {"hour": 3, "night": 1}  # a shared machine can change speed between short runs
+SLOTS = {"hour": 120, "short": 450, "night": 960}
+ROUNDS = {"hour": 3, "short": 1, "night": 1}  # a shared machine can change speed between short runs
+OUTPUT = WORK / "refined.h5"
 SOLVER_PRECISION = {"val": "f8", "weight": "f4"}
 SIMULATION = (
     "--preset turbulent --calibrators 45 --held-out 250 --field 161 58 --start 2018-03-23T18:00 "
@@ -83,54 +85,57 @@ def copy_widened(source, copy):
 
 
 def many_directions():
-    targets, output = WORK / "many.csv", WORK / "refined.h5"
+    targets = WORK / "many.csv"
     calibrators = ionocal.read_directions(simulated("hour", SLOTS["hour"]))
     targets.write_text(format_directions(grid_directions(calibrators, 50)))
-    cost = run("refine", simulated_phases("hour"), "--directions", targets, "-o", output)
-    output.unlink()
+    cost = run("refine", simulated_phases("hour"), "--directions", targets, "-o", OUTPUT)
+    OUTPUT.unlink()
     show("hour refine, 2500 targets", [cost])
 
 
-def side_by_side(job, further):
-    tec = simulated(job, SLOTS[job])
-    phases = simulated_phases(job)
-    model, targets, truth = (WORK / f"{job}{end}" for end in (".json", ".targets.csv", ".truth.h5"))
-    predict = ("predict", tec, "--directions", targets, "--ref-ant", "CS001HBA0", "--model", model)
+def refinement(job, *options):
+    """The words that refine some simulated phases towards their held-out directions."""
+    phases, name = simulated_phases(job, *options), "".join([job, *options])
+    return "refine", phases, "--directions", WORK / f"{name}-phases.targets.csv", "-o", OUTPUT
+
+
+def jobs_of_the_hour(further):
+    tec, model = simulated("hour", SLOTS["hour"]), WORK / "hour.json"
+    targets = ("--directions", WORK / "hour.targets.csv", "--ref-ant", "CS001HBA0")
     jobs = {
         "fit": ("fit", tec, "-o", model),
-        "predict": (*predict, "-o", WORK / "flow.h5"),
-        "predict --no-flow": (*predict, "--no-flow", "-o", WORK / "still.h5"),
-        "refine": ("refine", phases, "--directions", targets, "-o", WORK / "refined.h5"),
+        "predict --model": ("predict", tec, *targets, "--model", model, "-o", WORK / "flow.h5"),
+        "refine --facets 250": ("refine", simulated_phases("hour"), "--facets", 250, "-o", OUTPUT),
+        "refine, stretched": refinement("hour", "--elongation=3"),
     }
-    if job == "night":
-        jobs = {"refine": jobs["refine"]}
-    else:
-        others = {"stretched": (simulated_phases(job, "--elongation=3"), targets)}
-        others |= {further[0]: further} if further else {}
-        for name, (path, listed) in others.items():
-            jobs[f"refine {name}"] = (
-                "refine",
-                path,
-                "--directions",
-                listed,
-                "-o",
-                WORK / "more.h5",
-            )
-    peers, costs = [], {name: [] for name in (*jobs, "info")}
+    if further:
+        words = "refine", further[0], "--sky-model", further[1], "-o", f"{WORK}/further/"
+        jobs["refine, further"] = words
+        jobs["refine --model, further"] = (*words, "--model", WORK / "further/model.json")
+    return jobs | {"refine": refinement("hour")}
+
+
+def side_by_side(job, further):
+    """Each round starts with losoto, on the same sky in slots of 30 s."""
+    peer = "night" if job == "night" else "hour"
+    tec, targets = simulated(peer, SLOTS[peer]), WORK / f"{peer}.targets.csv"
+    options = ["--interval=8"] * (job == "short")
+    jobs = jobs_of_the_hour(further) if job == "hour" else {"refine": refinement(job, *options)}
+    peers, costs = [], {name: [] for name in jobs}
     for _ in range(ROUNDS[job]):
         copy = shutil.copy(tec, WORK / "losoto.h5")
         peers.append(measured(losoto_python(), "benchmarks/losoto_screen.py", copy, targets))
-        costs["info"].append(measured(sys.executable, "-m", "ionocal", "info", phases))
         for name, arguments in jobs.items():
+            OUTPUT.unlink(missing_ok=True)
             costs[name].append(run(*arguments))
     show(f"{job} losoto", peers)
     for name, own in costs.items():
         show(f"{job} {name}", own, peers)
-    print(f"  phases: {phase_errors(phases, truth)} to {phase_errors(WORK / 'refined.h5', truth)}")
-    (WORK / "refined.h5").unlink()
-    (WORK / "more.h5").unlink(missing_ok=True)
-    for name in ("flow", "still") if job == "hour" else ():
-        print(f"  {name}: {score(WORK / f'{name}.h5', truth)}")
+    phases, truth = jobs["refine"][1], WORK / f"{''.join([job, *options])}-phases.truth.h5"
+    print(f"  phases: {phase_errors(phases, truth)} to {phase_errors(OUTPUT, truth)}", flush=True)
+    OUTPUT.unlink()
+    if job == "hour":
+        print(f"  predict: {score(WORK / 'flow.h5', WORK / 'hour.truth.h5')}", flush=True)
 
 
 if __name__ == "__main__":

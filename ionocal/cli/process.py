@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import logging
 import os
 import signal
 import sys
@@ -15,6 +16,7 @@ from typing import Any
 from ionocal import interruption
 from ionocal.threads import limit_threads
 
+log = logging.getLogger(__name__)
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGALRM)
 _REMINDER_S = 0.5
 
@@ -44,6 +46,22 @@ def load_tensorflow() -> None:
         os.dup2(saved, 2)
         os.close(saved)
         os.close(sink)
+
+
+@contextmanager
+def announcing_compilation() -> Iterator[None]:
+    """Say when Numba starts to compile, as the first run on a machine would seem to hang."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        def on_start(self, _event: Any) -> None:
+            log.info("compiling for this machine, which takes half a minute, but only once")
+
+        def on_end(self, _event: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Announcer()):
+        yield
 
 
 def release_memory() -> None:

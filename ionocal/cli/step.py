@@ -104,6 +104,7 @@ def step(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
                 process.configure(jobs)
                 current = Step(as_json, quiet, stack)
                 stack.enter_context(_attached(current))
+                stack.enter_context(process.announcing_compilation())
                 warned = stack.enter_context(collected_warnings())
                 summary = function(current, **options)
         except InputError as error:

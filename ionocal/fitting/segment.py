@@ -28,6 +28,7 @@ _CHANGE_GAIN_PER_VALUE = 0.008
 _BEFORE_FLOW_ENTRIES = 600_000
 _WINDS = ("wind_east_m_per_s", "wind_north_m_per_s")
 _BLURRED = ("thickness_km", "hpd_km", "fed_sigma_per_m3")
+_BLURRED_HEIGHT_SHARE = 0.025  # the rms error that it gave to the height, in fields that DP3 solved
 _STRIDES = (1, 3, 2, 5, 8, 12)  # in the order in which they gain most
 
 
@@ -89,6 +90,8 @@ def fit_segment(
     sigmas, unconstrained = uncertainties(family, estimate, zeros)
     if noise.patches_deg:  # what the rays miss of a patch passes for depth
         unconstrained = tuple(dict.fromkeys([*unconstrained, *_BLURRED]))
+        height_km = np.hypot(sigmas["height_km"], _BLURRED_HEIGHT_SHARE * ionosphere.height_km)
+        sigmas["height_km"] = rounded(height_km, 2)
     segment = Segment(
         *span_mjd_s,
         ionosphere=ionosphere,

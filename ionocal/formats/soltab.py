@@ -124,7 +124,7 @@ class SolTab:
             values[~usable] = np.nan
         axes = [*self.axes, *(axis for axis in AXIS_LIMITS if axis not in self.axes)]
         values = values.reshape(values.shape + (1,) * (len(axes) - values.ndim))
-        values = values.transpose([axes.index(axis) for axis in AXIS_LIMITS])
+        values = np.ascontiguousarray(values.transpose([axes.index(axis) for axis in AXIS_LIMITS]))
         place = np.searchsorted(wanted, self.slot_of_row[rows])
         values = self._merged(
             values, 0, place, lambda n: f"the time {iso(self.times_mjd_s[wanted[n]])}"

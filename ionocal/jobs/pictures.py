@@ -27,7 +27,7 @@ from ionocal.plots import movie, night, summary
 from ionocal.plots.canvas import save
 from ionocal.plots.phases import comparison
 from ionocal.prediction import Phases
-from ionocal.solutions import Directions, Floats, Indices
+from ionocal.solutions import Directions, Floats, Indices, Solutions
 from ionocal.timeline import evenly, iso, nearest
 
 NIGHT_FIGURES = ("screens.png", "series.png", "residuals.png")
@@ -125,6 +125,9 @@ def plot_summary(
     ionospheres = (
         oriented(each.ionosphere, scene.site, axes.times_mjd_s[0]) for each in model.segments
     )
+    slots = np.array(list(report.shown_mtecu))
+    tec_mtecu = np.array(list(report.shown_mtecu.values()))[:, : len(axes.stations)]
+    targets = report.axes.directions.take(np.arange(tec_mtecu.shape[2]))
     run = summary.Run(
         title=title,
         start=iso(axes.times_mjd_s[0]),
@@ -140,6 +143,7 @@ def plot_summary(
             [diffractive_scales_km(each, axes.frequency_hz) for each in ionospheres]
         ),
         new_facets=new_facets,
+        predicted=Solutions(report.axes.times_mjd_s[slots], axes.stations, targets, tec_mtecu),
     )
     save(summary.page(run), path)
 

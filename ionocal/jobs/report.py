@@ -22,11 +22,12 @@ from ionocal.physics.scene import REMOTE_LIMIT_KM, Scene
 from ionocal.prediction import Axes
 from ionocal.refining.refined_span import RefinedSpan
 from ionocal.solutions import Directions, Floats, Indices, Mask
-from ionocal.timeline import iso, nearest
+from ionocal.timeline import evenly, iso, nearest
 
 log = logging.getLogger(__name__)
 _HONEST_COVERAGE = (0.55, 0.85)  # of the share within one sigma, which should be 0.68
 _NOTABLE_SHARE = 0.25
+_SHOWN_SLOTS, _SHOWN_TARGETS = 48, 1024
 _SIGMA_STRIDE = 8  # so many targets share one in the median sigma
 
 
@@ -54,6 +55,9 @@ class Report:
         self.filled = np.zeros(2)
         self.unknowable = np.zeros(input_axes.shape[1], bool)
         self.unsolved_slots = 0
+        # For the picture: the (station, target) prediction in a few of the slots.
+        self.shown_slots = evenly(len(axes.times_mjd_s), _SHOWN_SLOTS)
+        self.shown_mtecu: dict[int, Floats] = {}
 
     def add(self, block: BlockResult) -> None:
         self.predicted += int(np.isfinite(block.mean_mtecu).sum())
@@ -68,6 +72,10 @@ class Report:
             return
         if len(outliers := block.outliers_by_input_slot()[1]):
             self.outliers += outliers.sum(axis=0)
+        for row in np.flatnonzero(np.isin(block.slots, self.shown_slots)):
+            self.shown_mtecu[block.slots[row]] = block.mean_mtecu[row, :, :_SHOWN_TARGETS].astype(
+                "f4"
+            )
         self.examined += block.examined
         self.unwrapped += block.unwrapped
         self.losses = added(self.losses, block.losses)

@@ -36,7 +36,7 @@ def slot_shares(spectra: Complexes, error_rad: Floats) -> Floats:
     correlation[:, 0] = 1
     by_lag = np.minimum.accumulate(correlation, axis=1)[:, None] * fading
     lags = np.abs(np.subtract.outer(np.arange(slots), np.arange(slots)))
-    shares = by_lag.astype(np.float32)[..., lags]
+    shares = by_lag.astype(np.float32).take(lags, axis=2)
     return shares / shares.sum(axis=3, keepdims=True)
 
 

@@ -1,10 +1,13 @@
 """One page for three questions: should I use this, where is it poor, and what was the sky like?"""
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from scipy.special import erf
 
@@ -15,11 +18,13 @@ from ionocal.physics import sky
 from ionocal.physics.voronoi import voronoi_facets
 from ionocal.plots import canvas
 from ionocal.prediction import Axes
-from ionocal.solutions import Directions, Floats
+from ionocal.solutions import Directions, Floats, Indices, Solutions
 
 _BEFORE, _AFTER = "#b0b0b0", "C0"
 _QUESTIONS = ("Should I use this?", "Where and when is it poor?", "What was the ionosphere like?")
 _NAMED_STATIONS = 3
+_LEAST_FOR_MAP = 6
+_SHOWN_DISTANCES = (0.05, 0.6)  # of the stations whose ΔTEC is drawn, over that of the furthest
 _STRUCTURES = ("across the structures", "along them")
 
 
@@ -37,6 +42,7 @@ class Run:
     distances_km: Floats  # of the stations from the array's centre
     diffractive_km: Floats  # (segment, across or along)
     new_facets: Directions | None
+    predicted: Solutions  # in a few of the slots
 
     def minutes(self, times_mjd_s: Any) -> Floats:
         return (np.asarray(times_mjd_s) - self.input_axes.times_mjd_s[0]) / 60
@@ -51,7 +57,7 @@ def page(run: Run) -> Figure:
     drawers = (
         (_held_out, _expected, _coverage) if run.expected else (),
         where if run.expected else (),
-        (_layer, _shape, _wind, _diffractive),
+        (_layer, _shape, _wind, _diffractive) if len(run.model.segments) > 1 else _portrait(run),
     )
     for row, question, own in zip(rows, _QUESTIONS, drawers, strict=True):
         row.suptitle(question, x=0.01, ha="left", fontsize=15, fontweight="bold")
@@ -201,6 +207,83 @@ def _by_time(panel: Any, run: Run) -> None:
 def _time_axis(panel: Any, run: Run) -> None:
     end = max(run.minutes(run.input_axes.times_mjd_s[-1]).item(), 1)
     panel.set(xlabel="Time (min)", xlim=(-0.04 * end, 1.04 * end))
+
+
+def _portrait(run: Run) -> tuple[Callable[[Any, Run], None], ...]:
+    """Return the panels for one segment, whose parameters would only be flat lines."""
+    tec_mtecu = run.predicted.tec_mtecu
+    known = np.flatnonzero(np.isfinite(tec_mtecu).any(axis=(0, 2)))
+    if not len(known):
+        return (_parameters,)
+    # Over the field where there is one, as a station's own part would hide the rest.
+    has_field = len(np.unique(run.predicted.directions.radec_rad, axis=0)) >= _LEAST_FOR_MAP
+    tec_mtecu = tec_mtecu - tec_mtecu[:, [known[np.argmin(run.distances_km[known])]]]
+    tec_mtecu = tec_mtecu - has_field * robust.mean(tec_mtecu, axis=2)
+    distances_km = run.distances_km[known]
+    wanted_km = distances_km.max() * np.array(_SHOWN_DISTANCES)
+    stations = np.unique(known[np.abs(distances_km - wanted_km[:, None]).argmin(axis=1)])
+    maps = (partial(_screen, tec_mtecu[:, station], station) for station in stations if has_field)
+    return (_parameters, *maps, partial(_series, tec_mtecu, stations))
+
+
+def _parameters(panel: Any, run: Run) -> None:
+    segment = run.model.segments[0]
+    model, loose = segment.ionosphere, " (unconstrained)"
+    wind = f"{model.wind_speed_m_per_s:.0f} m/s, to azimuth {model.wind_heading_deg:.0f}°"
+    across, along = (
+        f"{km:.2g} km" if km > 0 else "beyond the array" for km in run.diffractive_km[0]
+    )
+    lines = {
+        "Height": f"{model.height_km:.0f} km" + loose * ("height_km" in segment.unconstrained),
+        "Along the geomagnetic field": f"{model.elongation:.2g} times longer",
+        "Wind": wind if model.flows else "none was found",
+        f"Diffractive scale at {run.input_axes.frequency_hz / 1e6:.0f} MHz": (
+            f"{across} across the structures,\n{along} along them"
+        ),
+    }
+    for top, (name, text) in zip((0.95, 0.75, 0.55, 0.35), lines.items(), strict=True):
+        panel.text(0.05, top, name, color="dimgrey", va="top")
+        panel.text(0.05, top - 0.06, text, fontsize=12, va="top")
+    panel.set_axis_off()
+
+
+def _screen(tec_mtecu: Floats, station: int, panel: Any, run: Run) -> None:
+    """Draw one station's (slot, target) ΔTEC in a slot near the middle."""
+    slots = np.flatnonzero(np.isfinite(tec_mtecu).any(axis=1))
+    slot = slots[len(slots) // 2] if len(slots) else 0
+    places_rad = run.predicted.directions.radec_rad
+    places_rad, rows = np.unique(places_rad, axis=0, return_index=True)
+    centre = sky.field_centre(places_rad)
+    cells = voronoi_facets(places_rad, 1.05 * np.abs(sky.to_lm(places_rad, centre)).max(), centre)
+    limit_mtecu = canvas.top(np.abs(tec_mtecu[slot]))
+    drawn = PolyCollection(
+        [np.transpose(canvas.offsets_deg(cell, centre)) for cell in cells],
+        array=tec_mtecu[slot, rows],
+        cmap="RdBu_r",
+        clim=(-limit_mtecu, limit_mtecu),
+        edgecolor="face",
+    )
+    panel.add_collection(drawn)
+    panel.autoscale(tight=True)
+    panel.figure.colorbar(drawn, ax=panel, label="ΔTEC less its mean (mTECU)", shrink=0.7)
+    canvas.label_sky(panel, centre)
+    minutes = run.minutes(run.predicted.times_mjd_s[slot])
+    panel.set_title(f"{_station_label(run, station)}, at {minutes:.0f} min")
+
+
+def _series(tec_mtecu: Floats, stations: Indices, panel: Any, run: Run) -> None:
+    for station in stations:
+        minutes, label = run.minutes(run.predicted.times_mjd_s), _station_label(run, station)
+        panel.plot(minutes, tec_mtecu[:, station, 0], ".-", label=label)
+    name = canvas.literal(run.predicted.directions.bare_names[0])
+    panel.set(title=f"Towards {name}", ylabel="ΔTEC from the centre (mTECU)")
+    _time_axis(panel, run)
+    panel.legend()
+
+
+def _station_label(run: Run, station: int) -> str:
+    name = canvas.literal(run.input_axes.stations.names[station])
+    return f"{name}, {run.distances_km[station]:.2g} km out"
 
 
 def _spans(run: Run) -> Floats:

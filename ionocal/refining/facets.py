@@ -122,15 +122,13 @@ def placed_facets(
     screens, floors = _screens(source, found, model, field.places_rad)
     floor = np.average(floors, weights=needs)
     sky_points = screens, points.radec_rad, needs
-    for places_rad in occupants_rad:
-        nearest_rad = places_rad[sky.closest(calibrators.radec_rad, places_rad)[0]]
-        field = field.sparing(calibrators, nearest_rad, 0)
     if not occupants_rad:
         solved_rad = model.segments[0].noise.located(calibrators).radec_rad
         offsets_rad = np.diag(sky.separations_rad(calibrators.radec_rad, solved_rad))
         field = field.sparing(calibrators, solved_rad, _MARGIN * np.sqrt(np.mean(offsets_rad**2)))
     allowed = fixed + np.flatnonzero(field.eligible)
-    order, squares = place(*sky_points, fixed, allowed, max(wanted or 0, fixed + MOST_BY_DEFAULT))
+    most = max(wanted or 0, fixed + MOST_BY_DEFAULT)
+    order, squares = place(*sky_points, fixed, allowed, most, np.pad(field.is_source, (fixed, 0)))
 
     def with_new(number: int) -> Directions:
         chosen = recentred(*sky_points, np.r_[np.arange(fixed), order[:number]], allowed)[fixed:]

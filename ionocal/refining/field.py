@@ -43,6 +43,7 @@ class FieldPoints:
     places_rad: Floats
     weights: Floats  # by area, or by flux
     eligible: Mask  # those that may become facets
+    is_source: Mask
     powers: Floats  # their shares of the flux squared, which is what makes artefacts
 
     @classmethod
@@ -61,26 +62,26 @@ class FieldPoints:
             if not len(places):
                 raise InputError("--image: lies outside the calibrators' field; check its centre")
         weights = np.full(len(places), 1 / len(places))
-        eligible, powers = weights > 0, 0 * weights
+        is_source, powers = weights < 0, 0 * weights
         if sources is not None:
             sources = sources.take(within_field(sources, calibrators, image))
             if not len(sources.names):
                 raise InputError(
                     "the sky model has no source in the calibrators' field; give this field's"
                 )
-            # Facets lie on sources, so that each holds one.
             places = np.vstack([places, sources.places_rad[:count]])
-            eligible = np.arange(len(places)) >= len(weights)
+            is_source = np.arange(len(places)) >= len(weights)
             nearest = sky.closest(sources.places_rad, places)[0]
             flux, powers = (
                 np.bincount(nearest, x / x.sum(), len(places))
                 for x in (sources.flux, sources.weights)
             )
-            weights = flux + _UNMODELLED_SHARE * np.pad(weights, (0, eligible.sum()))
+            weights = flux + _UNMODELLED_SHARE * np.pad(weights, (0, is_source.sum()))
+        eligible = is_source | (sources is None)  # so that each facet holds a source
         if image is None and len(calibrators) >= LEAST_FACETS:
             eligible &= _within_bounds(places, calibrators.radec_rad, centre)
         apart = sky.closest(places, calibrators.radec_rad)[1] > 2 * sky.SAME_PLACE_RAD
-        return cls(places, weights, eligible & apart, powers)
+        return cls(places, weights, eligible & apart, is_source, powers)
 
     def sparing(self, calibrators: Directions, kept_rad: Floats, margin_rad: float) -> FieldPoints:
         """Return it without the new facets that would come so near a place that each is to keep."""

@@ -7,7 +7,7 @@ from ionocal.model import Ionosphere
 from ionocal.physics.covariance import choose_rules, physical_covariance
 from ionocal.physics.geometry import Rays
 from ionocal.physics.sky import closest, separations_rad
-from ionocal.solutions import Floats, Indices
+from ionocal.solutions import Floats, Indices, Mask
 
 _CUBATURE_TOLERANCE = 0.01
 _RECENTRING_ROUNDS = 6
@@ -40,11 +40,18 @@ def screens_mtecu(ionosphere: Ionosphere, rays: Rays, noise_mtecu: Floats) -> tu
 
 
 def place(
-    screens: Floats, places_rad: Floats, weights: Floats, fixed: int, allowed: Indices, most: int
+    screens: Floats,
+    places_rad: Floats,
+    weights: Floats,
+    fixed: int,
+    allowed: Indices,
+    most: int,
+    is_source: Mask,
 ) -> tuple[Indices, Floats]:
     """Facets one by one, after the first `fixed` points, and the mean squared error before each.
 
     The imager gives a point the nearest facet on the sky, whether or not that is the most alike.
+    No facet is left without a source.
     """
     screens = screens - screens.mean(axis=1, keepdims=True)
     squares = np.sum(screens**2, axis=0)
@@ -67,6 +74,10 @@ def place(
     while free.any() and fixed + len(chosen) < most:
         best = int(np.argmax(np.where(free, gains, -np.inf)))
         moved = np.flatnonzero(apart[:, best] < apart[rows, owner])
+        left = is_source & (apart[:, best] >= apart[rows, owner])
+        if not np.isin(owner[is_source], owner[left]).all():
+            free[best] = False
+            continue
         gains -= gains_from(moved)
         owner[moved] = best
         gains += gains_from(moved)
