@@ -106,20 +106,16 @@ def ahead(
         yield from map(work, items)
         return
 
-    def alone(item: _Item) -> _Result:
-        _budget.threads = 1
-        with _blas_cap.at(1):
-            return work(item)
-
-    pool = ThreadPoolExecutor(workers)
+    pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_budget, "threads", 1))
     started: deque[Future[_Result]] = deque()
     try:
-        for item in items:
-            started.append(pool.submit(alone, item))
-            if len(started) > workers:
+        with _blas_cap.at(1):  # for the caller too, whose idle threads would spin on their cores
+            for item in items:
+                started.append(pool.submit(work, item))
+                if len(started) > workers:
+                    yield started.popleft().result()
+            while started:
                 yield started.popleft().result()
-        while started:
-            yield started.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -21,7 +21,7 @@ _FIRST_RADIUS = 1.5
 _LARGEST_RADIUS = 3.0
 _UNITS_PER_WIDTH = 7.0  # a step of 1 in a signed parameter is this small a part of its prior
 _HOPE = 40.0  # the log posterior that a start may gain beyond what its curvature promises
-_LEAD_SHARE = 0.02  # of its lead over a rival, that a fit need not gain to be ranked
+_LEAD_SHARE = 0.02  # of a clear lead over a rival, that a fit need not gain to be ranked
 _LOOSE = 0.2
 _FADING_BEND = 1.5  # more would slow the descent from far above
 
@@ -144,7 +144,7 @@ def maximise(model: IonosphereModel, precision: float = 0.2, to_beat: float = -n
         left = slope @ np.linalg.solve(point.curvature[np.ix_(free, free)], slope) / 2
         # Data that the model describes badly promise gains that never come.
         stalled = len(heights) > _PATIENCE and heights[-1] < heights[-1 - _PATIENCE] + precision
-        lead = max(point.height - to_beat, 0) if np.isfinite(to_beat) else 0
+        lead = max(point.height - to_beat - _HOPE, 0) if np.isfinite(to_beat) else 0
         reached = left < precision + _LEAD_SHARE * lead or stalled
         if reached or point.height + 4 * left + _HOPE < to_beat:
             break

@@ -128,12 +128,14 @@ def _separate(
             spectra -= echo[..., None] * (spectra != 0) * phasor(fit.tec_mtecu[..., None] * rates)
         shares = slot_shares(spectra, fit.error_rad)
         tec_mtecu = likeliest_tec(spectra, shares, rates, fit.independent / channels, prior)
-        turn = phasor(-tec_mtecu.astype(np.float32)[..., None] * rates)
-        left = units * turn.transpose(2, 3, 0, 1)[:, :, None]
+        undone_mtecu = -tec_mtecu.astype(np.float32)
+        left = units * phasor(
+            undone_mtecu.transpose(2, 0, 1).copy()[:, None, None] * rates[:, None, None, None]
+        )
         fit = replace(fit, tec_mtecu=tec_mtecu, slots=1 / np.sum(shares**2, axis=3))
         if round_:  # in the first, one facet may be the common phase, and fit it perfectly
             independent = np.maximum(_independent(split, left) * channels * polarisations, 2)
-            cosines = np.sum(spectra * turn, axis=3).real
+            cosines = np.sum(spectra * phasor(undone_mtecu[..., None] * rates), axis=3).real
             fit = replace(fit, independent=independent)
             fit = replace(fit, coherence=_coherence(fit, cosines, counts, shares))
         split = Split.of(left, fit.weights.transpose(2, 0, 1)[:, None, None], split.gauge)

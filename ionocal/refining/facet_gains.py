@@ -80,7 +80,8 @@ class FacetGains:
     modes: Modes
     coefficients: Complexes
     calibrators_rad: Floats
-    bands: list[_Band]  # those in which anything is real
+    bands: list[_Band]  # those that have a smooth field
+    private: Complexes | None  # by calibrator: the share of its values that stays with it
     noise_rad2: Floats  # (amplitude or phase, station, facet): of one channel
 
     @classmethod
@@ -103,7 +104,7 @@ class FacetGains:
         for group, (part, cells) in product(groups, parts):
             members = np.flatnonzero(group & cells.any(axis=1))
             facets = np.flatnonzero(cells[members].any(axis=0))
-            own = part(coefficients)[:, :, :, members][..., facets]
+            own = part(coefficients.take(members, axis=3)).take(facets, axis=4)
             if len(facets) > 1 and np.mean(own**2) > _NEGLIGIBLE_POWER:
                 fitter = _GroupFitter(modes, members, facets, calibrators_rad[facets])
                 factors = holding[:, members].mean(axis=1)[:, facets]
@@ -112,28 +113,37 @@ class FacetGains:
         noise_rad2 = np.array(
             [_noise_rad2(x, holding, stations.known, modes) for x in (diagonal.real, diagonal.imag)]
         )
-        return cls(modes, coefficients, calibrators_rad, bands, noise_rad2)
+        private = _private(coefficients, bands, modes)
+        smooth = [band for band in bands if band.field]
+        return cls(modes, coefficients, calibrators_rad, smooth, private, noise_rad2)
 
     def towards(self, targets_rad: Floats, own: Indices) -> Callable[[Indices], Complexes | None]:
         """Return a function of slots. `own` is each target's calibrator, or -1."""
         separation_rad = separations_rad(self.calibrators_rad, targets_rad)
 
         def weights(band: _Band) -> Floats:
-            mine = np.equal.outer(band.facets, own) * band.own_share[:, None]
-            if band.field is None:
-                return mine
-            return band.field.weights(separation_rad[band.facets]) * (1 - mine.sum(axis=0)) + mine
+            assert band.field
+            kept = band.own_share @ np.equal.outer(band.facets, own)
+            return (band.field.weights(separation_rad[band.facets]) * (1 - kept)).astype(np.float32)
 
-        matrices = [weights(band).astype(np.float32) for band in self.bands]
-        return lambda slots: self._combined(slots, matrices)
+        def gains(slots: Indices) -> Complexes | None:
+            found = self._combined(slots, matrices)
+            if self.private is None or not len(targets := np.flatnonzero(own >= 0)):
+                return found
+            if found is None:
+                found = np.zeros((len(slots), *self.private.shape[1:4], len(own)), np.complex64)
+            found[..., targets] += self.private[slots].take(own[targets], axis=4)
+            return found
+
+        matrices = list(map(weights, self.bands))
+        return gains
 
     def held_out(self, slots: Indices) -> Complexes | None:
         """Return what the other calibrators predict for each one."""
 
         def weights(band: _Band) -> Floats:
             mine = np.equal.outer(band.facets, np.arange(len(self.calibrators_rad)))
-            if band.field is None:
-                return 0.0 * mine
+            assert band.field
             precision = band.field.precision
             return (np.eye(len(precision)) - precision / np.diag(precision)) @ mine
 
@@ -154,6 +164,17 @@ class FacetGains:
             own = np.tensordot(self.modes.in_time[slots, band.in_time], own, 1)
             part(total)[:, band.in_frequency, :, band.stations] += np.tensordot(own, matrix, 1)
         return mix(self.modes.in_frequency[:, :count], total, axis=1)
+
+
+def _private(coefficients: Complexes, bands: Sequence[_Band], modes: Modes) -> Complexes | None:
+    """Return the part of each calibrator's values that it keeps; None if that is nothing."""
+    if not any(band.own_share.any() for band in bands):
+        return None
+    shares = np.zeros((2, *coefficients.shape[:2], 1, *coefficients.shape[3:]), np.float32)
+    for band in bands:
+        of_band = shares[int(band.is_phase), band.in_time, band.in_frequency]
+        of_band[..., band.stations[:, None], band.facets] = band.own_share
+    return modes.synthesise(jones.by_part(coefficients, *shares))
 
 
 @dataclass(frozen=True)
