@@ -23,15 +23,13 @@ FULL_ENTRIES = 1_500_000
 # In the logarithm of a sigma. Such a change is worth its square in log likelihood for each value.
 _SETTLED = 0.15
 _SPLIT_FACETS = 10
-# In log posterior. The best values themselves lie half a unit above the true ones, for each one.
-_PRECISION = 1.0
 
 
 def optimise(
     family: Family,
     designs: Sequence[Design],
     start: State,
-    precision: float = _PRECISION,
+    precision: float = 0.2,
     to_beat: float = -np.inf,
 ) -> Estimate:
     model = IonosphereModel(family, designs, start.values, not start.fixed_noise, held=start.held)
@@ -86,7 +84,7 @@ def best_of_starts(
     designs: Sequence[Design],
     state: State,
     starts: Sequence[Values],
-    precision: float = _PRECISION,
+    precision: float = 1.0,
 ) -> Estimate:
     best = optimise(family, designs, replace(state, values=state.values | starts[0]), precision)
     for start in starts[1:]:

@@ -33,6 +33,8 @@ _TRIAL_CORRELATIONS = (0.4, 0.9)
 _LEAST_GAIN = 15.0
 _SURE_GAIN = 60.0  # a first fit that gains this much needs no second look
 _HELD_SHARE = 0.6  # of the last segment's gain; with less, the wind may have turned
+# In log posterior. The best values themselves lie half a unit above the true ones, for each one.
+_PRECISION = 1.0
 # With one or two facets, rows are few and long windows affordable.
 _NARROW_SEARCH_STRIDE = 2
 _NARROW_STRIDES = (1, 2, 4, 7, 11)
@@ -81,7 +83,7 @@ def find_flow(
         values = state.values | before.estimate.values | ({} if narrow else still)
         followed = replace(flowing, kernel=before.family.kernel)
         start_there = replace(start, values=values | {"noise_scale": 1.0})
-        found.append(judged(followed, optimise(followed, designs, start_there)))
+        found.append(judged(followed, optimise(followed, designs, start_there, _PRECISION)))
     dropped = not before or found[0].gain_per_value < _HELD_SHARE * before.gain_per_value
     if dropped and (peaks := _search(family, state.values, small, narrow)):
         estimate = best_of_starts(flowing, small, start, peaks)
@@ -99,7 +101,7 @@ def find_flow(
     )
     rows = int(np.sqrt(_FINAL_ENTRIES / len(small)))
     final = designs if narrow else window_designs(cleaned, state.noise, (1,), rows)
-    estimate = optimise(needed, final, replace(last, values=flow.estimate.values))
+    estimate = optimise(needed, final, replace(last, values=flow.estimate.values), _PRECISION)
     if flow.gain > _SURE_GAIN or _flow_gain(needed, final, estimate.values, still) > _LEAST_GAIN:
         return flow, needed, estimate, final
     return None

@@ -145,7 +145,10 @@ def test_fewer_facets_than_were_asked_for_and_a_new_name_are_said():
     names = ("[Hanny's]", *GAINS.directions.names[1:])
     write_gains("in.h5", replace(GAINS, directions=replace(GAINS.directions, names=names)))
     write_sky_model("sky.txt", TRUTH.directions.radec_rad)
-    found = summary("refine", "in.h5", *USUAL, "--carry", "sky.txt", "-o", "out/")
+    assert summary("refine", "in.h5", *USUAL, "--carry", "sky.txt", "-o", "all/")["facets"] == 18
+    write_sky_model("fewer.txt", GAINS.directions.radec_rad)
+    carried = "--carry", "sky.txt", "--carry", "fewer.txt"
+    found = summary("refine", "in.h5", *USUAL, *carried, "-o", "out/")
     assert found["facets"] < 18
     assert f"left out, and {found['facets']} remain" in str(found["warnings"])
     assert "Hanny's to Hanny_s" in " ".join(found["warnings"])
