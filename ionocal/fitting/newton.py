@@ -21,7 +21,6 @@ _FIRST_RADIUS = 1.5
 _LARGEST_RADIUS = 3.0
 _UNITS_PER_WIDTH = 7.0  # a step of 1 in a signed parameter is this small a part of its prior
 _HOPE = 40.0  # the log posterior that a start may gain beyond what its curvature promises
-_LEAD_SHARE = 0.02  # of a clear lead over a rival, that a fit need not gain to be ranked
 _LOOSE = 0.2
 _FADING_BEND = 1.5  # more would slow the descent from far above
 
@@ -144,8 +143,7 @@ def maximise(model: IonosphereModel, precision: float = 0.2, to_beat: float = -n
         left = slope @ np.linalg.solve(point.curvature[np.ix_(free, free)], slope) / 2
         # Data that the model describes badly promise gains that never come.
         stalled = len(heights) > _PATIENCE and heights[-1] < heights[-1 - _PATIENCE] + precision
-        lead = max(point.height - to_beat - _HOPE, 0) if np.isfinite(to_beat) else 0
-        reached = left < precision + _LEAD_SHARE * lead or stalled
+        reached = left < precision or stalled
         if reached or point.height + 4 * left + _HOPE < to_beat:
             break
         step = landscape.step(point, radius)[0]
@@ -167,13 +165,10 @@ def maximise(model: IonosphereModel, precision: float = 0.2, to_beat: float = -n
         # Straight to the variable, as GPflow's checks would take longer than a step.
         unconstrained = parameter.transform.inverse(part.reshape(parameter.shape))
         parameter.unconstrained_variable.assign(unconstrained)
-    gain = point.height - heights[0]
-    return _estimate(landscape, point, gain, reached, left if reached and not stalled else 0.0)
+    return _estimate(landscape, point, point.height - heights[0], reached)
 
 
-def _estimate(
-    landscape: _Landscape, point: _Point, gain: float, reached: bool, left: float
-) -> Estimate:
+def _estimate(landscape: _Landscape, point: _Point, gain: float, reached: bool) -> Estimate:
     moving = np.ix_(landscape.trainable, landscape.trainable)
     widths = landscape.widths
     occam = np.linalg.slogdet((point.curvature * np.outer(widths, widths))[moving])[1] / 2
@@ -199,7 +194,7 @@ def _estimate(
         values=values,
         log_posterior=point.height,
         gain=gain,
-        log_evidence=point.height + left - occam,
+        log_evidence=point.height - occam,
         reached=bool(reached),
         covariance=covariance * rates * rates[:, None],
         prior_sigmas=widths * rates,

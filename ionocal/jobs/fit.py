@@ -163,7 +163,8 @@ def _choose(task: tuple[list[Measurements], FitOptions, Patches]) -> ChosenFamil
     given = samples, plain, options.menu, fixed_noise(options.noise)
     try:
         chosen = choose_family(*given, patches_deg)
-        findable = not patches_deg and len(chosen.cleaned) > 1 and "astrometry" in plain.terms
+        findable = len(chosen.cleaned) > 1 and "astrometry" in plain.terms
+        findable = findable and not patches_deg and len(samples[0].bands) == 1
         if findable and (moved := located(chosen.family, chosen.cleaned, chosen.state)):
             chosen = choose_family(*given, moved.noise.patches_deg)
         return replace(chosen, cleaned=())
