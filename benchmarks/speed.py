@@ -109,9 +109,10 @@ def jobs_of_the_hour(further):
         "refine, stretched": refinement("hour", "--elongation=3"),
     }
     if further:
-        words = "refine", further[0], "--sky-model", further[1], "-o", f"{WORK}/further/"
-        jobs["refine, further"] = words
-        jobs["refine --model, further"] = (*words, "--model", WORK / "further/model.json")
+        words = "refine", further[0], "--sky-model", further[1], "-o"
+        run(*words, f"{WORK}/further/")
+        jobs["refine, further"] = (*words, OUTPUT)
+        jobs["refine --model, further"] = (*words, OUTPUT, "--model", WORK / "further/model.json")
     return jobs | {"refine": refinement("hour")}
 
 

@@ -234,6 +234,12 @@ class Model:
             ),
         )
 
+    def with_patches(self, patches_deg: Patches) -> Model:
+        """Return a copy in which these facets' solutions are means over these rays."""
+        return self.changed(
+            "noise", lambda x: replace(x.noise, patches_deg=x.noise.patches_deg | patches_deg)
+        )
+
     def averaged(self, slots: float) -> Model:
         """Return the model of means over so many slots."""
         return self if slots == 1 else self.changed("noise", lambda x: x.noise.averaged(slots))

@@ -34,12 +34,12 @@ def condition_slot(
 
 def density(conditional: Conditional, points_km: Floats) -> tuple[Floats, Floats]:
     """Mean and sigma of the FED fluctuation, per cubic metre, at points in the layer."""
-    terms, pivots = conditional.covariance.fed_terms, conditional.pivots
+    terms, (rays, averaging) = conditional.covariance.fed_terms, conditional.pivots.members()
     unit = np.sqrt(sum(term.scale["sigma"] ** 2 for term in terms))
     means, variances = [], []
     for part in np.array_split(points_km, len(points_km) // _POINTS_PER_PASS + 1):
-        cross = np.sum([term.with_density(pivots, part) for term in terms], axis=0) / unit
-        found = conditional.predict(cross, np.ones(1))
+        cross = np.sum([term.with_density(rays, part) for term in terms], axis=0) / unit
+        found = conditional.predict(cross if averaging is None else averaging @ cross, np.ones(1))
         means.append(found.mean[0])
         variances.append(found.variances[0])
     return unit * np.concatenate(means), unit * np.sqrt(np.concatenate(variances))

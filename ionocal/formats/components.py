@@ -1,5 +1,6 @@
 """The components of a makesourcedb sky model, as bright as they are at one frequency."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,9 +40,9 @@ def read_components(path: Path, frequency_hz: float) -> Components:
 def _flux_jy(row: dict[str, str], frequency_hz: float) -> float:
     """Return Stokes I, with a spectrum that is a polynomial in the logarithms, or a plain one."""
     flux_jy = parse_number(row.get("i") or "1")
-    words = row.get("spectralindex", "").strip("[]").split(",")
-    terms = [parse_number(word) for word in words if word.strip()]
-    reference_hz = parse_number(row.get("referencefrequency") or "0")
+    words = re.findall(r"[^\s,\[\]]+", row.get("spectralindex", ""))
+    terms = [_optional(word) for word in words]
+    reference_hz = _optional(row.get("referencefrequency", ""))
     if not terms or reference_hz <= 0:
         return flux_jy
     ratio = frequency_hz / reference_hz
@@ -52,4 +53,12 @@ def _flux_jy(row: dict[str, str], frequency_hz: float) -> float:
 
 def _axes_arcsec(row: dict[str, str]) -> list[float]:
     is_gaussian = row.get("type", "").lower() == "gaussian"
-    return [parse_number((is_gaussian and row.get(x)) or "0") for x in ("majoraxis", "minoraxis")]
+    return [is_gaussian * _optional(row.get(axis, "")) for axis in ("majoraxis", "minoraxis")]
+
+
+def _optional(text: str) -> float:
+    """Return a number, or 0 where a source finder left none, or NaN."""
+    try:
+        return parse_number(text)
+    except ValueError:
+        return 0.0

@@ -93,8 +93,8 @@ def choose_bands(
     """Fit the main input alone, and then take in each band that lowers its held-out error."""
     source, found = request.source, request.survey
     model = model_alone = fit(found, ())
-    # The main input's solutions must belong to the same places with other bands as without.
-    found = replace(found, patches_deg=request.matched(model).segments[0].noise.patches_deg)
+    if bands:  # the solutions must belong to the same places with them as without
+        found = replace(found, patches_deg=request.matched(model).segments[0].noise.patches_deg)
     chosen: list[OtherBand] = []
     left_out, gain_rad2 = [], 0.0
     for band in bands:

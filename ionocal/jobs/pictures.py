@@ -126,8 +126,9 @@ def plot_summary(
         oriented(each.ionosphere, scene.site, axes.times_mjd_s[0]) for each in model.segments
     )
     slots = np.array(list(report.shown_mtecu))
-    tec_mtecu = np.array(list(report.shown_mtecu.values()))[:, : len(axes.stations)]
-    targets = report.axes.directions.take(np.arange(tec_mtecu.shape[2]))
+    count = min(each.shape[1] for each in report.shown_mtecu.values())  # blocks can differ in it
+    tec_mtecu = np.array([x[: len(axes.stations), :count] for x in report.shown_mtecu.values()])
+    targets = report.axes.directions.take(np.arange(count))
     run = summary.Run(
         title=title,
         start=iso(axes.times_mjd_s[0]),

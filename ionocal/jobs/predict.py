@@ -55,6 +55,7 @@ class Request:
     own_facets: Indices  # for each target: the facet whose calibrator it is, or -1
     noise: float | str | None = None
     other_bands: tuple[OtherBand, ...] = ()
+    denoises: bool = False  # whether the targets are the solutions themselves, with their patches
 
     @property
     def input_axes(self) -> Axes:
@@ -67,10 +68,7 @@ class Request:
 
     def matched(self, model: Model) -> Model:
         """Return the model with terms for these solutions' facets, and any sky model's patches."""
-        return matched(model, self.source, self.other_bands).changed(
-            "noise",
-            lambda x: replace(x.noise, patches_deg=x.noise.patches_deg | self.survey.patches_deg),
-        )
+        return matched(model, self.source, self.other_bands).with_patches(self.survey.patches_deg)
 
     def new_report(self) -> Report:
         return Report(self.axes, self.input_axes, self.survey, self.settings.probes)
@@ -118,6 +116,7 @@ def make_request(
         settings=settings,
         own_facets=np.where(pixels, -1, own_facets),
         noise=noise,
+        denoises=targets is None,
     )
 
 
@@ -327,6 +326,7 @@ def _block(request: Request, segment: Segment, slots: Indices, targets: Indices)
     own_bins = bins.among(inputs)
     others = [each for each in request.other_bands if each.covers(wanted).any()]
     checked = bins.times_mjd_s[_checked_bins(request.survey)]
+    directions = request.axes.directions.take(targets)
     return Block(
         settings=request.settings,
         segment=segment,
@@ -338,6 +338,6 @@ def _block(request: Request, segment: Segment, slots: Indices, targets: Indices)
         slots=slots,
         times_mjd_s=wanted,
         first_target=int(targets[0]),
-        targets=request.axes.directions.take(targets),
+        targets=segment.noise.located(directions) if request.denoises else directions,
         own_facets=request.own_facets[targets],
     )

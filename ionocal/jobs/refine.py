@@ -155,6 +155,7 @@ class Refinement:
         places_rad = self.field.places_rad[evenly(len(self.field.places_rad), MOST_PROBES)]
         probes = self.listed.probes if self.listed else Directions.unnamed(places_rad)
         choice = choose_bands(self._request(probes, probes), self.other_bands, fit, runner)
+        choice = replace(choice, model=choice.model.with_patches(self.survey.patches_deg))
         model = self._request(probes, probes).matched(choice.model_alone)
         facets = self.listed or self._placed(model, checkpoint)
         layout = self._layout(model.segments[0].noise, facets)
@@ -269,14 +270,16 @@ class Refinement:
     def _layout(self, noise: Noise, facets: Facets) -> Layout:
         source, sources = self.source, self.sources
         solved = noise.located(source.directions)
+        imaged = np.empty(0, np.intp)
         if sources:
-            bright = Bright.among(sources, within_field(sources, source.directions, self.image))
+            imaged = within_field(sources, source.directions, self.image)
+            bright = Bright.among(sources, imaged)
         else:
             sigma_mtecu = np.median(noise.sigma_mtecu(source.stations, solved), axis=0)
             bright = Bright.quietest(solved, np.where(self.survey.facet_slots, sigma_mtecu, np.inf))
         if self.options.keep_calibrators and noise.patches_deg:
             _warn_of_split_patches(solved, facets.directions, source.all_directions, sources)
-        return Layout.of(source, solved, facets, sources, bright)
+        return Layout.of(source, solved, facets, sources, imaged, bright)
 
     def _named(self, facets: Facets) -> Facets:
         directions = faceting.with_brackets(facets.directions, self.names_are_patches)

@@ -102,7 +102,7 @@ class Corrector:
         variance_mtecu2 = held.probe_variance_mtecu2 + self._repeats_variance(slots, tec_mtecu)
         expected = _expected(refined, output, rows, variance_mtecu2, judgement)
         if self.carried:
-            refined = replace(refined, output=self._beside_carried(output, raw))
+            refined = replace(refined, applied_twice=self._applied_twice(output, raw))
         return refined, expected
 
     def _span(self, slots: Indices, raw: Complexes) -> tuple[Span, Floats]:
@@ -223,14 +223,13 @@ class Corrector:
                 lacking &= ~solved
         return lent
 
-    def _beside_carried(self, output: OutputGains, raw: Complexes) -> OutputGains:
+    def _applied_twice(self, output: OutputGains, raw: Complexes) -> Complexes | None:
         span, calibrators = output.correction.span, self.layout.calibrators
         grid = span.axes.times_mjd_s, span.axes.frequencies_hz, self.source.stations.names
         carried_rad = np.sum([each.read(*grid) for each in self.carried], axis=0)
         written = output.take(np.arange(len(calibrators))).blended(np.arange(len(raw)))
         change = (written * raw[..., calibrators].conj())[:, :, :1]
-        twice = applied_twice(carried_rad, change, span.references[0])
-        return replace(output, applied_twice=twice)
+        return applied_twice(carried_rad, change, span.references[0])
 
 
 def _expected(

@@ -34,12 +34,13 @@ class Layout:
         solved: Directions,
         facets: Facets,
         sources: Sources | None,
+        imaged: Indices,
         bright: Bright,
     ) -> Layout:
         """Lay out the facets beside the `solved` calibrators, which have their patches.
 
-        A facet's gain is the mean over its `sources`. Without any, it is that of its own place,
-        or of the patch of the calibrator that is listed there.
+        A facet's gain is the mean over those of its `sources` that are `imaged`. Without any, it
+        is that of its own place, or of the patch of the calibrator that is listed there.
         """
         places_rad, count = facets.directions.radec_rad, len(solved)
         nearest_input, distance_rad = sky.closest(places_rad, source.all_directions.radec_rad)
@@ -52,9 +53,11 @@ class Layout:
             targets = solved + targets.take(np.arange(count, len(targets)))
             own = np.arange(count)
         else:
-            targets = solved + sources.served(facets.directions).take(modelled)
+            targets = solved + sources.take(imaged).served(facets.directions).take(modelled)
             facet_targets[modelled] = count + np.arange(len(modelled))
-            own = np.r_[np.arange(count), sources.stand_for(facets.directions, count)[modelled]]
+            own = np.r_[
+                np.arange(count), sources.stand_for(facets.directions, count, imaged)[modelled]
+            ]
             targets, probe_targets = _extended(targets, facets.probes)
         own = np.r_[own, np.full(len(targets) - len(own), -1), bright.own]
         probe_targets = np.r_[probe_targets, len(targets) + np.arange(len(bright.own))]

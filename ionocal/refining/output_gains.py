@@ -29,8 +29,6 @@ class OutputGains:
     places_rad: Floats
     own: Indices  # each place's calibrator, or -1
     tec_mtecu: Floats  # (time, station, place)
-    # By calibrator: what carried solutions would apply a second time.
-    applied_twice: Complexes | None = None
 
     def take(self, places: Indices) -> OutputGains:
         places_rad, tec_mtecu = self.places_rad[places], self.tec_mtecu[..., places]
@@ -68,10 +66,7 @@ class OutputGains:
         elif own_gauges:
             doubtful = doubtful & np.not_equal.outer(self.own, np.arange(len(coherence)))
         gauge = nearest_value(self._gauge[slots], self._separation_rad + np.pi * doubtful)
-        gains = jones.product(self.blended(slots), gauge)
-        if self.applied_twice is not None:
-            gains *= self.applied_twice[slots][..., self._separation_rad.argmin(axis=1)].conj()
-        return gains
+        return jones.product(self.blended(slots), gauge)
 
     @cached_property
     def _predictor(self) -> Predictor:

@@ -94,10 +94,11 @@ class Sources:
         np.add.at(shared, (owner, self.patch), self.weights)
         return shared[:, :-1]
 
-    def stand_for(self, facets: Directions, calibrators: int) -> Indices:
-        """Return the calibrator that has mostly the same sources as each facet, or else -1."""
-        shared = self.shared(facets, calibrators)
-        mostly = shared > _OWN_SHARE * np.maximum(shared.sum(0), shared.sum(1, keepdims=True))
+    def stand_for(self, facets: Directions, calibrators: int, imaged: Indices) -> Indices:
+        """Return the calibrator whose sources are mostly each facet's `imaged` ones, or else -1."""
+        shared = self.take(imaged).shared(facets, calibrators)
+        by_patch = self.shared(facets, calibrators).sum(axis=0)
+        mostly = shared > _OWN_SHARE * np.maximum(by_patch, shared.sum(axis=1, keepdims=True))
         return np.where(mostly.any(axis=1), mostly.argmax(axis=1), -1)
 
     def dominated(self) -> Indices:

@@ -35,6 +35,8 @@ class RefinedSpan:
     output: OutputGains | None = None  # towards all targets; None if nothing near is solved
     is_borrowed: bool = False  # whether that is of one other slot, for want of any here
     unknowable: Mask | bool = False  # stations that are never solved, and cannot be predicted
+    # By calibrator: what carried solutions would apply a second time.
+    applied_twice: Complexes | None = None
 
     @cached_property
     def solved(self) -> Mask:
@@ -62,6 +64,9 @@ class RefinedSpan:
         gains = np.full((*shape[:4], 0), np.nan, np.complex64)
         if self._modelled:
             gains = self._modelled.gauged(rows * (not self.is_borrowed), options.keep_calibrators)
+        if self.applied_twice is not None:
+            carried = np.searchsorted(layout.calibrators, layout.nearest_input[~layout.outside])
+            gains *= self.applied_twice[rows][..., carried].conj()
         if gains.shape != shape:
             modelled, gains = gains, np.full(shape, np.nan, np.complex64)
             gains[..., ~layout.outside] = modelled if modelled.size else np.nan

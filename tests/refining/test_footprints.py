@@ -7,12 +7,16 @@ import numpy as np
 import pytest
 
 import ionocal
+from ionocal.analysis.tomography import condition_slot, density
 from ionocal.formats.components import read_components
+from ionocal.jobs import predict as predicting
 from ionocal.jobs.simulate import layout, simulate_in_memory, simulate_slots
-from ionocal.model import PRESETS
+from ionocal.measurements.survey import survey
+from ionocal.model import PRESETS, patches_of
 from ionocal.physics import sky
-from ionocal.physics.covariance import choose_rules, physical_covariance
+from ionocal.physics.covariance import Covariance, choose_rules, physical_covariance
 from ionocal.physics.scene import Scene
+from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
 from ionocal.refining.patches import Sources, few_rays
 from ionocal.solutions import Directions
 from tests import smoothing
@@ -104,7 +108,7 @@ def test_a_patch_is_its_mean_by_flux_squared_and_components_of_one_source_add_up
     assert sources.are_solved
     assert not sources_of([("POINT", "b", 0.1, 0, 1)], listed).are_solved
     facets = listed + Directions(("new",), np.array([[0.106, 0.0]]))
-    assert list(sources.stand_for(facets, 1)) == [0, -1]
+    assert list(sources.stand_for(facets, 1, np.arange(2))) == [0, -1]
 
 
 def test_a_source_counts_as_bright_as_it_is_in_the_band_and_less_if_it_is_resolved():
@@ -112,7 +116,7 @@ def test_a_source_counts_as_bright_as_it_is_in_the_band_and_less_if_it_is_resolv
     rows = [
         ("POINT", "a", 0.10, 0, "8, , [-1.0, -3.321928], true"),
         ("POINT", "a", 0.11, 0, "2, , [0.5, 0.5], false"),
-        ("GAUSSIAN", "a", 0.12, 0, "4, , [], , 90, 90"),
+        ("GAUSSIAN", "a", 0.12, 0, "4, , [nan], , 90, 90"),
     ]
     sources = sources_of(rows, Directions(("a",), np.array([[0.1, 0.0]])), columns)
     assert list(sources.names) == ["s1", "s0", "s2"]
@@ -192,6 +196,54 @@ def test_the_sources_of_a_patch_are_told_apart_and_the_summary_knows_by_how_much
     assert {each["name"] for each in found["further_directions"]} < {f"s{n}" for n in range(16, 24)}
     size_gb = 8 * read_gains("out.h5").values.size / 1e9  # of each table, in double precision
     assert found["imager_gb"]["wsclean_memory"]["after"] == pytest.approx((2 + 2) * size_gb)
+
+
+def test_a_source_far_outside_the_field_does_not_take_over_a_facet():
+    solved_in_patches("dawn")
+    options = {"sky_model": "sky.txt", "facets": 16, "model": MODEL, "overwrite": True}
+    text = Path("sky.txt").read_text().replace("Patch_", "other")
+    ra, dec = sky.field_centre(GAINS.directions.radec_rad)
+    found = []
+    for more in ("", f"\nfar, POINT, far, {ra}rad, {dec + 0.12}rad, 1.9"):
+        Path("sky.txt").write_text(text + more)
+        ionocal.refine("in.h5", "out.h5", **options)
+        found.append(read_gains("out.h5").values)
+    np.testing.assert_allclose(*found, atol=0.05)
+
+
+def test_the_page_is_drawn_when_blocks_differ_in_their_targets(monkeypatch):
+    monkeypatch.setattr(predicting, "_BLOCK_MEANS", 3000)
+    times = GAINS.times + 1000.0 * (np.arange(8) > 5)
+    ionocal.refine(
+        write_gains("in.h5", replace(GAINS, times=times)), "out/", facets=16, model=MODEL
+    )
+    assert Path("out/summary.png").stat().st_size > 10_000
+
+
+def patched_model():
+    """A model with the true patches of `solved_in_patches`, and those solutions as TEC."""
+    given, truth = solved_in_patches("dawn")
+    rays = np.c_[truth.directions.radec_rad, np.repeat([0.8, 0.2], 16)].reshape(2, 16, 3)
+    patches = patches_of(Directions.of_patches(given.directions.names, rays.swapaxes(0, 1)))
+    model = model_of(replace(PRESETS["dawn"], station_mtecu=300.0), 0.2).with_patches(patches)
+    return model, ionocal.read_solutions("in.h5")
+
+
+def test_denoised_solutions_are_means_over_their_patches_too():
+    model, solutions = patched_model()
+    misfit_mtecu = ionocal.predict(solutions, model).mean_mtecu - solutions.tec_mtecu
+    assert rms(misfit_mtecu - misfit_mtecu.mean(axis=1, keepdims=True)) < 0.2
+
+
+def test_a_tomogram_of_patches_integrates_to_the_prediction():
+    model, solutions = patched_model()
+    conditional = condition_slot(solutions, survey(solutions), model, solutions.times_mjd_s[0])
+    ray = Scene.of(solutions.stations).rays(TRUTH.directions, solutions.times_mjd_s[0])[np.r_[0]]
+    middle_km, chord_km = ray.chords_km("flat", 200, 300).reshape(2, 3)
+    points_km = middle_km + np.outer((np.arange(200) + 0.5) / 200 - 0.5, chord_km)
+    column = density(conditional, points_km)[0].mean() * np.linalg.norm(chord_km)
+    fed_alone = replace(conditional, covariance=Covariance(conditional.covariance.fed_terms))
+    assert column * MTECU_PER_KM_PER_DENSITY == pytest.approx(fed_alone.means(ray).item(), abs=0.3)
 
 
 @pytest.mark.parametrize(("facets", "warns"), [(16, False), (32, True)])
