@@ -18,7 +18,7 @@ from ionocal.jobs.destination import Destination
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import FitOptions, fit_model
 from ionocal.jobs.opening import usable_survey
-from ionocal.jobs.other_bands import Fit, choose_bands, open_other_bands
+from ionocal.jobs.other_inputs import Fit, choose_inputs, open_other_inputs
 from ionocal.jobs.predict import collect, make_request
 from ionocal.jobs.refine import Refinement, RefineOptions
 from ionocal.jobs.runs import fitted_once, identity, numbered
@@ -86,11 +86,13 @@ def fit(
     noise_mtecu: float | None = None,
     also: Files = (),
 ) -> Model:
-    """Fit the ionosphere and the noise, with those files of other bands that help."""
+    """Fit the ionosphere and the noise, together with the files in `also` that help."""
     fitter = _fitter(solutions, FitOptions(kernel, layer, flow, noise_mtecu))
     found = usable_survey(solutions)
-    bands = open_other_bands(_paths(also), solutions, found.bins)
-    return choose_bands(make_request(solutions, found, quietly=True), bands, fitter, Runner()).model
+    offered = open_other_inputs(_paths(also), solutions, found.bins)
+    return choose_inputs(
+        make_request(solutions, found, quietly=True), offered, fitter, Runner()
+    ).model
 
 
 def predict(
@@ -107,9 +109,9 @@ def predict(
     """
     request = make_request(solutions, usable_survey(solutions), directions, reference=reference)
     fitter = (lambda found, others: model) if model else _fitter(solutions, FitOptions())
-    bands = open_other_bands(_paths(also), solutions, request.survey.bins)
-    choice = choose_bands(request, bands, fitter, Runner())
-    return collect(replace(request, other_bands=choice.bands), choice.model, Runner())[0]
+    offered = open_other_inputs(_paths(also), solutions, request.survey.bins)
+    chosen = choose_inputs(request, offered, fitter, Runner())
+    return collect(replace(request, other_inputs=chosen.used), chosen.model, Runner())[0]
 
 
 def refine(
@@ -172,10 +174,10 @@ def gpflow_model(
     model = (
         matched(model, solutions) if model else fit_model(solutions, found, FitOptions(), Runner())
     )
-    own = np.flatnonzero(model.segment_indices(solutions.times_mjd_s) == segment)
-    if not len(own):
+    slots = np.flatnonzero(model.segment_indices(solutions.times_mjd_s) == segment)
+    if not len(slots):
         raise InputError(f"segment {segment} of the model holds none of these solutions")
-    part = solutions.read(own)
+    part = solutions.read(slots)
     found = usable_survey(part)
     picks = pooled(plan_samples(part, found, np.inf))
     samples = [found.measure_bins(part, bins) for bins in picks]

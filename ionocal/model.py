@@ -133,7 +133,7 @@ class Noise:
     bad_stations: tuple[str, ...] = ()
     bad_facets: tuple[str, ...] = ()
     follows_slots: bool = False  # whether each slot's noise is scaled to its own scatter
-    # Where calibrators are, east and north of where the sky model has them, and the rms doubt.
+    # Where calibrators are, east and north of where the sky model has them, and its rms error.
     offsets_arcsec: dict[str, tuple[float, float]] = field(default_factory=dict)
     astrometry_arcsec: float = 0.0
     # The rays whose mean each solution is. A facet without any has the ray that its file lists.
@@ -166,12 +166,14 @@ class Noise:
         """Return the noise of a mean over so many slots. That of 1 / slots undoes it."""
         shares = {name: p + (1 - p) / slots for name, p in self.facet_persistence.items()}
         factors = {n: self.facet_factors.get(n, 1) * (x * slots) ** 0.5 for n, x in shares.items()}
-        lasting = {name: self.facet_persistence[name] / share for name, share in shares.items()}
+        correlations = {
+            name: self.facet_persistence[name] / share for name, share in shares.items()
+        }
         return replace(
             self,
             level_mtecu=rounded(self.level_mtecu / slots**0.5),
             facet_factors=self.facet_factors | {name: rounded(x) for name, x in factors.items()},
-            facet_persistence={name: rounded(share) for name, share in lasting.items()},
+            facet_persistence={name: rounded(share) for name, share in correlations.items()},
         )
 
     def renamed(self, old_names: Mapping[str, str]) -> Noise:
@@ -200,7 +202,7 @@ class Segment:
     unconstrained: tuple[str, ...] = ()  # parameters that mostly follow their prior
     # With flow: how many strides before and after a slot its neighbours lie.
     neighbour_strides: tuple[int, ...] = (1,)
-    # Ionospheres one sigma to either side, where that doubt matters to the prediction.
+    # Ionospheres one sigma to either side, where the difference matters to the prediction.
     alternatives: tuple[tuple[Ionosphere, ...], ...] = ()
     fitted_mjd_s: tuple[tuple[float, float], ...] = ()  # the spans of the slots that the fit saw
 

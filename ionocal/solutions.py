@@ -102,7 +102,7 @@ BY_FACET = (
     "sigma_mtecu",
     "misfit_rad",
     "bend_rad",
-    "doubt_rad",
+    "phase_error_rad",
     "wrap_mtecu",
     "alike",
 )
@@ -127,7 +127,7 @@ class Solutions:
     # and one wrap's TEC.
     misfit_rad: Floats | None = None
     bend_rad: Floats | None = None
-    doubt_rad: Floats | None = None
+    phase_error_rad: Floats | None = None
     wrap_mtecu: Floats | None = None
     alike: Mask | None = None  # where the phases changed as those of the central stations did
 

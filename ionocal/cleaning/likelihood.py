@@ -68,8 +68,8 @@ def weights(residual: Floats, covariance: Floats, noise_variance: Floats) -> Flo
         widened = covariance + np.diag(variance - noise_variance)
         precision = linear.inverse_from_cholesky(linear.cholesky(widened))
         noise = variance * np.einsum("ij,j", precision, residual)
-        doubt = np.maximum(variance - variance**2 * np.diag(precision), 0)
-        found, before = weights_at(noise**2 + doubt), found
+        uncertainty = np.maximum(variance - variance**2 * np.diag(precision), 0)
+        found, before = weights_at(noise**2 + uncertainty), found
         if np.abs(found / before - 1).max() < _SETTLED:
             break
     return found

@@ -86,9 +86,10 @@ def without_offsets(measured: Measurements, noise: Noise) -> Measurements:
     """Return the measurements without what misplaced calibrators put into their own facets."""
     if not noise.offsets_arcsec:
         return measured
-    own = offset_tec_mtecu(measured, noise, measured.times_mjd_s, pooled=True)
+    offset_mtecu = offset_tec_mtecu(measured, noise, measured.times_mjd_s, pooled=True)
     return replace(
-        measured, tec_mtecu=robust.centred(measured.tec_mtecu - own[:, : len(measured.stations)])
+        measured,
+        tec_mtecu=robust.centred(measured.tec_mtecu - offset_mtecu[:, : len(measured.stations)]),
     )
 
 

@@ -22,7 +22,7 @@ from ionocal.solutions import Floats, Indices, Mask
 # In chi-squared: what it costs to take a value for a wrap, and for junk.
 _WRAP_COST = 6.0
 _JUNK_COST = 20.0
-_WIDEST_SIGMA_WRAPS = 0.2  # with more doubt than this, a wrap cannot be told from noise
+_WIDEST_SIGMA_WRAPS = 0.2  # with a larger sigma, a wrap cannot be told from noise
 _STEP_SIGMA = 5.0
 _FACETS_AT_ONCE = 64  # the cost grows as the cube of this
 _CENTRAL_STATIONS = 9  # whose median stands in for the first station's neighbour
@@ -34,14 +34,14 @@ def unwrap(
 ) -> tuple[Measurements, Mask]:
     """Return the measurements unwrapped, and which values moved. The design has a row for each."""
     moved = np.zeros(measured.tec_mtecu.shape, bool)
-    for band in measured.bands:
-        if band[design.station].any():
-            measured, more = _unwrap_band(measured, covariance, design[band[design.station]])
+    for stations in measured.input_stations:
+        if stations[design.station].any():
+            measured, more = _unwrap_input(measured, covariance, design[stations[design.station]])
             moved |= more
     return measured, moved
 
 
-def _unwrap_band(
+def _unwrap_input(
     measured: Measurements, covariance: Covariance, design: Design
 ) -> tuple[Measurements, Mask]:
     """Unwrap the stations that this design has, which share their facets."""
@@ -101,23 +101,25 @@ def _tree(stations_km: Floats, live: Mask) -> tuple[Indices, Indices]:
 def _difference_covariance(
     covariance: Covariance, design: Design, rows: Indices, parent: int
 ) -> Floats:
-    own, count = design[rows], len(rows)
-    parent = parent if parent >= 0 else own.station[0]
+    child, count = design[rows], len(rows)
+    parent = parent if parent >= 0 else child.station[0]
     theirs = replace(
-        own.rays, origin_km=own.rays.stations_km[[parent] * count], station=np.full(count, parent)
+        child.rays,
+        origin_km=child.rays.stations_km[[parent] * count],
+        station=np.full(count, parent),
     )
-    both = own.rays + theirs
+    both = child.rays + theirs
     matrix = covariance.matrix(both, both)
     matrix = matrix[:count] - matrix[count:]
     # The parent's noise in each facet is taken as the station's, times their typical ratio.
-    ratio = np.median(design.noise_mtecu[design.station == parent]) / np.median(own.noise_mtecu)
-    baseline_km = np.linalg.norm(own.rays.origin_km[0] - theirs.origin_km[0])
+    ratio = np.median(design.noise_mtecu[design.station == parent]) / np.median(child.noise_mtecu)
+    baseline_km = np.linalg.norm(child.rays.origin_km[0] - theirs.origin_km[0])
     shifts = (
-        np.sum(own.shifts_mtecu**2, axis=1)
+        np.sum(child.shifts_mtecu**2, axis=1)
         * baseline_km**2
-        / (np.sum(own.rays.origin_km**2, axis=1) + 1e-9)
+        / (np.sum(child.rays.origin_km**2, axis=1) + 1e-9)
     )
-    noise = own.noise_mtecu**2 * (1 + ratio**2) + design.astrometry_arcsec**2 * shifts
+    noise = child.noise_mtecu**2 * (1 + ratio**2) + design.astrometry_arcsec**2 * shifts
     return matrix[:, :count] - matrix[:, count:] + np.diag(noise)
 
 
@@ -161,20 +163,22 @@ def _admit_slots(
     """Give each slot the first three rows that `_admit` finds from the best of its first facets."""
     found, work = np.empty((4, len(matrix))), np.empty((len(matrix), len(matrix)))
     for slot in range(len(difference)):
-        least, scale, own = 1e300, 1.0, known[slot]
+        least, scale, is_known = 1e300, 1.0, known[slot]
         for first in firsts[slot]:
-            if not own[first]:
+            if not is_known[first]:
                 break
             for _ in range(2):
-                cost = _admit(matrix, scale, difference[slot], own, wrap[slot], first, work, found)
-                scatter = 1.48 * median(found[3], own)
+                cost = _admit(
+                    matrix, scale, difference[slot], is_known, wrap[slot], first, work, found
+                )
+                scatter = 1.48 * median(found[3], is_known)
                 if scatter < 1.5 or first != firsts[slot, 0]:
                     break
                 scale *= scatter**2  # a noisy slot, or a model that is too quiet
             moved, count, better = False, 0, cost < least
             least = min(least, cost)
             for facet in range(len(matrix)):
-                moved, count = moved or found[0, facet] != 0, count + own[facet]
+                moved, count = moved or found[0, facet] != 0, count + is_known[facet]
                 for row in range(3 * better):
                     best[slot, row, facet] = found[row, facet]
             if not moved or cost < 2 * count:

@@ -28,18 +28,18 @@ def command(
     from ionocal.formats.model_file import model_document, write_model
     from ionocal.formats.output import check_outputs
     from ionocal.jobs.opening import usable_survey
-    from ionocal.jobs.other_bands import choose_bands, open_other_bands
+    from ionocal.jobs.other_inputs import choose_inputs, open_other_inputs
     from ionocal.jobs.predict import make_request
 
     check_outputs([output], overwrite, [*reading.inputs, *also])
     source = reading.open(fitting.noise_table).without_repeats()
     found = usable_survey(source, source.name)
     runner = step.runner(scheduler)
-    bands = open_other_bands(also, source, found.bins)
-    choice = choose_bands(
-        make_request(source, found, quietly=True), bands, fitting.fitter(source, runner), runner
+    offered = open_other_inputs(also, source, found.bins)
+    chosen = choose_inputs(
+        make_request(source, found, quietly=True), offered, fitting.fitter(source, runner), runner
     )
-    write_model(choice.model, output)
-    step.show(tables.model_table(choice.model), essential=False)
-    summary = {"output": output, "model": model_document(choice.model)}
-    return summary | {"also": choice.names} if also else summary
+    write_model(chosen.model, output)
+    step.show(tables.model_table(chosen.model), essential=False)
+    summary = {"output": output, "model": model_document(chosen.model)}
+    return summary | {"also": chosen.names} if also else summary

@@ -14,17 +14,19 @@ from ionocal.cli.step import Step, step
 def command(step: Step, reading: options.Reading, also: tuple[Path, ...]) -> dict[str, Any]:
     """Say what is in SOLUTIONS: axes, flags, reference, elevations, and anything odd."""
     from ionocal.jobs.info import describe
-    from ionocal.jobs.other_bands import open_other_bands
+    from ionocal.jobs.other_inputs import open_other_inputs
     from ionocal.timeline import Bins
 
     source = reading.open()
     facts = describe(source)
     step.show(_facts_table(source.name, facts))
-    for band in open_other_bands(also, source, Bins.of(source.times_mjd_s)):
-        own = describe(band.source) | {"covered_share": band.covers(source.times_mjd_s).mean()}
-        facts.setdefault("also", []).append(own)
-        title = f"{band.name}, which covers {own['covered_share']:.0%} of the slots"
-        step.show(_facts_table(title, own))
+    for other in open_other_inputs(also, source, Bins.of(source.times_mjd_s)):
+        other_facts = describe(other.source) | {
+            "covered_share": other.covers(source.times_mjd_s).mean()
+        }
+        facts.setdefault("also", []).append(other_facts)
+        title = f"{other.name}, which covers {other_facts['covered_share']:.0%} of the slots"
+        step.show(_facts_table(title, other_facts))
     return facts
 
 

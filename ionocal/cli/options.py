@@ -18,8 +18,8 @@ from ionocal.errors import InputError
 if TYPE_CHECKING:
     from ionocal.jobs.execution import Runner
     from ionocal.jobs.fit import FitOptions
-    from ionocal.jobs.other_bands import Fit
-    from ionocal.measurements.other_bands import OtherBand
+    from ionocal.jobs.other_inputs import Fit
+    from ionocal.measurements.other_inputs import OtherInput
     from ionocal.measurements.reading import SolutionSet
     from ionocal.measurements.survey import Survey
     from ionocal.model import Model
@@ -243,11 +243,11 @@ class Fitting:
         return found
 
     def fitter(self, source: SolutionSet, runner: Runner) -> Fit:
-        """Return the fit of these solutions, as a function of their survey and other bands."""
+        """Return the fit of these solutions, as a function of their survey and other inputs."""
         return lambda found, others: self.fit(source, found, runner, others)
 
     def fit(
-        self, source: SolutionSet, found: Survey, runner: Runner, others: Sequence[OtherBand] = ()
+        self, source: SolutionSet, found: Survey, runner: Runner, others: Sequence[OtherInput] = ()
     ) -> Model:
         from ionocal.jobs.fit import fit_model
 

@@ -56,7 +56,7 @@ def command(
     from ionocal.formats.checkpoint import checkpointing
     from ionocal.formats.output import check_outputs
     from ionocal.formats.times import wanted_times
-    from ionocal.jobs import other_bands, runs
+    from ionocal.jobs import other_inputs, runs
     from ionocal.jobs.predict import grid_directions, make_request, predict_to_file
 
     if directions and grid:
@@ -74,7 +74,7 @@ def command(
     targets = lists.read_directions(directions) if directions else None
     extra = lists.read_stations(antennas) if antennas else None
     source, found = reading.surveyed(fitting)
-    bands = other_bands.open_other_bands(also, source, found.bins)
+    offered = other_inputs.open_other_inputs(also, source, found.bins)
     request = make_request(
         source,
         found,
@@ -93,15 +93,15 @@ def command(
     runner = step.runner(scheduler)
     with checkpointing(output, identity, resume) as checkpoint:
         fit = runs.fitted_once(checkpoint, fitting.fitter(source, runner), stored)
-        choice = other_bands.choose_bands(request, bands, fit, runner)
-        model = choice.model
-        request = replace(request, other_bands=choice.bands)
+        chosen = other_inputs.choose_inputs(request, offered, fit, runner)
+        model = chosen.model
+        request = replace(request, other_inputs=chosen.used)
         if verbose:
             step.show(tables.model_table(model), essential=False)
         report = predict_to_file(request, model, runner, output, step.command_line, checkpoint)
     summary = report.summary()
-    if bands:
-        summary["also"] = choice.summary(summary)
+    if offered:
+        summary["also"] = chosen.summary(summary)
     for path in figures:
         from ionocal.jobs.pictures import plot_summary
 

@@ -80,8 +80,8 @@ def command(
         stored = fitting.stored(model_path)
         refinement = Refinement(reading.open(fitting.noise_table), wanted, destination)
         runner = step.runner(scheduler)
-        own = identity(files, reading.settings, fitting, wanted.settings)
-        with checkpointing(destination.anchor, own, resume) as saved:
+        run_identity = identity(files, reading.settings, fitting, wanted.settings)
+        with checkpointing(destination.anchor, run_identity, resume) as saved:
             fit = fitted_once(saved, fitting.fitter(refinement.source, runner), stored)
             summary, model = refinement.run(fit, runner, saved, step.command_line)
     if verbose:

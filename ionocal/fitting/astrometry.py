@@ -52,7 +52,7 @@ class Evidence:
     def of(cls, ionosphere: Ionosphere, noise: Noise, samples: Sequence[Measurements]) -> Evidence:
         """Return what some samples say of the calibrators' offsets.
 
-        With flow each slot counts given the one before, or a lasting wave would count often.
+        With flow each slot counts given the one before, or a slow wave would count often.
         """
         noise = replace(noise, astrometry_arcsec=0.0)
 
@@ -81,10 +81,10 @@ class Evidence:
         return vectors @ (variances[best] * along), variances[best].mean(), trial_rms[best]
 
     def applied_to(self, noise: Noise, facets: Directions) -> Noise:
-        """Return the noise with the likeliest offsets, and the doubt that is left of them."""
-        offsets_arcsec, variance, lasting_arcsec = self.likeliest(_TRIAL_RMS_ARCSEC)
-        # Planes that single slots show, but that do not last, stay in the doubt.
-        fleeting = max(noise.astrometry_arcsec**2 - (_FLEETING_RATIO * lasting_arcsec) ** 2, 0)
+        """Return the noise with the likeliest offsets, and their remaining uncertainty."""
+        offsets_arcsec, variance, persistent_arcsec = self.likeliest(_TRIAL_RMS_ARCSEC)
+        # Planes that single slots show, but that do not last, count as uncertainty.
+        fleeting = max(noise.astrometry_arcsec**2 - (_FLEETING_RATIO * persistent_arcsec) ** 2, 0)
         offsets = offsets_arcsec.round(3).reshape(-1, 2).tolist()
         named = {
             name: (east, north) for name, (east, north) in zip(facets.names, offsets, strict=True)

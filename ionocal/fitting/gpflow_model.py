@@ -41,7 +41,7 @@ class IonosphereModel(gpflow.models.BayesianModel, gpflow.models.InternalDataTra
 
     @property
     def ordered_parameters(self) -> list[Any]:
-        """Their entries, end to end, are the point that the likelihood takes."""
+        """The parameters in the order in which the likelihood takes their values."""
         return [getattr(self, name) for name in self._names]
 
     @property

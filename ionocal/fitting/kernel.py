@@ -177,8 +177,8 @@ def _with_references(rows: Floats) -> tuple[Rays, Indices]:
         raise InputError("the last three columns must be a unit vector above the horizon")
     directions, partner = np.unique(rows[:, 3:], axis=0, return_inverse=True)
     references = Rays.grid(np.zeros((1, 3)), directions)
-    own = replace(Rays.grid(np.zeros((1, 3)), rows[:, 3:]), origin_km=rows[:, :3])
-    return own + references, len(rows) + partner.ravel()
+    rays = replace(Rays.grid(np.zeros((1, 3)), rows[:, 3:]), origin_km=rows[:, :3])
+    return rays + references, len(rows) + partner.ravel()
 
 
 def _differenced(

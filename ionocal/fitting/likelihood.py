@@ -37,7 +37,7 @@ class Likelihood:
 
 
 class LogLikelihood:
-    """Of several designs, as a function of a family's parameters and the noise's, by `names`."""
+    """The log likelihood of several designs, as a function of the parameters in `names`."""
 
     def __init__(
         self,
@@ -169,8 +169,8 @@ def likelihood(
     stacked = np.stack([*moved, *(rate * noisy for rate in rates.values())], axis=1)
     solved = linear.product(stacked.reshape(-1, len(design)), precision).reshape(stacked.shape)
     information = np.tensordot(stacked, solved, ((0, 2), (0, 2)))
-    for own, correction in zip(stacked, corrections, strict=True):
-        projected = linear.product(own, correction.T)
+    for of_window, correction in zip(stacked, corrections, strict=True):
+        projected = linear.product(of_window, correction.T)
         information -= projected @ projected.T
     half = design.weight / 2
     return Likelihood(

@@ -39,7 +39,7 @@ class Estimate:
     disagreement: float  # in log likelihood, between the earlier and the later data
     value_count: float
     # For each loose parameter: all the values, with it one sigma lower and one sigma higher.
-    doubts: dict[str, tuple[Values, ...]]
+    one_sigma_values: dict[str, tuple[Values, ...]]
 
     @property
     def sigmas(self) -> Values:
@@ -190,7 +190,7 @@ def _estimate(
         disagreement += slope @ np.linalg.solve(information, slope) / 2
     values = landscape.named(point.place)
     sigmas = np.sqrt(np.diag(covariance))
-    doubts = {
+    one_sigma_values = {
         name: tuple(landscape.named(point.place + side * column / sigma) for side in (-1, 1))
         for name, column, sigma in zip(values, covariance, sigmas, strict=True)
         if sigma > _LOOSE
@@ -206,5 +206,5 @@ def _estimate(
         at_limit=landscape.trainable & ~landscape.step(point, np.inf)[1],
         disagreement=float(disagreement),
         value_count=landscape.model.log_likelihood.value_count,
-        doubts=doubts,
+        one_sigma_values=one_sigma_values,
     )

@@ -47,7 +47,7 @@ def first_guess(samples: Sequence[Measurements]) -> Noise:
     live = np.flatnonzero(np.isfinite(tec_mtecu).any(axis=(0, 2)))
     separation_km = distances(*[samples[0].stations_km[live]] * 2)
     np.fill_diagonal(separation_km, np.inf)
-    separation_km[np.not_equal.outer(*[samples[0].scene.band[live]] * 2)] = np.inf
+    separation_km[np.not_equal.outer(*[samples[0].scene.input_index[live]] * 2)] = np.inf
     closest = np.argsort(separation_km.min(axis=1), kind="stable")[: max(2, len(live) // 2)]
     difference = tec_mtecu[:, live[closest]] - tec_mtecu[:, live[separation_km.argmin(1)[closest]]]
     difference -= common_to_facets(difference)
@@ -230,15 +230,15 @@ def _with_bad_ones(
 
     def bad(axis: int, names: Sequence[str], among: Mask, zero: Mask | bool) -> tuple[str, ...]:
         level = robust.median(sigma, axis).ravel()
-        own = np.fmin(robust.scatter(changes, (0, 1 + axis)).ravel() / np.sqrt(2), level)
-        useless = (level > _BAD_RATIO * robust.median(level)) & (own > random_mtecu)
+        step_scatter = np.fmin(robust.scatter(changes, (0, 1 + axis)).ravel() / np.sqrt(2), level)
+        useless = (level > _BAD_RATIO * robust.median(level)) & (step_scatter > random_mtecu)
         # A station at zero that disagrees with the rest is dead, not the reference.
         dead = zero & (level > _DEAD_RATIO * robust.median(level))
         return tuple(names[i] for i in np.flatnonzero(among & (useless | dead)))
 
     return replace(
         noise,
-        bad_stations=bad(1, sample.stations.names, sample.near, sample.doubtful),
+        bad_stations=bad(1, sample.stations.names, sample.near, sample.suspect_reference),
         bad_facets=bad(0, sample.facets.names, usable.any(axis=0), False),
     )
 

@@ -14,7 +14,7 @@ from ionocal.gp.design import Design
 # In log likelihood: what a term of the ionosphere must be worth, and what one amplitude must.
 _TERM_GAIN = 5.0
 _AMPLITUDE_GAIN = 2.0
-_DOUBTFUL_SHARE = 0.25  # an amplitude with a smaller relative sigma is surely needed
+_UNCERTAIN_SHARE = 0.25  # an amplitude with a smaller relative sigma is surely needed
 
 
 def pruned(
@@ -39,13 +39,13 @@ def pruned(
 
 def zero_amplitudes(family: Family, designs: Sequence[Design], estimate: Estimate) -> Values:
     """Return zeros for the needless ones of the bulk, the station terms and the offsets."""
-    doubtful = {
+    uncertain = {
         name: {name: 0.0}
         for name in OPTIONAL_TERMS
-        if estimate.sigmas.get(name, 0) > _DOUBTFUL_SHARE * estimate.values.get(name, 1)
+        if estimate.sigmas.get(name, 0) > _UNCERTAIN_SHARE * estimate.values.get(name, 1)
     }
     return dict.fromkeys(
-        _needless(family, designs, estimate.values, doubtful, _AMPLITUDE_GAIN), 0.0
+        _needless(family, designs, estimate.values, uncertain, _AMPLITUDE_GAIN), 0.0
     )
 
 

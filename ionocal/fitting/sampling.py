@@ -97,14 +97,18 @@ def near_and_far(points: Floats, among: Mask, count: int) -> Mask:
 
 
 def subset(sample: Measurements, most_rows: int, facets: int | None = None) -> Mask:
-    """Return (station, facet) cells: in each band, all of some stations in all of some facets."""
-    bands = [sample.usable & band[:, None] for band in sample.bands]
-    bands = [usable for usable in bands if usable.any()]
-    cells = [_subset_of_band(sample, usable, most_rows // len(bands), facets) for usable in bands]
+    """Return (station, facet) cells: for each input, all of some stations in all of some facets."""
+    by_input = [sample.usable & stations[:, None] for stations in sample.input_stations]
+    by_input = [usable for usable in by_input if usable.any()]
+    cells = [
+        _subset_of_input(sample, usable, most_rows // len(by_input), facets) for usable in by_input
+    ]
     return np.any(cells, axis=0) & np.ones(sample.usable.shape, bool)
 
 
-def _subset_of_band(sample: Measurements, usable: Mask, most_rows: int, facets: int | None) -> Mask:
+def _subset_of_input(
+    sample: Measurements, usable: Mask, most_rows: int, facets: int | None
+) -> Mask:
     live = usable.any(axis=1)
     live = live & sample.near if np.sum(live & sample.near) > 3 else live
     count = facets or max(int(np.sqrt(1.6 * most_rows)), most_rows // max(live.sum(), 1))

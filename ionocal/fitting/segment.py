@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ionocal.fitting.alternatives import alternatives
 from ionocal.fitting.astrometry import Evidence
-from ionocal.fitting.doubt import alternatives
 from ionocal.fitting.family import Menu, Physical, State, Values, field_jacobian
 from ionocal.fitting.newton import Estimate
 from ionocal.fitting.pruning import pruned, zero_amplitudes

@@ -110,7 +110,7 @@ def find_flow(
 def _designs(
     cleaned: Sequence[Measurements], noise: Noise, narrow: bool
 ) -> tuple[list[Design], list[Design]]:
-    """Return those for the search of winds, and for the fit with every term."""
+    """Return the designs for the search of winds, and those for the fit with every term."""
     longest = max(len(each.times_mjd_s) for each in cleaned)
     first = (_NARROW_SEARCH_STRIDE if narrow and longest > 8 else 1,)
     small = window_designs(cleaned, noise, first, _SEARCH_ROWS)

@@ -72,10 +72,10 @@ def carry_tables(path: Path, keys: Sequence[str], solset: h5py.Group, facets: Di
             axes, kind = checked_axes(path, old, needed=()), h5parm.soltab_kind(old)
             columns = np.zeros(len(facets), np.intp)
             if "dir" in axes and len(old["dir"]) > 1:
-                own = h5parm.read_sources(
+                directions = h5parm.read_sources(
                     path, old.parent, tuple(map(h5parm.text_of, old["dir"][()]))
                 )
-                columns = sky.closest(facets.radec_rad, own.radec_rad)[0]
+                columns = sky.closest(facets.radec_rad, directions.radec_rad)[0]
             labels = {axis: old[axis][()] for axis in axes if axis in old}
             parts = {
                 name: (old[name].shape, old[name].dtype)

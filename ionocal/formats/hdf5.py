@@ -86,9 +86,9 @@ def require_readable(path: Path, dataset: h5py.Dataset, depth: int = 0) -> None:
         if raw is None or raw.stat().st_size < offset + (size if size <= dataset.nbytes else 0):
             raise _missing(path, dataset.name, name)
     for source in dataset.virtual_sources() if dataset.is_virtual else ():
-        own = Path(dataset.file.filename)
+        this_file = Path(dataset.file.filename)
         where = (
-            own
+            this_file
             if source.file_name == "."
             else _locate(dataset, source.file_name, "HDF5_VDS_PREFIX")
         )

@@ -183,7 +183,7 @@ def _rows(path: Path, text: str) -> list[tuple[int, dict[str, str]]]:
 
 def _bare_units(path: Path, rows: list[tuple[int, dict[str, str]]]) -> tuple[str, str]:
     """Tell the unit of bare numbers by their size: DP3 takes radians, but LSMTool degrees."""
-    doubtful = None
+    ambiguous = None
     for number, row in rows:
         for column, most_rad in (("ra", 2 * np.pi), ("dec", np.pi / 2)):
             try:
@@ -192,10 +192,10 @@ def _bare_units(path: Path, rows: list[tuple[int, dict[str, str]]]) -> tuple[str
                 continue
             if size > most_rad:
                 return "deg", "deg"
-            doubtful = doubtful or (size and (number, row[column]))
-    if doubtful:
+            ambiguous = ambiguous or (size and (number, row[column]))
+    if ambiguous:
         raise InputError(
-            f"{path}: line {doubtful[0]}: {doubtful[1]} is radians to DP3 but degrees to LSMTool; "
-            "write deg or rad after each number"
+            f"{path}: line {ambiguous[0]}: {ambiguous[1]} is radians to DP3 but degrees to "
+            "LSMTool; write deg or rad after each number"
         )
     return "deg", "deg"

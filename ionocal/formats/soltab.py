@@ -91,12 +91,12 @@ class SolTab:
 
     @property
     def values_per_cell(self) -> int:
-        """For one slot, station and direction."""
+        """The number of values for one slot, station and direction."""
         return max(len(self.frequencies_hz), 1) * max(len(self.polarisations), 1)
 
     @property
     def band(self) -> Band:
-        """Of what `read` gives."""
+        """The channels and polarisations that `read` returns, which leaves out the cross terms."""
         four = len(self.polarisations) == 4
         return Band(self.frequencies_hz, self.polarisations[:: 3 if four else 1])
 

@@ -73,7 +73,7 @@ class TableSpec:
 
     @property
     def kinds(self) -> tuple[np.dtype, np.dtype]:
-        """Of the values and of the weights."""
+        """The data types of the values and of the weights."""
         return np.dtype("f4" if self.compact else "f8"), np.dtype("f2" if self.compact else "f4")
 
 

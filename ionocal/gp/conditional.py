@@ -75,7 +75,7 @@ class Conditional:
             change.astype(np.float32) if change.any() else None,
         )
         rays = posterior.design.rays
-        own = (posterior.design.lag == 0) & ~rays.is_tied
+        is_measured = (posterior.design.lag == 0) & ~rays.is_tied
         return cls(
             covariance=posterior.covariance,
             pivots=posterior.pivots,
@@ -84,8 +84,10 @@ class Conditional:
             weights=posterior.weights(windows),
             uncertainty=posterior.uncertainty(rows),
             unevenness=unevenness if len(rows) else None,
-            measured_rays={key: column for column, key in enumerate(rays[own].fingerprints())},
-            denoised_mtecu=posterior.denoised(windows)[:, own],
+            measured_rays={
+                key: column for column, key in enumerate(rays[is_measured].fingerprints())
+            },
+            denoised_mtecu=posterior.denoised(windows)[:, is_measured],
         )
 
     def for_windows(self, windows: Indices) -> Conditional:
@@ -122,9 +124,9 @@ class Conditional:
         by_station = cross.reshape(len(cross), -1, directions)
         by_station -= by_station[:, reference, None].copy()
         partners = reference * directions + np.arange(len(targets)) % directions
-        own = self.covariance.pairs(targets, targets)
+        prior = self.covariance.pairs(targets, targets)
         shared = self.covariance.pairs(targets, targets[partners])
-        return self.predict(cross, own + own[partners] - 2 * shared)
+        return self.predict(cross, prior + prior[partners] - 2 * shared)
 
     def mixtures(self, targets: Rays, mixing: Floats) -> Moments:
         """Return the moments of sums over stations, which are the rows of `mixing`.

@@ -52,4 +52,4 @@ class DensePosterior(Posterior):
         return windows.alpha
 
     def uncertainty(self, rows: Indices) -> Uncertainty:
-        return _Uncertainty(self._factor, self.design.own_variance.astype(np.float32), rows)
+        return _Uncertainty(self._factor, self.design.independent_variance.astype(np.float32), rows)

@@ -98,18 +98,18 @@ class Design:
 
     def noise_covariance(self) -> sparse.csr_array:
         shared = self._shared_noise()
-        return sparse.csr_array(sparse.diags_array(self.own_variance) + shared @ shared.T)
+        return sparse.csr_array(sparse.diags_array(self.independent_variance) + shared @ shared.T)
 
     def noise_precision(self, extra_variance: Floats) -> sparse.csr_array:
         """Invert the noise covariance plus a diagonal, by Sherman-Morrison in each cell."""
-        own = sparse.diags_array(1 / (self.own_variance + extra_variance))
+        diagonal = sparse.diags_array(1 / (self.independent_variance + extra_variance))
         shared = self._shared_noise()
-        weighted = own @ shared
+        weighted = diagonal @ shared
         damping = sparse.diags_array(1 / (1 + (shared.T @ weighted).diagonal()))
-        return sparse.csr_array(own - weighted @ damping @ weighted.T)
+        return sparse.csr_array(diagonal - weighted @ damping @ weighted.T)
 
     @property
-    def own_variance(self) -> Floats:
+    def independent_variance(self) -> Floats:
         """The part of each row's noise that no other row shares."""
         return (1 - self.persistence) * np.square(self.noise_mtecu)
 

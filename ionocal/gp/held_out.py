@@ -50,13 +50,15 @@ def holds_out_stations(measured: Measurements) -> bool:
 
 
 def _places(measured: Measurements) -> Indices:
-    """Return for each facet the main input's one at its place, or else itself."""
-    places_rad, own = measured.facets.radec_rad, np.arange(len(measured.facets))
-    is_main = measured.usable[measured.bands[0]].any(axis=0)
-    if len(measured.bands) == 1 or not is_main.any():
-        return own
+    """Return each facet's index, or that of the main input's facet at the same calibrator."""
+    places_rad, facets = measured.facets.radec_rad, np.arange(len(measured.facets))
+    is_main = measured.usable[measured.input_stations[0]].any(axis=0)
+    if len(measured.input_stations) == 1 or not is_main.any():
+        return facets
     closest, distance_rad = sky.closest(places_rad, places_rad[is_main])
-    return np.where(~is_main & (distance_rad < _SAME_CALIBRATOR_RAD), own[is_main][closest], own)
+    return np.where(
+        ~is_main & (distance_rad < _SAME_CALIBRATOR_RAD), facets[is_main][closest], facets
+    )
 
 
 def hold_out(
@@ -64,7 +66,7 @@ def hold_out(
 ) -> HeldOut:
     """Leaving out the rows G gives residuals inverse(P[G, G]) (P y)[G], with that covariance.
 
-    A group is held out at all its lags, and in all bands.
+    A group is held out at all its lags, and in all inputs.
     Each window's flags are taken out of P first.
     """
     design = posterior.design

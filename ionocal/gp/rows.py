@@ -35,7 +35,7 @@ def window_values(measured: Measurements, windows: Windows) -> Floats:
 def thinned_neighbours(measured: Measurements, values_mtecu: Floats) -> Floats:
     """Close stations say the same of another slot, so the neighbours keep only some stations."""
     lags = values_mtecu.shape[1] - 1
-    for band in measured.bands:
+    for band in measured.input_stations:
         live = measured.usable.any(axis=1) & band
         count = int(np.clip(live.sum() // 4, NEIGHBOUR_STATIONS, _MOST_NEIGHBOUR_STATIONS))
         if lags > 2:

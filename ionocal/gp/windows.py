@@ -61,9 +61,13 @@ def arrange(
     groups: dict[tuple[float, ...], dict[int, dict[float, int]]] = {}
     for member, window in sorted(windows.items(), key=lambda item: -len(item[1])):
         if window:
-            own = tuple(window)
-            fitting = (key for key in groups if key[0] == own[0] and set(own) <= set(key))
-            groups.setdefault(next(fitting, own), {})[member] = window
+            window_offsets = tuple(window)
+            fitting = (
+                key
+                for key in groups
+                if key[0] == window_offsets[0] and set(window_offsets) <= set(key)
+            )
+            groups.setdefault(next(fitting, window_offsets), {})[member] = window
     return [
         Windows(
             np.array(offsets),

@@ -14,7 +14,7 @@ from ionocal.judging.held_out_tec import HeldOutTec, expected_of_tec, judge_tec
 from ionocal.judging.scores import Coverage, Expected, Losses, added
 from ionocal.measurements import robust
 from ionocal.measurements.measured import Measurements
-from ionocal.measurements.other_bands import joined
+from ionocal.measurements.other_inputs import joined
 from ionocal.measurements.screening import Screening
 from ionocal.model import Ionosphere, Segment
 from ionocal.physics.geometry import HORIZON_SINE
@@ -51,7 +51,7 @@ class Block:
     input_slots: Indices  # where those are among all the solutions
     bins: Bins  # of those slots
     checked: Mask  # the bins in which facets are held out
-    other_bands: list[Measurements]  # in the same bins
+    other_inputs: list[Measurements]  # in the same bins
     slots: Indices  # where the times are among all that are predicted
     times_mjd_s: Floats
     first_target: int
@@ -83,7 +83,7 @@ class BlockResult:
     narrow_sigma: bool = False  # whether an alternative ionosphere failed, and is not in sigma
 
     def arrays(self) -> dict[str, Any]:
-        """Return it flat, for a checkpoint."""
+        """Return the result as one flat dictionary of arrays, which a checkpoint can store."""
         flat: dict[str, Any] = {}
         for name, value in vars(self).items():
             if name == "instrument" or (name in _RECORDS and value):
@@ -113,7 +113,7 @@ def predict_block(block: Block) -> BlockResult:
     if block.solutions is None:
         return _empty(block)
     try:
-        return _BlockRun(block, block.solutions).run()
+        return _BlockPredictor(block, block.solutions).run()
     except NUMERICAL_FAILURES as error:
         return replace(_empty(block), failure=str(error))
 
@@ -134,8 +134,8 @@ def _empty(block: Block) -> BlockResult:
     )
 
 
-class _BlockRun:
-    """The steps of one block. Other bands take part in each, and are cut from every result.
+class _BlockPredictor:
+    """The steps of one block. Other inputs take part in each, and are cut from every result.
 
     The posterior is solved at nodes: the bins, and any wanted times that lie in none. A smooth
     curve and the slots' own quick changes lead from there to the wanted times.
@@ -146,8 +146,8 @@ class _BlockRun:
         self.segment = replace(block.segment, noise=block.segment.noise.averaged(block.bins.size))
         self.slots = Measurements.of(solutions, block.settings.scene, block.settings.screening)
         self.main = self.slots.binned(block.bins)
-        self.prepared: Prepared = prepare(joined(self.main, block.other_bands), self.segment)
-        self.written = np.flatnonzero(self.prepared.kept.scene.band == 0)
+        self.prepared: Prepared = prepare(joined(self.main, block.other_inputs), self.segment)
+        self.written = np.flatnonzero(self.prepared.kept.scene.input_index == 0)
         self.reference = int(self.written[block.settings.reference])
         self.result = _empty(block)
         self.nearest = nearest(solutions.times_mjd_s, block.times_mjd_s)  # each time's slot
@@ -158,7 +158,7 @@ class _BlockRun:
         self.quick = QuickChanges.of(self.slots, kept, block.bins, block.segment.noise)
 
     def _nodes(self) -> tuple[Floats, Indices]:
-        """Return the times of the nodes, and each wanted time's own."""
+        """Return the times at which the posterior is solved, and which serves each wanted time."""
         bins, times_mjd_s = self.block.bins, self.block.times_mjd_s
         if bins.size == 1:
             return times_mjd_s, np.arange(len(times_mjd_s))
@@ -218,7 +218,7 @@ class _BlockRun:
             yield from interpolants(kept, segment, windows, nodes_mjd_s, checked, leniency)
 
     def _predict(self, interpolant: Interpolant) -> tuple[Floats, Floats]:
-        """Return the mean and the variance at its nodes."""
+        """Return the (node, station, target) mean and variance for the main input's stations."""
         if self.settings.with_sigma:
             mean, sigma = interpolant.predict(self.block.targets, self.reference)
         else:
@@ -231,7 +231,10 @@ class _BlockRun:
         return mean[:, self.written], sigma[:, self.written] ** 2
 
     def _known(self, kept: Mask) -> Mask:
-        """Return which (time, station, target) values stand, given those that their nodes kept."""
+        """Return which (time, station, target) predictions are written, and not flagged.
+
+        `kept` marks the (time, station, facet) solutions that were not rejected.
+        """
         settings, scene = self.settings, self.settings.scene
         kept = kept & (
             np.isfinite(self.slots.tec_mtecu[self.nearest]) | ~self.in_slot[:, None, None]
@@ -260,10 +263,12 @@ class _BlockRun:
             mean += (common - common[:, reference, None])[..., None]
         if np.any(at_calibrator := block.own_facets >= 0):
             # A calibrator also gets back what its own misplacement passes for.
-            own = offset_tec_mtecu(self.main, noise, block.times_mjd_s, pooled=False)
-            own[:, :stations] += in_slot[..., None] * self.quick.own_mtecu[self.nearest]
-            own -= own[:, [reference]]
-            mean[..., at_calibrator] += own[..., block.own_facets[at_calibrator]]
+            calibrator_mtecu = offset_tec_mtecu(self.main, noise, block.times_mjd_s, pooled=False)
+            calibrator_mtecu[:, :stations] += (
+                in_slot[..., None] * self.quick.by_facet_mtecu[self.nearest]
+            )
+            calibrator_mtecu -= calibrator_mtecu[:, [reference]]
+            mean[..., at_calibrator] += calibrator_mtecu[..., block.own_facets[at_calibrator]]
         mean[~known] = np.nan
         if self.settings.with_sigma:
             self.result.sigma_mtecu[...] = np.where(np.isnan(mean), np.nan, sigma_mtecu)
@@ -282,7 +287,10 @@ class _BlockRun:
         return variance
 
     def _count_outliers(self, bins: Indices, kept: Mask) -> None:
-        """Mark the slots' values that their bins lost or mended. A bin of -1 serves no time."""
+        """Note in the result which of the input's values were rejected or unwrapped.
+
+        `bins` has the bin of each wanted time, or -1 if the time has none.
+        """
         result, served = self.result, bins >= 0
         slots, bins, kept = self.nearest[served], bins[served], kept[served]
         given = np.isfinite(
@@ -317,7 +325,7 @@ class _BlockRun:
         mean, sigma = (
             x[:, : len(kept[0])] for x in interpolant.at_first_knot(rows).predict(probes, central)
         )
-        variance = self._offset_doubt_mtecu(probes, elsewhere) ** 2
+        variance = self._offset_sigma_mtecu(probes, elsewhere) ** 2
         variance = (
             scale * sigma**2 + (variance + self._slots_variance(elsewhere, central))[: len(kept[0])]
         )
@@ -329,7 +337,7 @@ class _BlockRun:
         result.expected = added(result.expected, expected)
         if not self.settings.with_sigma:
             shift_mtecu = self._held_out_shift(interpolant, rows, held.prediction_mtecu)
-            shift_mtecu -= self.quick.own_mtecu[slots]
+            shift_mtecu -= self.quick.by_facet_mtecu[slots]
             found = HeldOutTec(self.block.input_slots[slots], shift_mtecu, variance)
             result.held_out = added(result.held_out, found)
 
@@ -350,7 +358,7 @@ class _BlockRun:
             held[:, owner] - same_tie / same_tie.sum(axis=1, keepdims=True) @ fitted
         )
 
-    def _offset_doubt_mtecu(self, targets: Directions, own_facets: Indices) -> Floats:
+    def _offset_sigma_mtecu(self, targets: Directions, own_facets: Indices) -> Floats:
         """Return (station, target) sigmas for what is left of the calibrators' offsets.
 
         That is smooth over the sky, so it passes for TEC everywhere but at the calibrators.
@@ -363,9 +371,9 @@ class _BlockRun:
         return np.where(np.less(own_facets, 0), arcsec * lengths, 0)
 
     def _widened(self, mean: Floats, variance: Floats) -> Floats:
-        """Add the doubt about the model to a variance: its offsets, and each other ionosphere."""
+        """Return the variance plus what the uncertain offsets and parameters add to it."""
         block = self.block
-        variance = variance + self._offset_doubt_mtecu(block.targets, block.own_facets) ** 2
+        variance = variance + self._offset_sigma_mtecu(block.targets, block.own_facets) ** 2
         total = variance.copy()
         for group in self.segment.alternatives:
             try:
@@ -388,10 +396,10 @@ class _BlockRun:
 
     def _carry_instrument(self, served: Mask) -> None:
         for name, values in self.solutions.arrays(self.settings.instrument).items():
-            own = values[self.nearest[served]]
+            of_slots = values[self.nearest[served]]
             carried = np.zeros((len(served), *values.shape[1:-1], len(self.written)), values.dtype)
             carried[served, ..., : values.shape[-1]] = (
-                own if name == "spectrum_rad" else np.nan_to_num(own)
+                of_slots if name == "spectrum_rad" else np.nan_to_num(of_slots)
             )
             reference = np.nan_to_num(carried[..., self.settings.reference, None])
             self.result.instrument[name] = carried - reference

@@ -65,13 +65,15 @@ class CarriedFile:
 
 def _check_times(path: Path, times_mjd_s: Floats) -> None:
     if npz.is_archive(path):
-        own = [killms.KillMSFile.open(path).table("phase").times_mjd_s]
+        time_axes = [killms.KillMSFile.open(path).table("phase").times_mjd_s]
     else:
         with hdf5.opened(path) as file:
             groups = [each for each in h5parm.soltabs(file).values() if "time" in each]
-            own = [h5parm.small_array(path, each["time"], AXIS_LIMITS["time"]) for each in groups]
-    if own and all(
-        np.abs(times_mjd_s[nearest(times_mjd_s, x)] - x).min() > SAME_NIGHT_S for x in own
+            time_axes = [
+                h5parm.small_array(path, each["time"], AXIS_LIMITS["time"]) for each in groups
+            ]
+    if time_axes and all(
+        np.abs(times_mjd_s[nearest(times_mjd_s, x)] - x).min() > SAME_NIGHT_S for x in time_axes
     ):
         raise InputError(
             f"--carry {path}: is from another night than the solutions, which start at "
@@ -83,7 +85,7 @@ def _phases_in(path: Path, calibrators: Directions) -> CarriedPhases | None:
     if npz.is_archive(path):
         archive = killms.KillMSFile.open(path)
         table: SolTab = archive.table("phase")
-        own = archive.directions
+        directions = archive.directions
     else:
         with hdf5.opened(path) as file:
             groups = h5parm.soltabs(file).items()
@@ -95,5 +97,5 @@ def _phases_in(path: Path, calibrators: Directions) -> CarriedPhases | None:
             if not keys:
                 return None
             table = SolTab.describe(path, file, keys[0])
-            own = h5parm.read_sources(path, file[keys[0]].parent, table.direction_names)
-    return CarriedPhases(table, sky.closest(calibrators.radec_rad, own.radec_rad)[0])
+            directions = h5parm.read_sources(path, file[keys[0]].parent, table.direction_names)
+    return CarriedPhases(table, sky.closest(calibrators.radec_rad, directions.radec_rad)[0])

@@ -100,12 +100,12 @@ class Destination:
 
     def other_files(self) -> list[Path]:
         """Return what else the folder holds, beside its outputs and one level below."""
-        own = {x.resolve() for x in (*self.solutions, *self.carried, *self.regions)}
+        outputs = {x.resolve() for x in (*self.solutions, *self.carried, *self.regions)}
         found = (*self.output.glob("[!.]*"), *self.output.glob("[!.]*/[!.]*"))
         return sorted(
             x
             for x in found
-            if x.is_file() and x.suffix not in _NO_FACETS and x.resolve() not in own
+            if x.is_file() and x.suffix not in _NO_FACETS and x.resolve() not in outputs
         )
 
 
@@ -129,7 +129,7 @@ def _distinct_names(paths: Sequence[Path]) -> list[Path]:
         if path.parent in folders.setdefault(path.name, set()):
             raise InputError(f"{path}: is given twice; give it once")
         folders[path.name].add(path.parent)
-    shared = {name: os.path.commonpath(list(own)) for name, own in folders.items()}
+    shared = {name: os.path.commonpath(list(parents)) for name, parents in folders.items()}
     return [path.relative_to(shared[path.name]) for path in whole]
 
 

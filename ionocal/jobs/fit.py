@@ -14,7 +14,7 @@ from ionocal.fitting.sampling import DIVISIBLE_S, plan_samples, pooled
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.stored_model import listed_facets, places_deg
 from ionocal.measurements.measured import Measurements
-from ionocal.measurements.other_bands import OtherBand, joined
+from ionocal.measurements.other_inputs import OtherInput, joined
 from ionocal.measurements.survey import Survey
 from ionocal.model import KERNELS, LAYERS, Model, Noise, Patches, Segment
 from ionocal.physics.geomagnetism import field_angles_deg
@@ -76,9 +76,9 @@ def fit_model(
     found: Survey,
     options: FitOptions,
     runner: Runner,
-    others: Sequence[OtherBand] = (),
+    others: Sequence[OtherInput] = (),
 ) -> Model:
-    """Fit the solutions' usable slots, together with any other bands."""
+    """Fit the solutions' usable slots, together with any other inputs."""
     facets = listed_facets(source, others)
     plans = plan_samples(source, found, options.segment_minutes)
     times = found.bins.times_mjd_s
@@ -93,10 +93,10 @@ def fit_model(
         ]
 
     pilot = runner.map(_choose, [(load(pooled(plans)), options, found.patches_deg)])
-    (choice,) = runner.tracked("Choosing the kernel", pilot, 1)
+    (chosen,) = runner.tracked("Choosing the kernel", pilot, 1)
     chains = np.array_split(np.arange(len(plans)), -(-len(plans) // _CHAIN_SEGMENTS))
     tasks = (
-        (choice, [(load(plans[i][1]), times[plans[i][0]]) for i in chain], options)
+        (chosen, [(load(plans[i][1]), times[plans[i][0]]) for i in chain], options)
         for chain in chains
     )
     segments = []
@@ -114,8 +114,8 @@ def fit_model(
                 )
     model = Model(
         tuple(segments),
-        {name: round(value, 1) for name, value in choice.log_evidence.items()},
-        choice.abandoned,
+        {name: round(value, 1) for name, value in chosen.log_evidence.items()},
+        chosen.abandoned,
         places_deg(facets),
     ).averaged(1 / size)
     if offsets:
@@ -175,11 +175,11 @@ def _fit_chain(task: tuple[ChosenFamily, list[_Part], FitOptions]) -> list[_Outc
     """Fit consecutive segments, and halve any in which the ionosphere changes."""
     from ionocal.fitting.segment import Start, fit_segment
 
-    choice, parts, options = task
-    family = choice.family
+    chosen, parts, options = task
+    family = chosen.family
     if options.trapezoid:
         family = replace(family, rule=trapezoid_rule(options.trapezoid))
-    start = Start(family, choice.state)
+    start = Start(family, chosen.state)
     outcomes = []
     pending = list(parts)
     while pending:
@@ -188,7 +188,7 @@ def _fit_chain(task: tuple[ChosenFamily, list[_Part], FitOptions]) -> list[_Outc
         try:
             fitted = fit_segment(samples, start, span, options.menu, options.flow is not False)
         except (np.linalg.LinAlgError, IonocalError) as error:
-            nights = Segment(*span, family.ionosphere(choice.state.values), choice.state.noise)
+            nights = Segment(*span, family.ionosphere(chosen.state.values), chosen.state.noise)
             outcome = _Outcome(nights, failure=str(error))
         else:
             start = fitted.end

@@ -128,13 +128,13 @@ def plot_summary(
     slots = np.array(list(report.shown_mtecu))
     tec_mtecu = np.array(list(report.shown_mtecu.values()))[:, : len(axes.stations)]
     targets = report.axes.directions.take(np.arange(tec_mtecu.shape[2]))
-    run = summary.Run(
+    data = summary.PageData(
         title=title,
         start=iso(axes.times_mjd_s[0]),
         input_axes=axes,
         model=model,
         figures=figures,
-        doubts=report.doubts,
+        caveats=report.caveats,
         coverage=report.coverage,
         expected=report.expected,
         probes=report.probes,
@@ -145,7 +145,7 @@ def plot_summary(
         new_facets=new_facets,
         predicted=Solutions(report.axes.times_mjd_s[slots], axes.stations, targets, tec_mtecu),
     )
-    save(summary.page(run), path)
+    save(summary.page(data), path)
 
 
 def plot_calibrators(
@@ -176,12 +176,12 @@ def plot_phases(
     if not set(stations) <= set(grid.stations.names):
         raise InputError(f"{refined.name}: lacks stations of {source.name}; give its refined file")
 
-    def phases_rad(own: InputGains, directions: Directions) -> Floats:
+    def phases_rad(of_file: InputGains, directions: Directions) -> Floats:
         column = sky.closest(place_rad, directions.radec_rad)[0][0]
-        slots = nearest(own.grid.times_mjd_s, times_mjd_s)[:, None]
-        values = np.array([own.read(slot)[0, :, 0, :, column] for slot in slots])
-        values = values[:, nearest(own.grid.frequencies_hz, grid.frequencies_hz)]
-        return np.angle(values[..., [*map(own.grid.stations.names.index, stations)]])
+        slots = nearest(of_file.grid.times_mjd_s, times_mjd_s)[:, None]
+        values = np.array([of_file.read(slot)[0, :, 0, :, column] for slot in slots])
+        values = values[:, nearest(of_file.grid.frequencies_hz, grid.frequencies_hz)]
+        return np.angle(values[..., [*map(of_file.grid.stations.names.index, stations)]])
 
     has_channels = source.has_phases or isinstance(source.table, GainTable)
     given = InputGains.of(source, None if has_channels else grid.frequencies_hz)[0]

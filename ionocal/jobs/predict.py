@@ -17,7 +17,7 @@ from ionocal.jobs.execution import Runner
 from ionocal.jobs.fit import fixed_noise
 from ionocal.jobs.report import Report
 from ionocal.jobs.stored_model import matched
-from ionocal.measurements.other_bands import OtherBand
+from ionocal.measurements.other_inputs import OtherInput
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model, Segment
 from ionocal.physics import sky
@@ -54,7 +54,7 @@ class Request:
     settings: Settings
     own_facets: Indices  # for each target: the facet whose calibrator it is, or -1
     noise: float | str | None = None
-    other_bands: tuple[OtherBand, ...] = ()
+    other_inputs: tuple[OtherInput, ...] = ()
 
     @property
     def input_axes(self) -> Axes:
@@ -67,7 +67,7 @@ class Request:
 
     def matched(self, model: Model) -> Model:
         """Return the model with terms for these solutions' facets, and any sky model's patches."""
-        return matched(model, self.source, self.other_bands).changed(
+        return matched(model, self.source, self.other_inputs).changed(
             "noise",
             lambda x: replace(x.noise, patches_deg=x.noise.patches_deg | self.survey.patches_deg),
         )
@@ -89,7 +89,10 @@ def make_request(
     pixels: bool = False,
     quietly: bool = False,
 ) -> Request:
-    """`pixels` stand for patches of sky, and so never get a calibrator's own offset."""
+    """Check the targets, times and stations against the solutions, and return the request.
+
+    With `pixels`, the targets stand for areas of sky, and so never get a calibrator's own offset.
+    """
     extra = _new_stations(source.stations, antennas) if antennas else None
     stations = source.stations + extra if extra else source.stations
     times = source.times_mjd_s if times_mjd_s is None else times_mjd_s
@@ -293,15 +296,16 @@ def _plan(request: Request, model: Model) -> list[tuple[Segment, Indices, Indice
     plans = []
     for index in np.unique(owners):
         segment = model.segments[index]
-        own = np.flatnonzero(owners == index)
-        ionosphere = oriented(segment.ionosphere, request.settings.scene.site, times[own[0]])
+        in_segment = np.flatnonzero(owners == index)
+        ionosphere = oriented(segment.ionosphere, request.settings.scene.site, times[in_segment[0]])
         segment = replace(segment, ionosphere=ionosphere)
-        spans = bins.span_of_bin[own_bins[own]]
-        for part in split(times[own], _BLOCK_S, _BLOCK_SLOTS * bins.size, spans):
+        spans = bins.span_of_bin[own_bins[in_segment]]
+        for part in split(times[in_segment], _BLOCK_S, _BLOCK_SLOTS * bins.size, spans):
             most = _BLOCK_VALUES if request.settings.with_sigma else _BLOCK_MEANS
             shares = min(targets, -(-len(part) * stations * targets // most))
             plans += [
-                (segment, own[part], some) for some in np.array_split(np.arange(targets), shares)
+                (segment, in_segment[part], some)
+                for some in np.array_split(np.arange(targets), shares)
             ]
     return plans
 
@@ -312,9 +316,11 @@ def _checked_bins(found: Survey) -> Indices:
     affordable = min(_MOST_CHECKED, _CHECKED_VALUES / found.live[0].size / len(found.facet_slots))
     chosen = [np.empty(0, np.intp)]
     for span in bins.spans:
-        own = np.intersect1d(span, usable)
-        count = max(len(own) * bins.cadence_s / _CHECK_S, affordable * len(own) / len(usable), 1)
-        chosen.append(own[evenly(len(own), int(np.ceil(count)))])
+        in_span = np.intersect1d(span, usable)
+        count = max(
+            len(in_span) * bins.cadence_s / _CHECK_S, affordable * len(in_span) / len(usable), 1
+        )
+        chosen.append(in_span[evenly(len(in_span), int(np.ceil(count)))])
     return np.concatenate(chosen)
 
 
@@ -325,7 +331,7 @@ def _block(request: Request, segment: Segment, slots: Indices, targets: Indices)
     near = (bins.times_mjd_s >= wanted[0] - margin_s) & (bins.times_mjd_s <= wanted[-1] + margin_s)
     inputs = np.flatnonzero(near[bins.of_slot] & request.survey.usable_slots)
     own_bins = bins.among(inputs)
-    others = [each for each in request.other_bands if each.covers(wanted).any()]
+    others = [each for each in request.other_inputs if each.covers(wanted).any()]
     checked = bins.times_mjd_s[_checked_bins(request.survey)]
     return Block(
         settings=request.settings,
@@ -333,7 +339,7 @@ def _block(request: Request, segment: Segment, slots: Indices, targets: Indices)
         solutions=request.source.read(inputs) if len(inputs) else None,
         bins=own_bins,
         checked=np.isin(own_bins.times_mjd_s, checked) & (targets[0] == 0),
-        other_bands=[each.measure(own_bins.times_mjd_s) for each in others if len(inputs)],
+        other_inputs=[each.measure(own_bins.times_mjd_s) for each in others if len(inputs)],
         input_slots=inputs,
         slots=slots,
         times_mjd_s=wanted,

@@ -25,7 +25,7 @@ from ionocal.jobs.destination import REGIONS, Destination
 from ionocal.jobs.execution import Runner
 from ionocal.jobs.export import frequency_grid_hz
 from ionocal.jobs.opening import usable_survey
-from ionocal.jobs.other_bands import Fit, choose_bands, open_other_bands
+from ionocal.jobs.other_inputs import Fit, choose_inputs, open_other_inputs
 from ionocal.jobs.predict import MOST_PROBES, Request, choose_reference, make_request
 from ionocal.jobs.refine_passes import predict_night, write_night
 from ionocal.jobs.refine_summary import refine_summary
@@ -91,7 +91,7 @@ class RefineOptions:
 
 
 class Refinement:
-    """One run. All that can be refused is refused when it is made, before any fit."""
+    """One run of `refine`. It checks all inputs when it is made, so refusals precede the fit."""
 
     def __init__(
         self, source: SolutionSet, options: RefineOptions, destination: Destination
@@ -136,7 +136,7 @@ class Refinement:
         if self.sources and self.sources.are_solved:
             patches_deg = patches_of(self.sources.solved(source.directions))
             self.survey = replace(self.survey, patches_deg=patches_deg)
-        self.other_bands = open_other_bands(options.also, source, self.survey.bins)
+        self.other_inputs = open_other_inputs(options.also, source, self.survey.bins)
         reference = None
         if options.reference:
             reference = choose_reference(source.stations, self.survey, options.reference)
@@ -154,15 +154,15 @@ class Refinement:
         self._check_space()  # only now, as the checkpoint has cleared what a killed run left
         places_rad = self.field.places_rad[evenly(len(self.field.places_rad), MOST_PROBES)]
         probes = self.listed.probes if self.listed else Directions.unnamed(places_rad)
-        choice = choose_bands(self._request(probes, probes), self.other_bands, fit, runner)
-        model = self._request(probes, probes).matched(choice.model_alone)
+        chosen = choose_inputs(self._request(probes, probes), self.other_inputs, fit, runner)
+        model = self._request(probes, probes).matched(chosen.model_alone)
         facets = self.listed or self._placed(model, checkpoint)
         layout = self._layout(model.segments[0].noise, facets)
         regions = facet_regions(destination.output, facets.directions, None, self.image)
         request = self._request(layout.targets, facets.probes + layout.bright.directions)
-        request = replace(request, own_facets=layout.own, other_bands=choice.bands)
+        request = replace(request, own_facets=layout.calibrator_index, other_inputs=chosen.used)
         report = request.new_report()
-        tec = predict_night(request, choice.model, runner, report, checkpoint)
+        tec = predict_night(request, chosen.model, runner, report, checkpoint)
         if self.gains.pieces[0].is_tec:
             slot = np.flatnonzero(self.survey.usable_slots)[:1]
             channels = self.gains.grid.frequencies_hz, source.frequency_hz
@@ -177,7 +177,7 @@ class Refinement:
         )
         attributes = {
             "ionocal_command": command,
-            "ionocal_model": json.dumps(model_document(choice.model)),
+            "ionocal_model": json.dumps(model_document(chosen.model)),
         }
         sample = CalibratorSample(self.gains.grid, source.directions, self.survey.best_reference)
         with together(checkpoint.folder):
@@ -189,7 +189,7 @@ class Refinement:
             for path in written:
                 write_text(path, regions)
             if destination.model and not destination.is_input(destination.model):
-                write_model(choice.model, destination.model)
+                write_model(chosen.model, destination.model)
             report.conclude(refined=True)
             summary = refine_summary(report, facets, self.pieces, destination)
             summary |= {
@@ -202,16 +202,16 @@ class Refinement:
             summary["calibrators"] = sample.table(report, tec.model)
             if not self.listed:
                 summary["expected_at"] = "the sky model's flux" if self.sources else "the field"
-            if self.other_bands:
-                summary["also"] = choice.summary(summary)
+            if self.other_inputs:
+                summary["also"] = chosen.summary(summary)
             if destination.figures:
                 from ionocal.jobs.pictures import plot_calibrators, plot_summary
 
                 title = source.table.path.name
                 for path in destination.figures:
-                    plot_summary(report, choice.model, title, path, summary, facets.directions)
+                    plot_summary(report, chosen.model, title, path, summary, facets.directions)
                 plot_calibrators(sample, summary["calibrators"], destination.phase_figures)
-        return summary, choice.model
+        return summary, chosen.model
 
     def _request(self, targets: Directions, probes: Directions) -> Request:
         request = make_request(
@@ -314,11 +314,11 @@ def _warn_of_other_facets(destination: Destination, facets: Directions) -> None:
 
     def are_those(path: Path, directions: Directions) -> bool:
         try:
-            own = lists.read_directions(path).radec_rad
+            listed_rad = lists.read_directions(path).radec_rad
         except InputError:
             return False
-        return len(own) == len(directions) and bool(
-            np.all(sky.matches(own, directions.radec_rad) >= 0)
+        return len(listed_rad) == len(directions) and bool(
+            np.all(sky.matches(listed_rad, directions.radec_rad) >= 0)
         )
 
     regions = destination.output / REGIONS

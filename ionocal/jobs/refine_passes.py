@@ -38,8 +38,8 @@ def predict_night(
         for block in parts:
             means.append(block.mean_mtecu)
             held_out = added(held_out, block.held_out)
-        for slot, *own in zip(block.slots, *means, strict=True):
-            store.put(slot, {"tec_mtecu": np.hstack(own)})
+        for slot, *slot_means in zip(block.slots, *means, strict=True):
+            store.put(slot, {"tec_mtecu": np.hstack(slot_means)})
 
     def read(slots: Indices) -> Floats:
         return np.array([store.load(slot)["tec_mtecu"] for slot in slots])

@@ -74,7 +74,10 @@ def _imager_gb(pieces: Sequence[RefinedPiece], facets: int) -> dict[str, dict[st
 
 
 def _facet_curve(report: Report, facets: Facets) -> list[dict[str, float]]:
-    """Return the error to expect against the number of facets. It passes through the judge's."""
+    """Return the error to expect against the number of facets.
+
+    The curve is scaled so that it gives the judge's figure at the number that was written.
+    """
     if report.expected is None or not len(facets.coarseness):
         return []
     squares = report.expected.rms_rad() ** 2
@@ -93,14 +96,14 @@ def _fallback(report: Report, keeps_calibrators: bool) -> dict[str, Any]:
     by_station, by_slot = (robust.mean(report.input_share, axis).ravel() for axis in (0, 1))
     share = float(np.nan_to_num(robust.mean(report.input_share).item(), nan=1))
     stations = {
-        name: float(own)
-        for name, own in zip(axes.stations.names, by_station, strict=True)
-        if own > _NOTABLE_SHARE
+        name: float(fraction)
+        for name, fraction in zip(axes.stations.names, by_station, strict=True)
+        if fraction > _NOTABLE_SHARE
     }
     if stations:
         log.warning(
             "the model does not beat the input, and falls back towards it, for: %s",
-            listing(f"{name} ({own:.0%})" for name, own in stations.items()),
+            listing(f"{name} ({fraction:.0%})" for name, fraction in stations.items()),
         )
     edges = np.flatnonzero(np.diff(np.r_[False, by_slot > 0.5, False])).reshape(-1, 2)
     return {

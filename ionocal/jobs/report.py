@@ -46,7 +46,7 @@ class Report:
         self.median_sigma_mtecu = np.full(len(axes.times_mjd_s), np.nan)
         self.failures: list[dict[str, str]] = []
         self.truncated = self.indefinite = self.narrow_sigma = False
-        self.doubts: list[str] = []
+        self.caveats: list[str] = []
         self.dropped: dict[str, str] = {}  # stations, and why
         self.offsets_arcsec: dict[str, tuple[float, float]] = {}
         # Of refined gains: how far each (slot, station) falls back on the input, NaN if it has
@@ -120,12 +120,12 @@ class Report:
     def conclude(self, refined: bool = False) -> None:
         """Give the verdict, on a prediction or on `refined` gains, and warn of all that is odd."""
         survey, facets = self.survey, self.input_axes.directions
-        symptoms = Symptoms(facets, survey.misfit_rad, survey.misfit_lasts, self.persistence)
+        symptoms = Symptoms(facets, survey.misfit_rad, survey.misfit_persists, self.persistence)
         near = self.distance_km < REMOTE_LIMIT_KM
         self.verdict = verdict_on(self.losses, self.expected, symptoms, near)
-        self.doubts = self._doubts(refined)
-        for doubt in self.doubts:
-            log.warning(doubt)
+        self.caveats = self._caveats(refined)
+        for caveat in self.caveats:
+            log.warning(caveat)
         for name, reason in self.dropped.items():
             if survey.station_slots[self.input_axes.stations.names.index(name)]:
                 log.warning("station %s is left out: %s", name, reason)
@@ -156,7 +156,7 @@ class Report:
                     else "it is flagged throughout"
                 )
             elif starts:
-                zero = self.survey.screening.doubtful[index]
+                zero = self.survey.screening.suspect_reference[index]
                 why = (
                     "it is zero, but does not fit as the reference"
                     if zero
@@ -165,35 +165,37 @@ class Report:
                 found[name] = f"{why}, in the segments from {listing(starts, 3)}"
         return found
 
-    def _doubts(self, refined: bool) -> list[str]:
+    def _caveats(self, refined: bool) -> list[str]:
         outcome = "keeps the input" if refined else "is flagged"
-        doubts = [
+        caveats = [
             f"{each['start']} to {each['end']} failed and {outcome}: {each['cause']}"
             for each in self.failures
         ]
         if self.unsolved_slots:
-            doubts.append(f"{self.unsolved_slots} slot(s) are far from any solution, and get none")
+            caveats.append(f"{self.unsolved_slots} slot(s) are far from any solution, and get none")
         if self.unknowable.any():
             names = listing(np.array(self.input_axes.stations.names)[self.unknowable])
-            doubts.append(f"stations whose own bandpass was never solved get no solution: {names}")
+            caveats.append(f"stations whose own bandpass was never solved get no solution: {names}")
         if self.narrow_sigma:
-            doubts.append("an alternative ionosphere failed, so sigma lacks the doubt about it")
+            caveats.append("an alternative ionosphere failed, so sigma lacks the doubt about it")
         if not self.predicted:
-            doubts.append("nothing could be predicted: every value is flagged")
+            caveats.append("nothing could be predicted: every value is flagged")
         if self.truncated:
-            doubts.append("the rank limit was reached, so the finest structure counts as noise")
+            caveats.append("the rank limit was reached, so the finest structure counts as noise")
         if self.indefinite:
-            doubts.append("the solutions are too quiet for the cubature, so sigma may be too small")
+            caveats.append(
+                "the solutions are too quiet for the cubature, so sigma may be too small"
+            )
         if not self.verdict.helped:
-            doubts.append(f"the model did not help: {self.verdict.advice}")
+            caveats.append(f"the model did not help: {self.verdict.advice}")
         if self.coverage and (scores := self.coverage.errors[2]).count:
             coverage = scores.share_within(1)
             if not _HONEST_COVERAGE[0] <= coverage <= _HONEST_COVERAGE[1]:
-                doubts.append(
+                caveats.append(
                     f"the sigmas are too {'small' if coverage < 0.68 else 'large'}: "
                     f"{coverage:.0%} of left-out errors are within one, where 68% should be"
                 )
-        return doubts
+        return caveats
 
     def summary(self) -> dict[str, Any]:
         def counts(names: tuple[str, ...], axis: int) -> dict[str, int]:

@@ -6,8 +6,8 @@ from pathlib import Path
 from ionocal import __version__
 from ionocal.formats.checkpoint import Checkpoint, digest
 from ionocal.formats.model_file import read_model, write_model
-from ionocal.jobs.other_bands import Fit
-from ionocal.measurements.other_bands import OtherBand
+from ionocal.jobs.other_inputs import Fit
+from ionocal.measurements.other_inputs import OtherInput
 from ionocal.measurements.survey import Survey
 from ionocal.model import Model
 
@@ -26,10 +26,10 @@ def identity(files: Mapping[str, Path | str | None], *options: object) -> dict[s
 def fitted_once(checkpoint: Checkpoint, fit: Fit, stored: Model | None) -> Fit:
     """Return a fit that gives the stored model if there is one, and else keeps its results."""
 
-    def once(found: Survey, others: Sequence[OtherBand]) -> Model:
+    def once(found: Survey, others: Sequence[OtherInput]) -> Model:
         if stored:
             return stored
-        suffix = "".join(f"+{band.number}" for band in others)
+        suffix = "".join(f"+{other.number}" for other in others)
         if not (path := checkpoint.folder / f"model{suffix}.json").exists():
             write_model(fit(found, others), path)
         return read_model(path)

@@ -258,8 +258,10 @@ def simulate_to_files(
     slots = runner.tracked("Simulating", simulate_slots(setup, observed, held, other), setup.slots)
     truth_path, targets_path = companion_paths(path)
 
-    def writer(own: Setup, axes: Axes, where: Path) -> SolverWriter:
-        opened = solver_writer(where, axes, own.solver(), own.frequencies_hz, attributes)
+    def writer(file_setup: Setup, axes: Axes, where: Path) -> SolverWriter:
+        opened = solver_writer(
+            where, axes, file_setup.solver(), file_setup.frequencies_hz, attributes
+        )
         return stack.enter_context(opened)
 
     with together(), ExitStack() as stack:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ionocal.errors import listing
-from ionocal.measurements.other_bands import OtherBand
+from ionocal.measurements.other_inputs import OtherInput
 from ionocal.model import Model
 from ionocal.physics import sky
 from ionocal.solutions import Directions, SlotSource
@@ -19,8 +19,8 @@ _SAME_POSITION_RAD = np.radians(2 / 3600)
 _ITS_TIME_S = 3600.0
 
 
-def listed_facets(source: SlotSource, others: Sequence[OtherBand]) -> Directions:
-    """Return the facets of all bands where their files have them."""
+def listed_facets(source: SlotSource, others: Sequence[OtherInput]) -> Directions:
+    """Return the facets of all inputs where their files have them."""
     return sum((each.directions for each in others), source.directions)
 
 
@@ -30,7 +30,7 @@ def places_deg(facets: Directions) -> dict[str, tuple[float, float]]:
     return {name: (ra, dec) for name, (ra, dec) in zip(facets.names, places, strict=True)}
 
 
-def matched(model: Model, source: SlotSource, others: Sequence[OtherBand] = ()) -> Model:
+def matched(model: Model, source: SlotSource, others: Sequence[OtherInput] = ()) -> Model:
     """Return the model with terms for only those facets that are where it had them.
 
     A model that lists no positions goes by names, and only at the time that it was fitted to.
@@ -55,7 +55,7 @@ def matched(model: Model, source: SlotSource, others: Sequence[OtherBand] = ()) 
     for name, own_rad, closest, gap_rad in zip(
         facets.names, facets.radec_rad, index, distance_rad, strict=True
     ):
-        # Two bands can share a calibrator, so a facet's own name goes first.
+        # Two inputs can share a calibrator, so a facet's own name goes first.
         named_rad = np.radians([model.facets_deg.get(name, (0.0, 90.0))])
         if sky.closest(own_rad[None], named_rad)[1][0] < _SAME_POSITION_RAD:
             old_names[name] = name

@@ -44,7 +44,7 @@ class HeldOutGains:
 
 @dataclass(frozen=True)
 class Judgement:
-    """Its arrays are by station."""
+    """What the comparison of held-out gains found, for each station."""
 
     input_shares: Floats  # how far the amplitudes, and how far the phases, fall back on the input
     unexplained_rad2: Floats  # the model's error in phase that is neither TEC nor noise
@@ -71,11 +71,17 @@ def judge_gains(held: HeldOutGains) -> Judgement:
 
 
 def _input_share(errors: Complexes, counts: Floats, noise_rad2: Floats, near: Mask) -> Floats:
-    """Return it by station, from the errors of the model, the nearest facet and the mean."""
+    """Return how far each station falls back on the input, from 0 to 1.
+
+    `errors` are the held-out errors of the model, of the nearest facet and of the mean over facets.
+    """
     by_model, by_nearest, by_mean = errors
 
     def loss(errors: Complexes) -> Floats:
-        """Return it for chords, as the mean cosine is what noise leaves unbiased."""
+        """Return the (station, facet) squared error, with each phase error taken as a chord.
+
+        That amounts to the mean cosine, which noise leaves unbiased.
+        """
         errors = errors.copy()
         jones.diagonal(errors).imag = 2 * np.sin(jones.diagonal(errors).imag / 2)
         return jones.power(errors).mean(axis=(1, 2)).sum(axis=0, dtype=float)

@@ -130,11 +130,11 @@ def _unexplained_rad2(measured: Measurements, solutions: Solutions, noise: Noise
 
     They are no noise of the solve, but the beam's or the sky's, and other directions have them too.
     """
-    lasting = noise.sigma_mtecu(measured.stations, measured.facets) ** 2 * noise.persistence(
+    persistent = noise.sigma_mtecu(measured.stations, measured.facets) ** 2 * noise.persistence(
         measured.facets
     )
     found = (
-        np.quantile(lasting[measured.footprint.owner], 0.25, axis=1)
+        np.quantile(persistent[measured.footprint.owner], 0.25, axis=1)
         * rad_per_mtecu(measured.frequency_hz) ** 2
     )
     if solutions.misfit_rad is not None:

@@ -70,7 +70,7 @@ class Coverage:
 
 @dataclass(frozen=True)
 class Expected:
-    """At the probes, for each file from BEFORE on."""
+    """The phase errors to expect at the probes, of the files BEFORE, AFTER and perhaps FINEST."""
 
     times_mjd_s: Floats
     squares_rad2: Floats  # (slot, file, station)
@@ -110,7 +110,7 @@ class Expected:
         )
 
     def at_most(self, variance_rad2: Floats) -> Expected:
-        """Return it with no larger errors than these, by station."""
+        """Return a copy in which each station's squared error is capped at its variance here."""
         squares = np.minimum(self.squares_rad2, variance_rad2)
         least = np.where(np.isinf(variance_rad2), -1, np.exp(-variance_rad2 / 2))
         return replace(self, squares_rad2=squares, coherence=np.maximum(self.coherence, least))
@@ -126,5 +126,5 @@ def between_facets_rad2(phases_rad: Floats) -> Floats:
         return np.zeros((0, 0))
     facets = np.moveaxis(phases_rad, 2, 0)
     return np.array(
-        [np.nansum(wrap(phases_rad - own[..., None]) ** 2, axis=(0, 1)) for own in facets]
+        [np.nansum(wrap(phases_rad - facet[..., None]) ** 2, axis=(0, 1)) for facet in facets]
     )

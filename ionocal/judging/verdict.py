@@ -18,7 +18,7 @@ _CONFIDENCE = 0.98
 _LEAST_GAIN = 0.03  # in squared error; less is within what the rival's own sampling explains
 _NOTABLE_RATIO = 0.8
 _JUNK_RAD2 = 1.0  # noise that hides all else; phases that are wholly random give 3.3
-_LASTING = 0.5  # a correlation of the noise from slot to slot
+_PERSISTENT = 0.5  # a correlation of the noise from slot to slot
 _NOTABLE_MISFIT_RAD = 0.3
 _REAL_SPREAD = 3.0  # times the noise's variance, that the most affected stations' facets differ by
 _BETTER_MATCH = 0.45  # a facet's distance from its best match, over that from its neighbour
@@ -65,16 +65,18 @@ class Symptoms:
 
     facets: Directions
     misfit_rad: float  # the typical phase that TEC and the instrument leave
-    misfit_lasts: bool  # whether that stays the same from slot to slot, as noise does not
+    misfit_persists: bool  # whether that stays the same from slot to slot, as noise does not
     persistence: float  # the correlation of TEC's noise from slot to slot
 
 
 def verdict_on(
     losses: Losses | None, expected: Expected | None, symptoms: Symptoms, near: Mask
 ) -> Verdict:
-    """It helped if it beats both rivals on held-out data, and the output should beat the input.
+    """Return whether the model helped, and if not, the likeliest cause.
 
-    Only the `near` stations are held out, as international ones see an ionosphere of their own.
+    It helped if it beats both rivals on held-out data, and the output is expected to beat the
+    input. Only the `near` stations count in the first test, as international ones see an ionosphere
+    of their own.
     """
     if losses is None or expected is None or not losses.counts.any():
         return UNCHECKED
@@ -128,11 +130,11 @@ def _cause(losses: Losses, symptoms: Symptoms) -> str:
     )
     floor = min(np.quantile(spread, 0.25), np.median(noise))
     widest = np.quantile(spread, 0.9)
-    if symptoms.misfit_lasts and symptoms.misfit_rad > _NOTABLE_MISFIT_RAD:
+    if symptoms.misfit_persists and symptoms.misfit_rad > _NOTABLE_MISFIT_RAD:
         return "not_tec"
     if widest < _REAL_SPREAD * floor or max(floor, symptoms.misfit_rad**2) > _JUNK_RAD2:
-        lasting = symptoms.persistence > _LASTING and floor < _JUNK_RAD2
-        return "not_ionospheric" if lasting else "too_noisy"
+        persistent = symptoms.persistence > _PERSISTENT and floor < _JUNK_RAD2
+        return "not_ionospheric" if persistent else "too_noisy"
     return "misplaced_facets" if _are_misplaced(losses, symptoms.facets) else "too_few_facets"
 
 

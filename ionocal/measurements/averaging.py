@@ -30,12 +30,12 @@ def bin_means(
     """
     middles = _middle_values(tec_mtecu, bins)
     steps = without_wraps(tec_mtecu - middles[bins.of_slot], wrap_mtecu)
-    own = steps - robust.median(steps, axis=2) * (steps.shape[2] >= LEAST_FACETS)
-    own = own - _middle_values(own, bins)[bins.of_slot]
-    others = np.where(own != 0, own, np.nan)
+    deviations = steps - robust.median(steps, axis=2) * (steps.shape[2] >= LEAST_FACETS)
+    deviations = deviations - _middle_values(deviations, bins)[bins.of_slot]
+    others = np.where(deviations != 0, deviations, np.nan)
     scale = np.fmax(robust.scatter(others, axis=0), robust.scatter(others, axis=(0, 1)))
     scale = _OUTLIER_SIGMA * np.nan_to_num(scale, nan=1)
-    credence = np.nan_to_num(1 / (1 + (own / scale) ** 4))
+    credence = np.nan_to_num(1 / (1 + (deviations / scale) ** 4))
     shifts = bins.means(steps, np.nan_to_num(weights * credence))
     return middles + shifts, steps - shifts[bins.of_slot], credence
 
@@ -71,11 +71,11 @@ def best_slots_per_bin(runs: Iterable[tuple[Floats, Floats, Floats]], stations_k
         )
         if longest < 2:
             continue
-        steps = own_steps(tec_mtecu, wrap_mtecu)
+        steps = facet_steps(tec_mtecu, wrap_mtecu)
         noise = noise_between_closest(steps, stations_km)
         # A facet counts as far as it does in a prediction.
         weights = np.nan_to_num(1 / (noise + np.nan_to_num(robust.median(noise), nan=1) + 1e-6))
-        series = _own_series(tec_mtecu, wrap_mtecu, weights)
+        series = _facet_series(tec_mtecu, wrap_mtecu, weights)
         for size in 2 ** np.arange(int(np.log2(longest)) + 1):
             bins = Bins.of(times_mjd_s, int(size))
             smoother = bins.interpolation(times_mjd_s) @ bins.means(np.eye(len(series)))
@@ -89,7 +89,7 @@ def best_slots_per_bin(runs: Iterable[tuple[Floats, Floats, Floats]], stations_k
     return min(totals, key=totals.__getitem__, default=1)
 
 
-def _own_series(tec_mtecu: Floats, wrap_mtecu: Floats, weights: Floats) -> Floats:
+def _facet_series(tec_mtecu: Floats, wrap_mtecu: Floats, weights: Floats) -> Floats:
     """Return the values without short slips of a wrap, or what a station does in all facets."""
     for _ in range(2):
         if tec_mtecu.shape[2] >= LEAST_FACETS:
@@ -105,7 +105,7 @@ def _own_series(tec_mtecu: Floats, wrap_mtecu: Floats, weights: Floats) -> Float
     return tec_mtecu
 
 
-def own_steps(tec_mtecu: Floats, wrap_mtecu: Floats) -> Floats:
+def facet_steps(tec_mtecu: Floats, wrap_mtecu: Floats) -> Floats:
     """Return the changes from slot to slot, without what a station does in all its facets."""
     latest = np.maximum.accumulate(
         np.isfinite(tec_mtecu) * np.arange(len(tec_mtecu))[:, None, None]
@@ -128,9 +128,10 @@ def noise_between_closest(steps_mtecu: Floats, stations_km: Floats) -> Floats:
     separation_km = distances(stations_km[live], stations_km[live]) + np.diag(np.inf + live)
     closest = np.argsort(separation_km.min(axis=1), kind="stable")[: max(2, len(live) // 2)]
     partners = live[separation_km.argmin(axis=1)[closest]]
-    own_mtecu = steps_mtecu[:, live[closest]]
+    closest_mtecu = steps_mtecu[:, live[closest]]
     return np.fmin(
-        _white_variance(own_mtecu - steps_mtecu[:, partners]) / 2, _white_variance(own_mtecu)
+        _white_variance(closest_mtecu - steps_mtecu[:, partners]) / 2,
+        _white_variance(closest_mtecu),
     )
 
 

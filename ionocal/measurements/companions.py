@@ -53,9 +53,9 @@ class Companion:
 def find_companions(
     main: SolTab, file: h5py.File, taken: Sequence[str]
 ) -> tuple[tuple[Companion, ...], tuple[str, ...]]:
-    """Return those that can be used, and the keys of any that only repeat the main table.
+    """Return the tables that are part of the main solution, and the keys of redundant ones.
 
-    A warning names each of the others.
+    A warning names each table that is used, and each that cannot be.
     """
     solset = main.key.split("/")[0]
     found: list[Companion] = []

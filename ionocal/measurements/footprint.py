@@ -43,7 +43,7 @@ class Smear:
 
     @classmethod
     def of(cls, tec_mtecu: Floats, carried_mtecu: Floats, footprint: Footprint) -> Smear:
-        """Measure it from the steps between solves. Runs of slots are kept apart by flags."""
+        """Estimate the smear from the steps between solves. Flags must separate runs of slots."""
         slow, solve = footprint.slow(np.isfinite(tec_mtecu)), footprint.pooled_solve
         if not slow.any():
             return cls.none(*slow.shape)
@@ -63,7 +63,7 @@ class Smear:
         held = footprint.held(np.isfinite(tec_mtecu))
         steps = steps_of(tec_mtecu + carried_mtecu[..., None])
         steps = np.where(held[:, None], steps, 0).swapaxes(0, 1).reshape(len(held), -1)
-        sizes = np.nan_to_num([robust.scatter(steps - own, axis=1)[:, 0] for own in steps])
+        sizes = np.nan_to_num([robust.scatter(steps - station, axis=1)[:, 0] for station in steps])
         # The closest pair shows the noise, which is no smear.
         noise = sizes[np.ix_(held, held)][~np.eye(held.sum(), dtype=bool)].min(initial=np.inf)
         variance = np.maximum(sizes**2 - min(noise, 1e9) ** 2 * np.add.outer(held / 2, held / 2), 0)
@@ -114,7 +114,7 @@ class Footprint:
 
     @property
     def pooled_solve(self) -> Indices:
-        """The numbers for the measurements, in which a tie's mean changes with any station."""
+        """`solve` for measurements: the mean of a tie is new whenever any of its stations is."""
         return np.where(self.freed[:, None], self.solve.sum(axis=1, keepdims=True), self.solve)
 
     def slow(self, known: Mask) -> Mask:
@@ -175,7 +175,10 @@ def _same_value(owner: Indices, freed: Mask) -> Mask:
 
 
 def _smear_per_step(tec_mtecu: Floats, solve: Indices, slow: Mask) -> float:
-    """Return that ratio as the fast values would have it, had they been solved as the slow ones."""
+    """Return the ratio of the smear within a long interval to the step between two intervals.
+
+    It is measured on the values that have short intervals, by averaging them over the long ones.
+    """
     counts = np.count_nonzero(np.diff(solve, axis=0), axis=0)[slow]
     typical = solve[:, slow][:, np.argsort(counts)[len(counts) // 2]]
     fast_mtecu = tec_mtecu[:, ~slow]

@@ -48,14 +48,19 @@ class PieceGains:
 
     @cached_property
     def polarisations(self) -> tuple[str, ...]:
-        """Those that tell the most apart, of the phases and the amplitudes."""
-        own = self.piece.table.polarisations if self.killms else self.piece.polarisations
+        """The polarisations of the phases or of the amplitudes, whichever table has more."""
+        of_phases = self.piece.table.polarisations if self.killms else self.piece.polarisations
         least = DIAGONAL if self.is_tec else ()
-        return max(own, self.amplitudes.polarisations if self.amplitudes else (), least, key=len)
+        return max(
+            of_phases, self.amplitudes.polarisations if self.amplitudes else (), least, key=len
+        )
 
     @cached_property
     def has_own_amplitude_grid(self) -> bool:
-        """Whether the amplitudes are a factor apart. Those of a full matrix never can be."""
+        """Whether the amplitudes have other slots or channels than the phases.
+
+        They are then refined on their own. Those of a full Jones matrix never are.
+        """
         table, main = self.amplitudes, self.piece.table
         if table is None or len(self.polarisations) == len(FULL_JONES):
             return False

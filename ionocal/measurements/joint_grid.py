@@ -65,7 +65,7 @@ class JointGrid:
         ]
         sizes = {"time": len(times), "freq": len(frequencies_hz), "ant": len(stations)}
         _check_limits(pieces, sizes)
-        for first, second in _doubtful_pairs(pieces, places):
+        for first, second in _pairs_to_check(pieces, places):
             _check_overlap(pieces[first], places[first], pieces[second], places[second])
         return cls(times, frequencies_hz, stations, tuple(places))
 
@@ -79,16 +79,18 @@ class JointGrid:
         """Return the same slots, with other channels for each piece."""
         frequencies_hz, channels = _united(channels_hz, _SAME_CHANNEL_HZ)
         pairs = zip(self.places, channels, strict=True)
-        places = tuple(replace(each, channel_of_row=own) for each, own in pairs)
+        places = tuple(replace(each, channel_of_row=numbers) for each, numbers in pairs)
         return replace(self, frequencies_hz=frequencies_hz, places=places)
 
     def with_slots(self, times_mjd_s: Sequence[Floats], rows: Sequence[Indices]) -> JointGrid:
         """Return the same channels, with some rows of other times for each piece."""
-        joint, slots = _united_times([x[own] for x, own in zip(times_mjd_s, rows, strict=True)])
+        joint, slots = _united_times([x[kept] for x, kept in zip(times_mjd_s, rows, strict=True)])
         places = []
-        for each, times, own_rows, own in zip(self.places, times_mjd_s, rows, slots, strict=True):
+        for each, times, piece_rows, numbers in zip(
+            self.places, times_mjd_s, rows, slots, strict=True
+        ):
             places.append(replace(each, slot_of_row=np.full(len(times), -1)))
-            places[-1].slot_of_row[own_rows] = own
+            places[-1].slot_of_row[piece_rows] = numbers
         return replace(self, times_mjd_s=joint, places=tuple(places))
 
     def covered(self, slots: Indices) -> Mask:
@@ -164,20 +166,21 @@ class JointGrid:
 
 def matching_directions(piece: Piece, directions: Directions, path: Path) -> Indices:
     """Return where each of a piece's directions is among those of another file, by position."""
-    own = piece.directions
-    if np.array_equal(own.radec_rad, directions.radec_rad):
-        return np.arange(len(own))
+    expected = piece.directions
+    if np.array_equal(expected.radec_rad, directions.radec_rad):
+        return np.arange(len(expected))
     remedy = "give solutions towards the same calibrators"
-    if len(own) != len(directions):
+    if len(expected) != len(directions):
         raise InputError(
-            f"{path}: has {len(directions)} directions, but {piece.path} has {len(own)}; {remedy}"
+            f"{path}: has {len(directions)} directions, but {piece.path} has {len(expected)}; "
+            f"{remedy}"
         )
-    columns, distance_rad = sky.closest(own.radec_rad, directions.radec_rad)
+    columns, distance_rad = sky.closest(expected.radec_rad, directions.radec_rad)
     if distance_rad.max() > sky.SAME_PLACE_RAD or len(np.unique(columns)) < len(columns):
         worst = int(np.argmax(distance_rad))
         raise InputError(
-            f"{path}: has no direction at {own.names[worst]} of {piece.path}, the nearest being "
-            f"{60 * np.degrees(distance_rad[worst]):.3g} arcmin away; {remedy}"
+            f"{path}: has no direction at {expected.names[worst]} of {piece.path}, the nearest "
+            f"being {60 * np.degrees(distance_rad[worst]):.3g} arcmin away; {remedy}"
         )
     return columns
 
@@ -260,7 +263,7 @@ def _check_limits(pieces: Sequence[Piece], sizes: dict[str, int]) -> None:
         )
 
 
-def _doubtful_pairs(pieces: Sequence[Piece], places: Sequence[Places]) -> list[tuple[int, int]]:
+def _pairs_to_check(pieces: Sequence[Piece], places: Sequence[Places]) -> list[tuple[int, int]]:
     """Return the pairs that overlap in time, but for other bands on the very same slots."""
     times = [piece.table.times_mjd_s for piece in pieces]
     channels = [set(each.channel_of_row.tolist()) for each in places]
@@ -276,20 +279,20 @@ def _doubtful_pairs(pieces: Sequence[Piece], places: Sequence[Places]) -> list[t
 
 def _check_overlap(first: Piece, its_places: Places, second: Piece, places: Places) -> None:
     """Pieces of one time must be other bands, on the same slots."""
-    theirs, own = first.table.times_mjd_s, second.table.times_mjd_s
+    first_mjd_s, second_mjd_s = first.table.times_mjd_s, second.table.times_mjd_s
     shared = np.intersect1d(its_places.slot_of_row, places.slot_of_row)
-    inside = (own > theirs[0]) & (own < theirs[-1])
+    inside = (second_mjd_s > first_mjd_s[0]) & (second_mjd_s < first_mjd_s[-1])
     if not (len(shared) or inside.any()):
         return
     if len(shared) and len(np.intersect1d(its_places.channel_of_row, places.channel_of_row)):
-        moment = iso(own[np.argmax(places.slot_of_row == shared[0])])
+        moment = iso(second_mjd_s[np.argmax(places.slot_of_row == shared[0])])
         raise InputError(
             f"{second.path}: holds the same channels at {moment} as {first.path}; give each "
             "time and channel once, from one calibration cycle"
         )
-    gaps_s = np.abs(theirs[nearest(theirs, own)] - own)
-    astride = inside & ~np.isin(places.slot_of_row, shared) & (gaps_s < cadence_s(theirs))
-    paces_s = cadence_s(theirs), cadence_s(own)
+    gaps_s = np.abs(first_mjd_s[nearest(first_mjd_s, second_mjd_s)] - second_mjd_s)
+    astride = inside & ~np.isin(places.slot_of_row, shared) & (gaps_s < cadence_s(first_mjd_s))
+    paces_s = cadence_s(first_mjd_s), cadence_s(second_mjd_s)
     unlike = all(paces_s) and abs(np.log(paces_s[0] / paces_s[1])) > _SAME_SLOT_CADENCES
     if astride.any() or (unlike and len(shared)):
         raise InputError(

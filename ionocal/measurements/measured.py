@@ -40,7 +40,9 @@ class Measurements:
     scene: Scene
     footprint: Footprint
     stations: Stations
-    doubtful: Mask  # stations that are zero throughout, where no solver would put its reference
+    suspect_reference: (
+        Mask  # stations that are zero throughout, where no solver would put its reference
+    )
     facets: Directions
     frequencies_hz: Floats  # by facet: the centre of its band
     times_mjd_s: Floats
@@ -88,7 +90,7 @@ class Measurements:
                 owner, screening.freed, alike, np.isfinite(tec_mtecu), screening.levelled, smear
             ),
             stations=solutions.stations,
-            doubtful=screening.doubtful,
+            suspect_reference=screening.suspect_reference,
             facets=solutions.directions,
             frequencies_hz=np.full(len(solutions.directions), solutions.frequency_hz),
             times_mjd_s=solutions.times_mjd_s,
@@ -124,14 +126,14 @@ class Measurements:
 
     @property
     def frequency_hz(self) -> float:
-        """That of the main input, whose facets come first."""
+        """The centre of the main input's band."""
         return float(self.frequencies_hz[0])
 
     @property
-    def bands(self) -> list[Mask]:
-        """The stations of each band: the main input's, and then those of any others."""
-        band = self.scene.band[: len(self.stations)]
-        return [band == each for each in np.unique(band)]
+    def input_stations(self) -> list[Mask]:
+        """A mask of the stations for each input: the main one, and then any of `--also`."""
+        index = self.scene.input_index[: len(self.stations)]
+        return [index == each for each in np.unique(index)]
 
     @property
     def usable(self) -> Mask:
@@ -143,7 +145,7 @@ class Measurements:
 
     @property
     def stations_km(self) -> Floats:
-        """Without the scene's extra stations."""
+        """The positions of the measured stations, without those that are only predicted."""
         return self.scene.stations_km[: len(self.stations)]
 
     @property
@@ -179,11 +181,11 @@ class Measurements:
         )
 
     def cut(self, values: np.ndarray) -> np.ndarray:
-        """Return this band's part of (slot, station, facet) values that hold other bands too."""
+        """Return this input's part of (slot, station, facet) values that hold others too."""
         return values[:, : len(self.stations), : len(self.facets)]
 
     def within(self, joint: Measurements) -> Measurements:
-        """Return this band as it is after being cleaned together with other bands."""
+        """Return this input with the values that it has in `joint`, where all were cleaned."""
         return replace(
             self,
             tec_mtecu=self.cut(joint.tec_mtecu),
@@ -208,7 +210,7 @@ class Measurements:
         return np.hypot(sigma_mtecu, self.footprint.smear.by_value_mtecu)
 
     def noise_parts(self, noise: Noise) -> tuple[Floats, Floats]:
-        """Return the log of that noise, as a pattern (station, facet) and each slot's level."""
+        """Split the log of `sigma_mtecu` into a (station, facet) pattern and a level by slot."""
         logs = np.where(np.isnan(self.tec_mtecu), np.nan, np.log(self.sigma_mtecu(noise)))
         pattern = robust.median(logs, axis=0)
         return pattern[0], np.nan_to_num(robust.median(logs - pattern, axis=(1, 2)).ravel())
@@ -234,10 +236,10 @@ def hides_common_tec(solutions: Solutions) -> bool:
     directions jumps between them from slot to slot.
     """
     enough = len(solutions.directions) >= LEAST_FACETS
-    return enough and lasting_instrument_rad(solutions) > _NOTABLE_RAD
+    return enough and persistent_instrument_rad(solutions) > _NOTABLE_RAD
 
 
-def lasting_instrument_rad(solutions: Solutions) -> float:
+def persistent_instrument_rad(solutions: Solutions) -> float:
     """Return the size of the phases that are not TEC, at the station that has most for long."""
     if solutions.spectrum_rad is None:
         return 0.0

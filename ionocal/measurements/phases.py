@@ -102,8 +102,8 @@ def derive(
     found = _by_slot(fit, residuals, known, rates)
     information = np.nansum((found["misfit_rad"] + ZERO_RAD) ** -2.0, axis=2)
     terms = [
-        _common_terms(station, own, frequencies_hz, phase_model, preferred)
-        for station, own in zip(split.station, information, strict=True)
+        _common_terms(station, in_slot, frequencies_hz, phase_model, preferred)
+        for station, in_slot in zip(split.station, information, strict=True)
     ]
     common = {name: np.array([each[name] for each in terms]) for name in terms[0]}
     found["tec_mtecu"] += common.pop("tec_mtecu")[..., None]
@@ -219,14 +219,14 @@ def _by_slot(fit: _Fit, residuals: Complexes, known: Mask, rates: Floats) -> dic
     left_rad = phase_of(residuals)
     squares = np.einsum("tfpsk,tfpsk->tsk", left_rad, left_rad) / np.maximum(count - 1, 1)
     sines = np.einsum("tfpsk,tfpsk->tsk", residuals.imag, residuals.imag) / count
-    own = fit.coherence.transpose(2, 0, 1)
-    slope = (own + linearity * coherence) / (1 + linearity)
+    value_coherence = fit.coherence.transpose(2, 0, 1)
+    slope = (value_coherence + linearity * coherence) / (1 + linearity)
     return {
         "tec_mtecu": fit.tec_mtecu.transpose(2, 0, 1) + step_rad / typical_rate,
         "sigma_mtecu": (np.sqrt(sines / second) / slope).astype(np.float32),
         "misfit_rad": np.sqrt(squares).astype(np.float32),
         "bend_rad": over_band(left_rad.mean(axis=2), np.sign(rates - rates.mean()) / len(rates)),
-        "doubt_rad": fit.error_rad + 0 * count,
+        "phase_error_rad": fit.error_rad + 0 * count,
         "wrap_mtecu": (TURN_RAD * np.abs(first / second)).astype(np.float32),
     }
 

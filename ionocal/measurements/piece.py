@@ -89,7 +89,7 @@ class Piece:
 
     @property
     def polarisations(self) -> tuple[str, ...]:
-        """Those of `phases_rad`; none if no table tells XX from YY."""
+        """The polarisations that `phases_rad` returns; empty if no table tells XX from YY."""
         if self.table.kind == "phase":
             return self.table.polarisations
         spectra = (each.table.band for each in self.companions if each.is_spectrum)

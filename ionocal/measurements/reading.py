@@ -57,7 +57,7 @@ class SolutionSet:
 
     @property
     def name(self) -> str:
-        """For messages."""
+        """The paths of the files, as a message names them."""
         return listing((str(piece.path) for piece in self.pieces), 2)
 
     @property
@@ -86,7 +86,7 @@ class SolutionSet:
 
     @property
     def band(self) -> Band | None:
-        """That of the instrument's spectrum."""
+        """The channels and polarisations of the stations' phases that are not TEC, if any."""
         first = self.pieces[0]
         if not self.has_phases:
             return next((each.table.band for each in first.companions if each.is_spectrum), None)
@@ -149,11 +149,11 @@ class SolutionSet:
     def read(self, slots: Indices) -> Solutions:
         def arrays(number: int) -> dict[str, Any]:
             run = self._reads[number]
-            own = wanted[np.isin(wanted, run)]
+            in_run = wanted[np.isin(wanted, run)]
             if not self.has_phases:
-                return self._read_tec(own)
+                return self._read_tec(in_run)
             whole = self.cache.get(number, lambda _: self._derive(run))
-            return {name: values[own - run[0]] for name, values in whole.items()}
+            return {name: values[in_run - run[0]] for name, values in whole.items()}
 
         wanted, order = np.unique(slots, return_inverse=True)
         numbers = np.searchsorted([run[-1] for run in self._reads], wanted)
@@ -177,18 +177,18 @@ class SolutionSet:
         distance_km = Scene.of(self.stations).distance_km
         channels = evenly(phases_rad.shape[1], _COMPARED_CHANNELS)
         alike = changed_alike(phases_rad[:, channels, 0], distance_km)
-        own = slice(slots[0] - earlier, None)
+        requested = slice(slots[0] - earlier, None)
         frequencies_hz = self.grid.frequencies_hz
         found = phases.derive(
-            phases_rad[own],
+            phases_rad[requested],
             frequencies_hz,
             self.phase_model,
             distance_km,
             self.directions.radec_rad,
         )
         # Short slots add up against noise, but not against what a solver finds in noise.
-        found["doubt_rad"] /= slots_per_stride(cadence_s(self.times_mjd_s)) ** 0.25
-        return found | {"alike": alike[own]}
+        found["phase_error_rad"] /= slots_per_stride(cadence_s(self.times_mjd_s)) ** 0.25
+        return found | {"alike": alike[requested]}
 
     def _read_tec(self, slots: Indices) -> dict[str, Any]:
         """Return the fields of `Solutions`. Bands of one time are averaged, on one reference."""

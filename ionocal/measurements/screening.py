@@ -20,7 +20,7 @@ _MOST_PEERS = 64
 _CLOSE_PEERS = 16
 _LEAST_SHARED_NOISE = 0.5
 # Beyond this error in the phase of TEC, a facet's values are in the wrong wrap too often to use.
-_JUNK_DOUBT_RAD = 0.45
+_JUNK_ERROR_RAD = 0.45
 _JUNK_RATIO = 5.0  # over the error of the better facets; with less, a facet is needed
 _LEVELLED_RATIO = 0.5
 
@@ -34,7 +34,7 @@ class Screening:
     # Of stations that are zero, or equal to others: how badly that fits. Above 1, they are dead.
     misfit: Floats
     # Stations that are zero throughout, where no solver would put its reference.
-    doubtful: Mask
+    suspect_reference: Mask
     # Whether the solutions fix each tied station's mean over the facets, or only the group's.
     levelled: bool
     hides_common_tec: bool = False  # whether the instrument does, so that it is not modelled
@@ -59,17 +59,17 @@ class Screening:
             slots = suspect[:, station]
             peers = ~suspect[slots].any(axis=0) & (owner == np.arange(len(owner)))
             misfit[station] = _misfit(values[slots], station, peers, stations_km, leading[station])
-        doubtful = (zero | ~live).all(axis=0) & zero.any(axis=0) & alone & ~leading
+        suspect_reference = (zero | ~live).all(axis=0) & zero.any(axis=0) & alone & ~leading
         return cls(
             owner,
             np.zeros_like(alone),
             misfit,
-            doubtful,
+            suspect_reference,
             _is_levelled(values[:, alone & ~suspect.any(0)]),
         )
 
     def with_partial_tie(self, members: Mask, stations_km: Floats) -> Screening:
-        """Return it with these stations, and any that are tied to them, as one partial tie."""
+        """Return a copy in which these stations, and any tied to them, form one partial tie."""
         freed = members[self.owner]
         owner = np.where(freed, middle_station(np.flatnonzero(freed), stations_km), self.owner)
         return replace(self, owner=owner, freed=freed, levelled=True)
@@ -103,10 +103,10 @@ def junk_facets(solutions: Solutions) -> Mask:
     stations.
     """
     junk = np.zeros(len(solutions.directions), bool)
-    if solutions.doubt_rad is not None:
-        doubt_rad = robust.median(solutions.doubt_rad, axis=(0, 1)).ravel()
-        sound_rad = np.sort(doubt_rad)[min(max(LEAST_FACETS, len(junk) // 4), len(junk)) - 1]
-        junk = doubt_rad > max(_JUNK_RATIO * sound_rad, _JUNK_DOUBT_RAD)
+    if solutions.phase_error_rad is not None:
+        phase_error_rad = robust.median(solutions.phase_error_rad, axis=(0, 1)).ravel()
+        sound_rad = np.sort(phase_error_rad)[min(max(LEAST_FACETS, len(junk) // 4), len(junk)) - 1]
+        junk = phase_error_rad > max(_JUNK_RATIO * sound_rad, _JUNK_ERROR_RAD)
     return junk
 
 
@@ -197,7 +197,10 @@ def _shared_noise(values: Floats, stations_km: Floats) -> float:
 def _ratios(values: Floats, stations_km: Floats) -> tuple[float, float]:
     """Return how unlike its neighbours the first station is, and how much too like the rest."""
     sizes = np.array(
-        [robust.scatter(values - own[:, None], (0, 2)).ravel() for own in values.swapaxes(0, 1)]
+        [
+            robust.scatter(values - station[:, None], (0, 2)).ravel()
+            for station in values.swapaxes(0, 1)
+        ]
     )
     lengths = np.log(distances(stations_km, stations_km) + 0.05)
     pairs = tuple(index + 1 for index in np.triu_indices(len(sizes) - 1, 1))

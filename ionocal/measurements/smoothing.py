@@ -99,6 +99,6 @@ def _regression(source: SolutionSet, found: Survey) -> tuple[Floats, Floats]:
 
 
 def _is_clear(bend: Floats, products: Floats, squares: Floats) -> bool:
-    """Return whether the cells agree on a bend. Each has lasting errors of its own."""
+    """Return whether the cells agree on a bend. Each has persistent errors of its own."""
     seen, expected = np.tensordot(bend, products, 1), np.tensordot(bend**2, squares, 1)
     return bool(seen.sum() > _LEAST_SIGMA * np.linalg.norm(seen - expected))

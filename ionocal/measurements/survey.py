@@ -10,7 +10,7 @@ from ionocal.errors import InputError, listing
 from ionocal.measurements import robust
 from ionocal.measurements.averaging import best_slots_per_bin
 from ionocal.measurements.footprint import Smear
-from ionocal.measurements.measured import Measurements, hides_common_tec, lasting_instrument_rad
+from ionocal.measurements.measured import Measurements, hides_common_tec, persistent_instrument_rad
 from ionocal.measurements.screening import Screening, is_zero, junk_facets, reset_facets
 from ionocal.model import Patches
 from ionocal.physics.geometry import HORIZON_SINE
@@ -54,7 +54,7 @@ class Survey:
     instrument_rad: float  # the size of the stations' other phases, where they are largest
     misfit_rad: float  # the typical phase that TEC and the instrument leave; 0 without phases
     noisy_facets: Mask  # their amplitudes are mostly those of noise
-    misfit_lasts: bool  # whether that is the same from one solve to the next
+    misfit_persists: bool  # whether that is the same from one solve to the next
     notes: list[str]
     patches_deg: Patches = field(default_factory=dict)  # where the solve's sky model gives them
 
@@ -154,7 +154,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         alive[part] = live & ~dead
         usable[part] = known.any(axis=(1, 2))
         flagged += int(np.isnan(solutions.tec_mtecu).sum())
-        largest_rad = max(largest_rad, lasting_instrument_rad(solutions))
+        largest_rad = max(largest_rad, persistent_instrument_rad(solutions))
         terms = solutions.arrays(INSTRUMENT)
         instrument |= {name for name in terms if name != "spectrum_rad" or measured.has_instrument}
     misfit_rad = 0.0 if sampled.misfit_rad is None else robust.median(sampled.misfit_rad).item()
@@ -178,7 +178,7 @@ def survey(source: SlotSource, whole: bool = True) -> Survey:
         instrument_rad=largest_rad,
         misfit_rad=misfit_rad,
         noisy_facets=_noisy_facets(sampled) | (junk_slots > len(slots) / 2),
-        misfit_lasts=_misfit_lasts(sampled),
+        misfit_persists=_misfit_persists(sampled),
         notes=[],
     )
     found = _with_pace(found, source) if whole else found
@@ -195,7 +195,7 @@ def _elevation_range_deg(source: SlotSource, scene: Scene) -> tuple[float, float
 
 
 def _with_pace(found: Survey, source: SlotSource) -> Survey:
-    """Return the survey with the bins that the data ask for, and with what slow solves hide."""
+    """Return the survey with the best length of bins, and the smear of long solution intervals."""
     times_mjd_s, scene = source.times_mjd_s, Scene.of(source.stations)
     runs = [run for run in split(times_mjd_s, np.inf, _PACE_SLOTS) if found.usable_slots[run].any()]
     runs = [runs[index] for index in evenly(len(runs), _PACE_RUNS)]
@@ -206,8 +206,8 @@ def _with_pace(found: Survey, source: SlotSource) -> Survey:
     series = ((x.times_mjd_s, x.tec_mtecu[:, near], x.wrap_mtecu[:, near]) for x in parts)
     bins = Bins.of(times_mjd_s, best_slots_per_bin(series, scene.stations_km[near]))
     binned = [
-        replace(part.binned(own), carried_mtecu=part.carried_mtecu[own.typical_slots])
-        for part, own in zip(parts, map(bins.among, runs), strict=True)
+        replace(part.binned(run_bins), carried_mtecu=part.carried_mtecu[run_bins.typical_slots])
+        for part, run_bins in zip(parts, map(bins.among, runs), strict=True)
     ]
     # A flagged bin keeps the runs apart.
     whole = Measurements.in_turn(
@@ -235,7 +235,7 @@ def _noisy_facets(sampled: Solutions) -> Mask:
     return misfit_rad > max(_NOISY_RAD, 1.25 * np.sort(misfit_rad)[len(misfit_rad) // 4])
 
 
-def _misfit_lasts(sampled: Solutions) -> bool:
+def _misfit_persists(sampled: Solutions) -> bool:
     if sampled.bend_rad is None or sampled.alike is None:
         return False
     steps_rad = np.where(sampled.alike[1:], np.nan, np.diff(sampled.bend_rad, axis=0))

@@ -65,12 +65,14 @@ def _apart(slots: Floats) -> Floats:
     """Return the size of each pair of stations' differences."""
     facets = np.flatnonzero(np.isfinite(slots).any(axis=(0, 1)))
     slots = slots[:, :, facets[evenly(len(facets), max(1, _MOST_VALUES // len(slots)))]]
-    rows = [robust.median(np.abs(slots - own[:, None]), (0, 2)) for own in slots.swapaxes(0, 1)]
+    rows = [
+        robust.median(np.abs(slots - station[:, None]), (0, 2)) for station in slots.swapaxes(0, 1)
+    ]
     return np.nan_to_num(np.reshape(rows, (len(rows), -1)), nan=1e9)
 
 
 def _contiguous(alike: np.ndarray, stations_km: Floats) -> Indices:
-    """Return those of a set that fill a patch of the array. Dead ones are alike, but scattered."""
+    """Return those of the `alike` stations that lie together. Dead ones are alike but scattered."""
     distance_km = np.linalg.norm(stations_km - np.median(stations_km[alike], axis=0), axis=1)
     outwards = np.argsort(distance_km, kind="stable")
     inside = outwards[: np.argmax(np.cumsum(np.where(alike[outwards], 1, -3.1))) + 1]

@@ -56,9 +56,9 @@ class Covariance:
         total = None
         for term in self.terms:
             matrix = term.matrix(a, b)
-            lasting = _by_lag(a, b, partial(decay, timescale_s=term.timescale[1]))
-            if lasting is not None:
-                matrix *= lasting
+            correlation = _by_lag(a, b, partial(decay, timescale_s=term.timescale[1]))
+            if correlation is not None:
+                matrix *= correlation
             total = matrix if total is None else np.add(total, matrix, out=total)
         return pooling.averaged(np.zeros((len(a), len(b))) if total is None else total)
 
@@ -80,9 +80,9 @@ class Covariance:
         for term in self.terms:
             (name, timescale_s), (matrix, parts) = term.timescale, term.gradients(a, b, wanted)
             parts = {"": matrix} | {key: part for key, part in parts.items() if key in wanted}
-            if (lasting := _by_lag(a, b, partial(decay, timescale_s=timescale_s))) is not None:
+            if (correlation := _by_lag(a, b, partial(decay, timescale_s=timescale_s))) is not None:
                 for part in parts.values():
-                    part *= lasting
+                    part *= correlation
                 if timescale_s > 0 and name in wanted and lags_s is not None:
                     parts[name] = matrix * (lags_s / timescale_s**2)
             for key, part in parts.items():

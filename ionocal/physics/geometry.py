@@ -53,7 +53,7 @@ class Rays:
     earth_radius_km: float = 6365.0
     owner: Indices | None = None  # by station: the one that stands for its tied group, or itself
     pooled: bool = False  # whether an owner's rays stand for the mean over its group
-    band: Indices | None = None  # by station: which input it belongs to
+    input_index: Indices | None = None  # by station: 0, or the number of its --also file
     # (n, member, 4): the unit vector and the share of each direction that a ray is the mean over.
     patch: Floats | None = None
 
@@ -119,10 +119,10 @@ class Rays:
             return self, None
         plain, rows, shares = self._untied()
         if plain.patch is not None:
-            own, member = np.nonzero(plain.patch[..., 3])
-            chosen = plain.patch[own, member]
-            plain = replace(plain[own], direction=chosen[:, :3], patch=None)
-            rows, shares = rows[own], shares[own] * chosen[:, 3]
+            ray, member = np.nonzero(plain.patch[..., 3])
+            chosen = plain.patch[ray, member]
+            plain = replace(plain[ray], direction=chosen[:, :3], patch=None)
+            rows, shares = rows[ray], shares[ray] * chosen[:, 3]
         return plain, sparse.csr_array((shares, (rows, np.arange(len(rows)))))
 
     @property

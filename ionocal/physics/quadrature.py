@@ -186,12 +186,12 @@ class _Probe:
         may_stay = self.slant < _ROUND_SLANT or self.kernel == "eq"
         if may_stay and (few := self._fewest(0.0, _FEW_LAGS)):
             return few
-        following = self._fewest(self.slant, np.inf)
-        following = following or _Lags(_LAG_COUNTS[-1], self.crowdings[-1], self.slant)
+        slanted = self._fewest(self.slant, np.inf)
+        slanted = slanted or _Lags(_LAG_COUNTS[-1], self.crowdings[-1], self.slant)
         if not may_stay:
-            return following
-        # Following takes a quarter more nodes for the same number of lags.
-        return self._fewest(0.0, max(1.3 * following.number, _FEW_LAGS)) or following
+            return slanted
+        # A slanted rule takes a quarter more nodes for the same number of lags.
+        return self._fewest(0.0, max(1.3 * slanted.number, _FEW_LAGS)) or slanted
 
     def _fewest(self, slant: float, most_lags: float) -> _Lags | None:
         passing = cache(lambda number: self._best_crowding(number, slant))

@@ -51,7 +51,7 @@ class Scale:
 
     @property
     def squeeze_rates(self) -> dict[str, Floats]:
-        """Its derivatives, by the name of the field."""
+        """The derivatives of `squeeze`, by the name of the parameter."""
         rates = {self.names["stretch"]: -np.outer(self.axis, self.axis) / self["stretch"] ** 2}
         if self.is_wave:
             turn = np.outer(np.radians([self.axis[1], -self.axis[0], 0]), self.axis)

@@ -21,7 +21,7 @@ class Scene:
     site: Site
     stations_km: Floats
     owner: Indices  # the station that stands for each one: itself, unless the solver tied it
-    band: Indices  # which input each station belongs to: 0 for the main one
+    input_index: Indices  # which input each station belongs to: 0 for the main one
 
     @classmethod
     def of(cls, stations: Stations, extra: Stations | None = None) -> Scene:
@@ -33,7 +33,7 @@ class Scene:
 
     @property
     def distance_km(self) -> Floats:
-        """Of each station from the centre."""
+        """The distance of each station from the array's centre."""
         return np.linalg.norm(self.stations_km, axis=1)
 
     def tied(self, owner: Indices) -> Scene:
@@ -54,7 +54,9 @@ class Scene:
         patches = towards.reshape(len(towards), -1, towards.shape[-1])
         rays = Rays.grid(self.stations_km, patches[:, 0, :3], self.site.earth_radius_km)
         patch = np.tile(patches, (len(self.stations_km), 1, 1)) if patches.shape[1] > 1 else None
-        return replace(rays, owner=self.owner, band=self.band, patch=patch).at(offset_s)
+        return replace(rays, owner=self.owner, input_index=self.input_index, patch=patch).at(
+            offset_s
+        )
 
     def sky_axes(self, unit_vectors: Floats) -> tuple[Floats, Floats]:
         """Return the unit vectors towards east and north on the sky, in these directions."""

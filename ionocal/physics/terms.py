@@ -93,8 +93,8 @@ class FedTerm:
         points = _mapped(scale.squeeze / scale["hpd"], np.vstack([points_km.T, 0 * points_km.T]))
         points[COLUMN] = scale["sigma"]
         rule = line_rule(np.linalg.norm(lines[VECTOR], axis=0).max())
-        lasting = decay(np.abs(rays.time_s), scale["timescale"])
-        return integrate(scale.kernel, rule, lines, points)[0] * lasting[:, None]
+        time_correlation = decay(np.abs(rays.time_s), scale["timescale"])
+        return integrate(scale.kernel, rule, lines, points)[0] * time_correlation[:, None]
 
     def _integral(self, a: Rays, b: Rays, tangents: tuple[Floats, Floats] | None = None) -> Floats:
         both = chords(self.scale, a), None if a is b else chords(self.scale, b)
@@ -104,7 +104,7 @@ class FedTerm:
         """Return the derivatives of the chords, by the name of the field."""
         scale = self.scale
         layer = self.scale.ionosphere
-        own = chords(self.scale, rays)
+        lines = chords(self.scale, rays)
         to_round = scale.squeeze / scale["hpd"]
         row = np.arange(8)[:, None]
         (near, near_rate), (far, far_rate) = (
@@ -114,13 +114,15 @@ class FedTerm:
         for name, down, up in (("height_km", 1, 1), ("thickness_km", -0.5, 0.5)):
             tangents[name] = _mapped(to_round, rays.chord_step(down * near_rate, up * far_rate))
             tangents[name][COLUMN] = (up * far_rate - down * near_rate) / (far - near)
-        tangents[scale.names["hpd"]] = np.where(row < TIME, -own / scale["hpd"], 0)
+        tangents[scale.names["hpd"]] = np.where(row < TIME, -lines / scale["hpd"], 0)
         tangents[scale.names["sigma"]] = np.where(
             row == COLUMN, np.ones(len(rays)) / (scale["sigma"] or 1), 0
         )
-        tangents[scale.names["evolution"]] = np.where(row == TIME, -own * scale.evolution_per_s, 0)
+        tangents[scale.names["evolution"]] = np.where(
+            row == TIME, -lines * scale.evolution_per_s, 0
+        )
         for name, rate in scale.squeeze_rates.items():
-            tangents[name] = _mapped(rate @ np.linalg.inv(scale.squeeze), own)
+            tangents[name] = _mapped(rate @ np.linalg.inv(scale.squeeze), lines)
         for pair in scale.winds:
             for axis, name in enumerate(pair):
                 tangents[name] = _mapped(to_round, np.where(row == axis, rays.time_s / -1e3, 0))
@@ -187,14 +189,14 @@ class StationTerm:
         return "station_timescale_s", self.timescale_s
 
     def between(self, rays: Rays) -> Floats:
-        """Between all the stations that these rays know. Tied stations share one term."""
+        """Return the (station, station) covariance of the term. Tied stations share one value."""
         owner = np.arange(len(rays.stations_km)) if rays.owner is None else rays.owner
         stations_km = rays.stations_km[owner]
         structure = (distances(stations_km, stations_km) / 10) ** (5 / 3)
         from_centre = (np.linalg.norm(stations_km, axis=1) / 10) ** (5 / 3)
         smooth = (np.add.outer(from_centre, from_centre) - structure) / 2
-        if rays.band is not None:  # each band has had an earlier solve of its own
-            smooth *= np.equal.outer(rays.band, rays.band)
+        if rays.input_index is not None:  # each input has had an earlier solve of its own
+            smooth *= np.equal.outer(rays.input_index, rays.input_index)
         same = np.equal.outer(owner, owner)
         return self.independent_mtecu**2 * same + self.at_10km_mtecu**2 * smooth
 

@@ -21,7 +21,7 @@ class Image:
 
     @classmethod
     def of(cls, given_deg: tuple[float, float, float] | None) -> "Image | None":
-        """Return it from the RA and declination of its centre, and its width."""
+        """Return the image with this RA, declination and width in degrees; None for None."""
         if given_deg is None:
             return None
         ra, dec, width = given_deg

@@ -31,13 +31,13 @@ def shifts_within_solves(
 ) -> Floats:
     """Return what to add to (window, lag, station, facet) values. Each has a closest posterior."""
     slots, first = np.unique(windows.slots[:, 0], return_index=True)
-    own = measured.take(slots)
-    shifts, solves = np.zeros(measured.tec_mtecu.shape), own.footprint.pooled_solve
-    smear_share = (own.footprint.smear.by_value_mtecu / own.sigma_mtecu(noise)) ** 2
+    at_slots = measured.take(slots)
+    shifts, solves = np.zeros(measured.tec_mtecu.shape), at_slots.footprint.pooled_solve
+    smear_share = (at_slots.footprint.smear.by_value_mtecu / at_slots.sigma_mtecu(noise)) ** 2
     smear_share = np.minimum(smear_share, _MOST_SMEAR_SHARE)
     means, misfits = np.full((2, *solves.shape), np.nan)
     gaps: dict[int, list[Gaps]] = {}
-    for _ in range(_ROUNDS * own.footprint.slow(np.isfinite(own.tec_mtecu)).any()):
+    for _ in range(_ROUNDS * at_slots.footprint.slow(np.isfinite(at_slots.tec_mtecu)).any()):
         for index in np.unique(closest[first]):
             posterior, rows = posteriors[index], closest[first] == index
             design = posterior.design
@@ -47,7 +47,7 @@ def shifts_within_solves(
             misfit = np.where(np.isnan(values), np.nan, posterior.noise(found))
             means[rows] = design.windows(found.filled_mtecu - misfit)[:, 0]
             misfits[rows] = design.windows(misfit)[:, 0]
-        means -= own.footprint.level(means[:, own.footprint.owner])
+        means -= at_slots.footprint.level(means[:, at_slots.footprint.owner])
         change = means - solve_means(means, solves) + smear_share * solve_means(misfits, solves)
         shifts[slots] = np.nan_to_num(change)
     return shifts[windows.slots]

@@ -317,9 +317,9 @@ def _levels(measured: Measurements, conditional: Conditional, time_mjd_s: float)
         group = scene.owner == owner
         grid = scene.rays(measured.facets, time_mjd_s)
         means = conditional.means(grid[np.repeat(group, facets)])
-        solved = measured.usable[scene.band[: len(measured.stations)] == scene.band[owner]].any(
-            axis=0
-        )
+        solved = measured.usable[
+            scene.input_index[: len(measured.stations)] == scene.input_index[owner]
+        ].any(axis=0)
         means = np.average(means.reshape(len(levels), -1, facets), axis=2, weights=solved + 1e-9)
         levels[:, group] = means.mean(axis=1, keepdims=True) - means
     return levels

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.fft import dct, idct
 
 from ionocal.measurements import robust
-from ionocal.measurements.averaging import bin_means, noise_between_closest, own_steps
+from ionocal.measurements.averaging import bin_means, facet_steps, noise_between_closest
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Noise
 from ionocal.solutions import Floats, Mask
@@ -24,7 +24,7 @@ _SIGNIFICANCE = 3.0  # in standard errors, for one facet to change by more than 
 @dataclass(frozen=True)
 class QuickChanges:
     common_mtecu: Floats  # (slot, station)
-    own_mtecu: Floats  # (slot, station, facet)
+    by_facet_mtecu: Floats  # (slot, station, facet)
     # (station, facet): of the changes that are still unknown. One more facet stands for the rest.
     variance_mtecu2: Floats
     outliers: Mask  # (slot, station, facet): far from the other slots of their bin
@@ -51,10 +51,15 @@ class QuickChanges:
             robust.median(np.where(totals > 1e-20, 1 / totals, np.nan), 0)[0]
         )
         common, common_unknown = _filtered(common, common_noise, bins.size)
-        own, unknown = _filtered(np.where(outliers, np.nan, changes - common), variance, bins.size)
+        by_facet, unknown = _filtered(
+            np.where(outliers, np.nan, changes - common), variance, bins.size
+        )
         owner = slots.footprint.owner
         return cls(
-            common[:, owner, 0], own[:, owner], (unknown + common_unknown[:, :1])[owner], outliers
+            common[:, owner, 0],
+            by_facet[:, owner],
+            (unknown + common_unknown[:, :1])[owner],
+            outliers,
         )
 
 
@@ -70,7 +75,7 @@ def _noise_variance(slots: Measurements, noise: Noise) -> Floats:
     fleeting = 1 - noise.persistence(slots.facets)
     modelled = noise.sigma_mtecu(slots.stations, slots.facets) ** 2 * fleeting
     measured = noise_between_closest(
-        own_steps(slots.tec_mtecu, slots.wrap_mtecu), slots.stations_km
+        facet_steps(slots.tec_mtecu, slots.wrap_mtecu), slots.stations_km
     )
     given *= np.fmax(measured / robust.median(given, axis=0), 1)
     return np.where(np.isnan(given), modelled, given)
@@ -85,13 +90,13 @@ def _filtered(changes: Floats, noise: Floats, bin_size: int) -> tuple[Floats, Fl
     )
     unknown = np.zeros((len(noise), noise.shape[1] + 1))
     noise = noise + 1e-12
-    for band in filter(len, np.split(modes, edges[1:].astype(int))):
-        power = np.mean(band**2, axis=0) / np.maximum(known, 1e-3)
+    for group in filter(len, np.split(modes, edges[1:].astype(int))):
+        power = np.mean(group**2, axis=0) / np.maximum(known, 1e-3)
         # The quietest facets tell best how much changes in any direction.
         sureness = known / np.maximum(noise, power.mean(axis=1, keepdims=True) / 4) ** 2
         usual = np.sum(sureness * (power - noise), axis=1) / (sureness.sum(axis=1) + 1e-30)
         usual = np.maximum(usual, 0)[:, None]
-        real = np.maximum(usual, power - noise * (1 + _SIGNIFICANCE * np.sqrt(2 / len(band))))
-        band *= real / (real + noise)
-        unknown += np.hstack([real * noise / (real + noise), usual]) * len(band) / len(modes)
+        real = np.maximum(usual, power - noise * (1 + _SIGNIFICANCE * np.sqrt(2 / len(group))))
+        group *= real / (real + noise)
+        unknown += np.hstack([real * noise / (real + noise), usual]) * len(group) / len(modes)
     return idct(modes, axis=0, norm="ortho") * (known > 0), unknown

@@ -66,9 +66,9 @@ class Skeleton:
     exact: EveryStation
     stations: Indices  # the reference first
     mixing: Floats  # (station, skeleton station); each row adds up to zero
-    # (window, station, 1): what each station has of its own, in all directions.
-    own_mean: Floats | float = 0.0
-    own_variance: Floats | float = 0.0
+    # (window, station, 1): what the interpolation misses of each station, in all directions.
+    residual_mean: Floats | float = 0.0
+    residual_variance: Floats | float = 0.0
     least_variance: Floats | float = 0.0
 
     @classmethod
@@ -81,17 +81,17 @@ class Skeleton:
         sigma = np.sqrt(usual.variance.reshape(-1, _SIGMA_PROBES).mean(axis=1))
         stations, mixing = _decompose(mean, sigma, central, exact.reference)
         skeleton = cls(exact, stations, mixing)
-        own_mean = np.mean(mean - mixing @ mean[:, stations], axis=2, keepdims=True)
+        residual_mean = np.mean(mean - mixing @ mean[:, stations], axis=2, keepdims=True)
         if variance is None:
-            return replace(skeleton, own_mean=own_mean)
+            return replace(skeleton, residual_mean=residual_mean)
         interpolated = skeleton.towards(probes)[1]
         assert interpolated is not None
         least_variance = variance.min(axis=2, keepdims=True) / 2
         least_variance[:, stations] = 1e-12
         return replace(
             skeleton,
-            own_mean=own_mean,
-            own_variance=np.mean(variance - interpolated, axis=2, keepdims=True),
+            residual_mean=residual_mean,
+            residual_variance=np.mean(variance - interpolated, axis=2, keepdims=True),
             least_variance=least_variance,
         )
 
@@ -103,10 +103,10 @@ class Skeleton:
         shape = (len(conditional.weights), count, -1)
         if not self.exact.with_variance:
             mean = conditional.means(rays).reshape(shape) @ self.mixing.T
-            return mean.swapaxes(1, 2) + self.own_mean, None
+            return mean.swapaxes(1, 2) + self.residual_mean, None
         found = conditional.mixtures(rays, self.mixing)
-        mean = found.mean.reshape(shape).swapaxes(1, 2) + self.own_mean
-        variance = found.variances.reshape(shape).swapaxes(1, 2) + self.own_variance
+        mean = found.mean.reshape(shape).swapaxes(1, 2) + self.residual_mean
+        variance = found.variances.reshape(shape).swapaxes(1, 2) + self.residual_variance
         return mean, np.maximum(variance, self.least_variance)
 
 

@@ -18,18 +18,18 @@ _SUGGESTED = 3
 
 @dataclass(frozen=True)
 class Bright:
-    """The brightest few sources, and then the brightest that no solution is mostly of."""
+    """The brightest sources, and then the brightest of those without a solution of their own."""
 
     directions: Directions
     weights: Floats  # flux squared
-    own: Indices  # the calibrator whose solution is mostly that of each one, or -1
+    calibrator_index: Indices  # the calibrator whose solution is mostly that of each one, or -1
 
     @classmethod
     def among(cls, sources: Sources, rows: Indices) -> Bright:
-        own = sources.dominated()
-        rows = np.union1d(rows[:_BRIGHTEST], rows[own[rows] < 0][:_CANDIDATES])
+        calibrator_index = sources.dominated()
+        rows = np.union1d(rows[:_BRIGHTEST], rows[calibrator_index[rows] < 0][:_CANDIDATES])
         directions = Directions(tuple(sources.names[rows].tolist()), sources.places_rad[rows])
-        return cls(directions, sources.weights[rows], own[rows])
+        return cls(directions, sources.weights[rows], calibrator_index[rows])
 
     @classmethod
     def quietest(cls, calibrators: Directions, sigma_mtecu: Floats) -> Bright:
@@ -39,8 +39,14 @@ class Bright:
         return cls(Directions(names, calibrators.radec_rad[rows]), np.ones(len(rows)), rows)
 
     def summary(self, expected: Expected | None) -> dict[str, Any]:
-        """Return their part of the JSON, from errors whose last probes are these sources."""
-        names, squares_rad2 = self.directions.names, np.full((2, len(self.own)), np.nan)
+        """Return `expected_at_brightest` and `further_directions` for the JSON.
+
+        These sources must be the last probes of `expected`.
+        """
+        names, squares_rad2 = (
+            self.directions.names,
+            np.full((2, len(self.calibrator_index)), np.nan),
+        )
         if expected:
             sums_rad2 = expected.by_probe_rad2[[BEFORE, AFTER], -len(names) :]
             squares_rad2 = sums_rad2 / len(expected.times_mjd_s)
@@ -55,6 +61,6 @@ class Bright:
             },
             "further_directions": [
                 dict(zip(("name", "ra_deg", "dec_deg"), (names[n], *places_deg[n]), strict=True))
-                for n in order[self.own[order] < 0][:_SUGGESTED]
+                for n in order[self.calibrator_index[order] < 0][:_SUGGESTED]
             ],
         }

@@ -43,7 +43,10 @@ class CarriedPhases:
 
 
 def applied_twice(carried_rad: Floats, change: Complexes, reference: int) -> Complexes | None:
-    """Return the carried gains where they do what this change of the input does, and else 1."""
+    """Return the carried gains that make the same correction as `change`, and 1 elsewhere.
+
+    `change` is the refined gains over the input. The result is None if no correction is made twice.
+    """
     carried = phasor(carried_rad - carried_rad[:, :, :, [reference]])
     mean = carried.mean(axis=4, keepdims=True)
     # What a station has in all facets is none of the facets' errors.

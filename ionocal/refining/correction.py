@@ -83,10 +83,13 @@ class Correction:
         """Return the input's gains."""
         return jones.product(self.span.gains[slots], jones.adjoint(self.stations.gauge[slots]))
 
-    def towards(self, targets_rad: Floats, own: Indices) -> Predictor:
-        """Return the model's gains towards targets. `own` is each one's calibrator, or -1."""
-        lasting = self.facets.towards(targets_rad, own)
-        return lambda slots, tec_mtecu: self._gains(slots, tec_mtecu, lasting(slots))
+    def towards(self, targets_rad: Floats, calibrator_index: Indices) -> Predictor:
+        """Return a function that gives the model's gains towards these targets.
+
+        `calibrator_index` is the calibrator whose errors each target keeps, or -1.
+        """
+        log_gains = self.facets.towards(targets_rad, calibrator_index)
+        return lambda slots, tec_mtecu: self._gains(slots, tec_mtecu, log_gains(slots))
 
     def held_out(self, slots: Indices, shift_mtecu: Floats) -> HeldOutGains:
         """Return the whole chain's gains for each facet, as the others alone give them.
@@ -99,14 +102,14 @@ class Correction:
         )
         others = np.maximum(weights.sum(axis=5, keepdims=True) - weights, 1e-3 * weights) + 1e-30
         # S has followed each facet by its share of the mean, and that is taken back.
-        own_shares = stations.following[:, None, None, None, :, None] * weights / others
-        lasting = -jones.by_part(stations.residuals[slots], *own_shares)
+        facet_shares = stations.wiener_gain[:, None, None, None, :, None] * weights / others
+        log_gains = -jones.by_part(stations.residuals[slots], *facet_shares)
         if (spread := self.facets.held_out(slots)) is not None:
-            lasting += spread
+            log_gains += spread
         return HeldOutGains(
             given=self.given(slots),
             model=self._gains(
-                slots, self.span.solved_mtecu[slots] + np.nan_to_num(shift_mtecu), lasting
+                slots, self.span.solved_mtecu[slots] + np.nan_to_num(shift_mtecu), log_gains
             ),
             has_amplitude=self.span.has_amplitude[slots],
             noise_rad2=self.facets.noise_rad2,
@@ -115,16 +118,20 @@ class Correction:
             rad_per_mtecu=self.span.axes.rad_per_mtecu,
         )
 
-    def _gains(self, slots: Indices, tec_mtecu: Floats, lasting: Complexes | None) -> Complexes:
+    def _gains(self, slots: Indices, tec_mtecu: Floats, log_gains: Complexes | None) -> Complexes:
         turn_rad = self.span.axes.turn(tec_mtecu)
-        if lasting is None:
+        if log_gains is None:
             return self.stations.matrices[slots] * phasor(turn_rad)
-        lasting.imag += turn_rad * jones.identity(lasting.shape[2])
-        return jones.product(self.stations.matrices[slots], jones.exp(lasting))
+        log_gains.imag += turn_rad * jones.identity(log_gains.shape[2])
+        return jones.product(self.stations.matrices[slots], jones.exp(log_gains))
 
 
 def _stale_mtecu(span: Span) -> Floats | float:
-    """Return how far slow facets lag behind what the fastest show of their station's own TEC."""
+    """Return the (time, station, facet) TEC by which facets with long intervals are out of date.
+
+    It is the part of a station's direction-independent TEC that the facets with short intervals
+    follow, and that a mean over a long interval misses.
+    """
     solves = np.ptp(span.footprint.solve, axis=0) + 1.0
     pace = solves / solves.max(axis=1, keepdims=True)
     if pace.min() > _SLOW_PACE or not np.ptp(span.axes.rad_per_mtecu):
@@ -134,10 +141,10 @@ def _stale_mtecu(span: Span) -> Floats | float:
     )
     weights = span.weights / span.weights.max() * np.where(pace > _SLOW_PACE, 1, 1e-4)
     station = Split.of(units, weights, reference_gains(units, span.references), rounds=2).station
-    own_mtecu = align_slots(station, (), span.references, span.axes).tec_mtecu
-    own_mtecu = across_flags(np.where(station.any(axis=(1, 2)), own_mtecu, np.nan))
-    own_mtecu = np.nan_to_num(own_mtecu) + np.zeros(pace.shape)
-    stale_mtecu = span.footprint.mean(own_mtecu) - own_mtecu
+    station_mtecu = align_slots(station, (), span.references, span.axes).tec_mtecu
+    station_mtecu = across_flags(np.where(station.any(axis=(1, 2)), station_mtecu, np.nan))
+    station_mtecu = np.nan_to_num(station_mtecu) + np.zeros(pace.shape)
+    stale_mtecu = span.footprint.mean(station_mtecu) - station_mtecu
     # Half a wrap within one solve is an error of the search.
     return np.where(
         np.abs(stale_mtecu * span.axes.rad_per_mtecu.mean()) < np.pi / 2, stale_mtecu, 0

@@ -89,7 +89,11 @@ class Corrector:
         shares = judgement.input_shares[:, None] if judgement else np.ones((2, 1, 1))
         shares = np.where(span.is_predicted, shares, 1)
         output = OutputGains(
-            correction, tuple(shares), self.layout.targets.radec_rad, self.layout.own, tec_mtecu
+            correction,
+            tuple(shares),
+            self.layout.targets.radec_rad,
+            self.layout.calibrator_index,
+            tec_mtecu,
         )
         # Without the station's own bandpass or clock, the ionosphere alone is no solution.
         survey = self.survey
@@ -192,7 +196,7 @@ class Corrector:
         return self._solved_by_span[sample[0]]
 
     def _slot_beside(self, slots: Indices) -> Indices:
-        """Return the nearest solved slot, if its gains can stand for these."""
+        """Return the solved slot nearest to these empty ones, or no slot if it is too far away."""
         times_mjd_s = self.gains.grid.times_mjd_s
         reach_s = max(LONGEST_GAP_S, 1.5 * cadence_s(times_mjd_s)) if self.tec else np.inf
         for sample in self._samples_around(times_mjd_s[slots]):
@@ -204,7 +208,7 @@ class Corrector:
         return slots[:0]
 
     def _lent_gains(self, span: Span) -> list[Complexes]:
-        """Return stations' own gains from other spans, for the channels that this one lacks."""
+        """Return stations' gains from the nearest other spans, for the channels unsolved here."""
         lacking = ~np.isfinite(span.gains).any(axis=(0, 2, 4))
         if self.tec:
             lacking &= self.survey.station_slots > 0
@@ -246,7 +250,7 @@ def _expected(
     written = refined.towards(probes.places_rad)
     separation_rad = separations_rad(probes.places_rad, span.calibrators_rad)
     variance_rad2 = np.mean(span.axes.rad_per_mtecu**2) * variance_mtecu2
-    variance_rad2 += np.where(probes.own < 0, judgement.unexplained_rad2[:, None], 0)
+    variance_rad2 += np.where(probes.calibrator_index < 0, judgement.unexplained_rad2[:, None], 0)
     variance_rad2 += output.correction.stations.variance_rad2[:, None]
     solved = np.isfinite(span.gains[rows]).any(axis=4, keepdims=True)
     given = np.where(solved, refined.raw[rows][..., layout.calibrators], np.nan)
@@ -262,7 +266,7 @@ def _expected(
             probes.blended(row),
         ]
         best, variance = probes.modelled(row), variance_rad2[[number]]
-        time_mjd_s, apart = span.axes.times_mjd_s[row], len(layout.bright.own)
+        time_mjd_s, apart = span.axes.times_mjd_s[row], len(layout.bright.calibrator_index)
         parts.append(expected_of(time_mjd_s, best, variance, files, apart))
     # Over an international station the layer is a guess, but the facets' differences are measured.
     spacing_rad = np.sort(separations_rad(*[span.calibrators_rad] * 2), axis=1)[:, :2].max(axis=1)

@@ -1,8 +1,9 @@
-"""What lasts for one facet, beyond the ionosphere: the beam, and errors of the sky model.
+"""Persistent direction-dependent errors beyond the ionosphere: of the beam and the sky model.
 
-In each band of modes, the residuals of a group of stations are a field that is smooth over the sky,
-plus a part of each calibrator's own, plus noise. The smooth field goes to every facet, and the own
-part stays with its calibrator. Noise is what differs from one solve to the next.
+In each group of modes, the residuals of the core, remote or international stations are a field that
+is smooth over the sky, plus a part that only one calibrator has, plus noise. The smooth field goes
+to every facet, and the second part stays with its calibrator. Noise is what differs from one solve
+to the next.
 """
 
 from __future__ import annotations
@@ -24,9 +25,9 @@ from ionocal.solutions import Complexes, Floats, Indices, Mask
 _LENGTHS_RADII = (0.6, 1.5)  # of the smooth field's kernel, in radii of the field
 _RATIOS = np.geomspace(1e-2, 1e6, 33)  # tried, of the field's variance over the calibrators' own
 _STEPS = 3  # with more, a few calibrators' variances fall to zero and take the field for themselves
-_LEAST_GAIN = 8.0  # in log likelihood, for a band to have a smooth field
+_LEAST_GAIN = 8.0  # in log likelihood, for a group of modes to have a smooth field
 # Sources that the sky model lacks leave phases that last, but are no gains. Like noise, they are
-# larger at a faint calibrator: up to this share of its noise's variance, in any one band.
+# larger at a faint calibrator: up to this share of its noise's variance, in any group of modes.
 _CONFUSION_SHARE = 0.1
 _WHITE_RATIO = 1.5
 _ROUNDING = 1e-3  # so little noise beside that of TEC is the file's precision
@@ -61,7 +62,7 @@ class _Start:
 
 
 @dataclass(frozen=True)
-class _Band:
+class _ModeGroup:
     """The real or the imaginary parts of some modes, for one group of stations."""
 
     in_time: slice
@@ -70,7 +71,7 @@ class _Band:
     facets: Indices  # those that have values
     is_phase: bool
     field: _Field | None
-    own_share: Floats  # by facet: how much of what the field leaves is no noise
+    calibrator_share: Floats  # by facet: how much of what the field leaves is no noise
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class FacetGains:
     modes: Modes
     coefficients: Complexes
     calibrators_rad: Floats
-    bands: list[_Band]  # those that have a smooth field
+    mode_groups: list[_ModeGroup]  # those that have a smooth field
     private: Complexes | None  # by calibrator: the share of its values that stays with it
     noise_rad2: Floats  # (amplitude or phase, station, facet): of one channel
 
@@ -99,135 +100,170 @@ class FacetGains:
         solved = stations.known.any(axis=(0, 1, 2))
         variance = np.where(solved, 1 / stations.weights, np.nan)
         scales = np.sqrt(robust.median(variance, axis=1)).astype(np.float32)
-        bands: list[_Band] = []
+        mode_groups: list[_ModeGroup] = []
         parts = (np.real, stations.has_amplitude.any(axis=(0, 1, 2))), (np.imag, solved)
         for group, (part, cells) in product(groups, parts):
             members = np.flatnonzero(group & cells.any(axis=1))
             facets = np.flatnonzero(cells[members].any(axis=0))
-            own = part(coefficients.take(members, axis=3)).take(facets, axis=4)
-            if len(facets) > 1 and np.mean(own**2) > _NEGLIGIBLE_POWER:
-                fitter = _GroupFitter(modes, members, facets, calibrators_rad[facets])
+            values = part(coefficients.take(members, axis=3)).take(facets, axis=4)
+            if len(facets) > 1 and np.mean(values**2) > _NEGLIGIBLE_POWER:
+                fitter = _FieldFitter(modes, members, facets, calibrators_rad[facets])
                 factors = holding[:, members].mean(axis=1)[:, facets]
-                bands += fitter.bands(own / scales[members], factors, part is np.imag)
+                mode_groups += fitter.mode_groups(
+                    values / scales[members], factors, part is np.imag
+                )
         diagonal = jones.diagonal(coefficients)
         noise_rad2 = np.array(
             [_noise_rad2(x, holding, stations.known, modes) for x in (diagonal.real, diagonal.imag)]
         )
-        private = _private(coefficients, bands, modes)
-        smooth = [band for band in bands if band.field]
+        private = _private(coefficients, mode_groups, modes)
+        smooth = [mode_group for mode_group in mode_groups if mode_group.field]
         return cls(modes, coefficients, calibrators_rad, smooth, private, noise_rad2)
 
-    def towards(self, targets_rad: Floats, own: Indices) -> Callable[[Indices], Complexes | None]:
-        """Return a function of slots. `own` is each target's calibrator, or -1."""
+    def towards(
+        self, targets_rad: Floats, calibrator_index: Indices
+    ) -> Callable[[Indices], Complexes | None]:
+        """Return a function from slots to the logarithms of the gains towards these targets.
+
+        `calibrator_index` is the calibrator whose errors each target keeps, or -1. The function
+        returns None where there is nothing to add.
+        """
         separation_rad = separations_rad(self.calibrators_rad, targets_rad)
 
-        def weights(band: _Band) -> Floats:
-            assert band.field
-            kept = band.own_share @ np.equal.outer(band.facets, own)
-            return (band.field.weights(separation_rad[band.facets]) * (1 - kept)).astype(np.float32)
+        def weights(mode_group: _ModeGroup) -> Floats:
+            assert mode_group.field
+            kept = mode_group.calibrator_share @ np.equal.outer(mode_group.facets, calibrator_index)
+            return (
+                mode_group.field.weights(separation_rad[mode_group.facets]) * (1 - kept)
+            ).astype(np.float32)
 
         def gains(slots: Indices) -> Complexes | None:
             found = self._combined(slots, matrices)
-            if self.private is None or not len(targets := np.flatnonzero(own >= 0)):
+            if self.private is None or not len(targets := np.flatnonzero(calibrator_index >= 0)):
                 return found
             if found is None:
-                found = np.zeros((len(slots), *self.private.shape[1:4], len(own)), np.complex64)
-            found[..., targets] += self.private[slots].take(own[targets], axis=4)
+                found = np.zeros(
+                    (len(slots), *self.private.shape[1:4], len(calibrator_index)), np.complex64
+                )
+            found[..., targets] += self.private[slots].take(calibrator_index[targets], axis=4)
             return found
 
-        matrices = list(map(weights, self.bands))
+        matrices = list(map(weights, self.mode_groups))
         return gains
 
     def held_out(self, slots: Indices) -> Complexes | None:
         """Return what the other calibrators predict for each one."""
 
-        def weights(band: _Band) -> Floats:
-            mine = np.equal.outer(band.facets, np.arange(len(self.calibrators_rad)))
-            assert band.field
-            precision = band.field.precision
+        def weights(mode_group: _ModeGroup) -> Floats:
+            mine = np.equal.outer(mode_group.facets, np.arange(len(self.calibrators_rad)))
+            assert mode_group.field
+            precision = mode_group.field.precision
             return (np.eye(len(precision)) - precision / np.diag(precision)) @ mine
 
-        return self._combined(slots, [weights(band).astype(np.float32) for band in self.bands])
+        return self._combined(
+            slots, [weights(mode_group).astype(np.float32) for mode_group in self.mode_groups]
+        )
 
     def _combined(self, slots: Indices, matrices: Sequence[Floats]) -> Complexes | None:
-        """Return the sum of the bands, each mixed over the sky by its matrix; None for zero."""
-        pairs = [pair for pair in zip(self.bands, matrices, strict=True) if pair[1].any()]
+        """Return the sum over groups of modes, each times its (calibrator, target) matrix.
+
+        The result is None if all the matrices are zero.
+        """
+        pairs = [pair for pair in zip(self.mode_groups, matrices, strict=True) if pair[1].any()]
         if not pairs:
             return None
-        count = max(band.in_frequency.stop for band, _ in pairs)
+        count = max(mode_group.in_frequency.stop for mode_group, _ in pairs)
         shape = (len(slots), count, *self.coefficients.shape[2:4], matrices[0].shape[1])
         total = np.zeros(shape, np.complex64)
-        for band, matrix in pairs:
-            part = np.imag if band.is_phase else np.real
-            own = part(self.coefficients)[band.in_time, band.in_frequency]
-            own = own[:, :, :, band.stations][..., band.facets]
-            own = np.tensordot(self.modes.in_time[slots, band.in_time], own, 1)
-            part(total)[:, band.in_frequency, :, band.stations] += np.tensordot(own, matrix, 1)
+        for mode_group, matrix in pairs:
+            part = np.imag if mode_group.is_phase else np.real
+            values = part(self.coefficients)[mode_group.in_time, mode_group.in_frequency]
+            values = values[:, :, :, mode_group.stations][..., mode_group.facets]
+            values = np.tensordot(self.modes.in_time[slots, mode_group.in_time], values, 1)
+            part(total)[:, mode_group.in_frequency, :, mode_group.stations] += np.tensordot(
+                values, matrix, 1
+            )
         return mix(self.modes.in_frequency[:, :count], total, axis=1)
 
 
-def _private(coefficients: Complexes, bands: Sequence[_Band], modes: Modes) -> Complexes | None:
+def _private(
+    coefficients: Complexes, mode_groups: Sequence[_ModeGroup], modes: Modes
+) -> Complexes | None:
     """Return the part of each calibrator's values that it keeps; None if that is nothing."""
-    if not any(band.own_share.any() for band in bands):
+    if not any(mode_group.calibrator_share.any() for mode_group in mode_groups):
         return None
     shares = np.zeros((2, *coefficients.shape[:2], 1, *coefficients.shape[3:]), np.float32)
-    for band in bands:
-        of_band = shares[int(band.is_phase), band.in_time, band.in_frequency]
-        of_band[..., band.stations[:, None], band.facets] = band.own_share
+    for mode_group in mode_groups:
+        of_group = shares[int(mode_group.is_phase), mode_group.in_time, mode_group.in_frequency]
+        of_group[..., mode_group.stations[:, None], mode_group.facets] = mode_group.calibrator_share
     return modes.synthesise(jones.by_part(coefficients, *shares))
 
 
 @dataclass(frozen=True)
-class _GroupFitter:
+class _FieldFitter:
     modes: Modes
     stations: Indices
     facets: Indices
     calibrators_rad: Floats
 
-    def bands(self, coefficients: Floats, holding: Floats, is_phase: bool) -> Iterator[_Band]:
-        """Yield the bands in which anything is real. `holding` is (time mode, facet)."""
-        time_bands, frequency_bands = self.modes.time_bands, self.modes.frequency_bands
+    def mode_groups(
+        self, coefficients: Floats, holding: Floats, is_phase: bool
+    ) -> Iterator[_ModeGroup]:
+        """Yield the groups of modes that hold a smooth field, or anything above the noise.
+
+        `holding` is the (time mode, facet) factor on the noise, from solutions that span several
+        slots.
+        """
+        time_groups, frequency_groups = self.modes.time_groups, self.modes.frequency_groups
         separation_rad = separations_rad(self.calibrators_rad, self.calibrators_rad)
         fields, samples = {}, {}
-        for when, colour in product(range(len(time_bands)), range(len(frequency_bands))):
-            values = coefficients[time_bands[when], frequency_bands[colour]]
+        for temporal, spectral in product(range(len(time_groups)), range(len(frequency_groups))):
+            values = coefficients[time_groups[temporal], frequency_groups[spectral]]
             # The polarisations are often copies, or nearly so.
-            samples[when, colour] = values[:, :, 0, :, 0].size
+            samples[temporal, spectral] = values[:, :, 0, :, 0].size
             values = values.reshape(-1, values.shape[-1])
             observed = (values.T @ values).astype(float) / len(values)
-            fields[when, colour] = _fit_field(observed, samples[when, colour], separation_rad)
-        last_time = len(time_bands) - 1
-        last_colour = len(frequency_bands) - 1
-        factors = np.array([holding[band].mean(axis=0) for band in time_bands])
-        widths = [band.stop - band.start for band in frequency_bands]
-        by_colour = [fields[last_time, colour].independent for colour in range(len(widths))]
-        scatter = np.average(by_colour, axis=0, weights=widths)
+            fields[temporal, spectral] = _fit_field(
+                observed, samples[temporal, spectral], separation_rad
+            )
+        last_temporal = len(time_groups) - 1
+        last_spectral = len(frequency_groups) - 1
+        factors = np.array([holding[mode_group].mean(axis=0) for mode_group in time_groups])
+        widths = [mode_group.stop - mode_group.start for mode_group in frequency_groups]
+        by_spectral = [
+            fields[last_temporal, spectral].independent for spectral in range(len(widths))
+        ]
+        scatter = np.average(by_spectral, axis=0, weights=widths)
         # Where the channels' noise is independent, the smoothest shape has no more than the others.
-        white = by_colour[0]
+        white = by_spectral[0]
         if self.modes.shows_noise_in_frequency:
-            is_white = by_colour[-1] > np.maximum(by_colour[-2] / _WHITE_RATIO, _ROUNDING * white)
-            white = np.where(is_white, _WHITE_RATIO * by_colour[-2], white)
-            scatter = np.average([np.minimum(white, by_colour[0]), *by_colour[1:]], 0, widths)
+            is_white = by_spectral[-1] > np.maximum(
+                by_spectral[-2] / _WHITE_RATIO, _ROUNDING * white
+            )
+            white = np.where(is_white, _WHITE_RATIO * by_spectral[-2], white)
+            scatter = np.average([np.minimum(white, by_spectral[0]), *by_spectral[1:]], 0, widths)
         cells = coefficients[:, :, 0, :, 0].size
-        for (when, colour), field in fields.items():
+        for (temporal, spectral), field in fields.items():
             noise = np.zeros(len(self.facets))
             if self.modes.shows_noise_in_time:
-                noise = fields[last_time, colour].independent * _ratio(factors[when], factors[-1])
-                if colour == 0:
-                    noise *= np.minimum(white / by_colour[0], 1)
-                noise += is_phase * _CONFUSION_SHARE * scatter * cells / samples[when, colour]
+                noise = fields[last_temporal, spectral].independent * _ratio(
+                    factors[temporal], factors[-1]
+                )
+                if spectral == 0:
+                    noise *= np.minimum(white / by_spectral[0], 1)
+                noise += is_phase * _CONFUSION_SHARE * scatter * cells / samples[temporal, spectral]
             if self.modes.shows_noise_in_frequency:
-                noise = np.maximum(noise, fields[when, last_colour].independent)
-            share = real_share(field.independent, noise, samples[when, colour])
+                noise = np.maximum(noise, fields[temporal, last_spectral].independent)
+            share = real_share(field.independent, noise, samples[temporal, spectral])
             if field.variance or share.any():
-                yield _Band(
-                    in_time=time_bands[when],
-                    in_frequency=frequency_bands[colour],
+                yield _ModeGroup(
+                    in_time=time_groups[temporal],
+                    in_frequency=frequency_groups[spectral],
                     stations=self.stations,
                     facets=self.facets,
                     is_phase=is_phase,
                     field=field if field.variance else None,
-                    own_share=share,
+                    calibrator_share=share,
                 )
 
 
@@ -240,11 +276,14 @@ def _fit_field(observed: Floats, samples: int, separation_rad: Floats) -> _Field
     """Return the likeliest field for a (calibrator, calibrator) covariance of so many samples."""
     radius_rad = separation_rad.max() / 2 + 1e-9
     typical = np.median(np.diag(observed)) + _NEGLIGIBLE_POWER
-    own = np.maximum(np.diag(observed), typical)
-    plain = _likeliest(observed, separation_rad, _Start(0.0, radius_rad, own, 0.0))
+    independent = np.maximum(np.diag(observed), typical)
+    plain = _likeliest(observed, separation_rad, _Start(0.0, radius_rad, independent, 0.0))
     if len(observed) < 4:
         return plain
-    starts = (_start(observed, separation_rad, radii * radius_rad, own) for radii in _LENGTHS_RADII)
+    starts = (
+        _start(observed, separation_rad, radii * radius_rad, independent)
+        for radii in _LENGTHS_RADII
+    )
     start = max(starts, key=lambda each: each.gain)
     if samples * start.gain < _LEAST_GAIN / 2:
         return plain
@@ -252,20 +291,22 @@ def _fit_field(observed: Floats, samples: int, separation_rad: Floats) -> _Field
     return best if samples * (best.log_likelihood - plain.log_likelihood) > _LEAST_GAIN else plain
 
 
-def _start(observed: Floats, separation_rad: Floats, length_rad: float, own: Floats) -> _Start:
+def _start(
+    observed: Floats, separation_rad: Floats, length_rad: float, independent: Floats
+) -> _Start:
     """Return the likeliest field beside the calibrators' own variances, which keep their ratios."""
     # Differences between calibrators are free of the level, and these are independent too.
-    differences = np.diff(np.eye(len(own)), axis=1)
+    differences = np.diff(np.eye(len(independent)), axis=1)
     kernel = differences.T @ _kernel(separation_rad, length_rad) @ differences
-    strengths, modes = eigh(kernel * own.min(), differences.T * own @ differences)
+    strengths, modes = eigh(kernel * independent.min(), differences.T * independent @ differences)
     modes = differences @ modes
     powers = np.sum(modes * (observed @ modes), axis=0).clip(0) + 1e-12
     variances = 1 + np.outer(_RATIOS, strengths.clip(0))
     scales = np.mean(powers / variances, axis=1)
     gains = -(np.log(variances).sum(axis=1) + len(powers) * np.log(scales / powers.mean())) / 2
     best = np.argmax(gains)
-    variance = _RATIOS[best] * scales[best] * own.min()
-    return _Start(variance, length_rad, scales[best] * own, gains[best])
+    variance = _RATIOS[best] * scales[best] * independent.min()
+    return _Start(variance, length_rad, scales[best] * independent, gains[best])
 
 
 def _likeliest(observed: Floats, separation_rad: Floats, start: _Start) -> _Field:
@@ -306,14 +347,14 @@ def _holding_factors(solves: Indices, modes: Modes) -> Floats:
 
 
 def _ratio(factors: Floats, roughest: Floats) -> Floats:
-    """Return one over the other; 0 where one solve spans all slots, and so shows no noise."""
+    """Return the noise in some modes over that in the roughest; 0 if one solve spans all slots."""
     return np.where(roughest > 1e-3, factors / np.maximum(roughest, 1e-3), 0)
 
 
 def _noise_rad2(coefficients: Floats, holding: Floats, known: Mask, modes: Modes) -> Floats:
     """Return the (station, facet) variance of single values, from their roughest modes."""
-    fast = modes.time_bands[-1]
-    rough = modes.frequency_bands[-1]
+    fast = modes.time_groups[-1]
+    rough = modes.frequency_groups[-1]
     noise = np.mean(coefficients[:, rough] ** 2, axis=(0, 1, 2))
     if modes.shows_noise_in_time:
         per_solve = _ratio(np.ones(noise.shape), holding[fast].mean(axis=0))

@@ -25,7 +25,7 @@ class Layout:
     calibrators: Indices  # among all the input's directions
     probe_targets: Indices  # those of the field, and then the bright sources
     bright: Bright
-    own: Indices  # by target: the calibrator whose own errors it keeps, or -1
+    calibrator_index: Indices  # by target: the calibrator whose own errors it keeps, or -1
 
     @classmethod
     def of(
@@ -56,8 +56,8 @@ class Layout:
             facet_targets[modelled] = count + np.arange(len(modelled))
             own = np.r_[np.arange(count), sources.stand_for(facets.directions, count)[modelled]]
             targets, probe_targets = _extended(targets, facets.probes)
-        own = np.r_[own, np.full(len(targets) - len(own), -1), bright.own]
-        probe_targets = np.r_[probe_targets, len(targets) + np.arange(len(bright.own))]
+        own = np.r_[own, np.full(len(targets) - len(own), -1), bright.calibrator_index]
+        probe_targets = np.r_[probe_targets, len(targets) + np.arange(len(bright.calibrator_index))]
         targets += bright.directions
         is_input = distance_rad < sky.SAME_PLACE_RAD
         by_facet = facets.directions, nearest_input, is_input, facet_targets

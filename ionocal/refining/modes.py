@@ -1,6 +1,6 @@
-"""Gains as modes in time and frequency, grouped into bands from the smoothest to the roughest.
+"""Gains as modes in time and frequency, in groups from the smoothest to the roughest.
 
-Noise fills all bands, and what is real lies mostly in the smooth ones. So each band is kept as far
+Noise fills all groups, and the signal lies mostly in the smooth ones. So each group is kept as far
 as it stands above its noise, and no length of smoothing has to be chosen.
 """
 
@@ -13,9 +13,9 @@ import numpy as np
 
 from ionocal.solutions import Complexes, Floats
 
-# A band counts as real as far as it passes its noise by this many standard errors.
+# A group counts as real as far as it passes its noise by this many standard errors.
 _SIGNIFICANCE = 1.5
-# The roughest band, which is taken for noise, holds all but this share of the modes.
+# The roughest group, which is taken for noise, holds all but this share of the modes.
 _SMOOTH_SHARE = 0.3
 _LEAST_SLOTS, _LEAST_CHANNELS = 4, 8
 
@@ -34,17 +34,17 @@ class Modes:
         return cls(_cosines(slots).astype(np.float32), shaped.astype(np.float32))
 
     @property
-    def time_bands(self) -> list[slice]:
-        return _bands(len(self.in_time), 1)
+    def time_groups(self) -> list[slice]:
+        return _groups(len(self.in_time), 1)
 
     @property
     def octaves(self) -> list[slice]:
-        """Finer bands in time, for gains that are known well enough to tell them apart."""
-        return _bands(len(self.in_time), 1, 3, 7)
+        """Finer groups in time, for gains that are known well enough to tell them apart."""
+        return _groups(len(self.in_time), 1, 3, 7)
 
     @property
     def shows_noise_in_time(self) -> bool:
-        """Whether there are enough slots for the roughest band to be noise."""
+        """Whether there are enough slots for the roughest group to be noise."""
         return len(self.in_time) >= _LEAST_SLOTS
 
     @property
@@ -52,8 +52,8 @@ class Modes:
         return len(self.in_frequency) >= _LEAST_CHANNELS
 
     @property
-    def frequency_bands(self) -> list[slice]:
-        return _bands(len(self.in_frequency), 1, 3)
+    def frequency_groups(self) -> list[slice]:
+        return _groups(len(self.in_frequency), 1, 3)
 
     def analyse(self, values: Complexes) -> Complexes:
         """Return the coefficient of each mode."""
@@ -72,7 +72,7 @@ def mix(matrix: Floats, values: Complexes, axis: int) -> Complexes:
 
 
 def real_share(power: Floats, noise: Floats, samples: float) -> Floats:
-    """Return the Wiener gain of a band whose power was measured from so many samples."""
+    """Return the Wiener gain of a group whose power was measured from so many samples."""
     margin = 1 + _SIGNIFICANCE * np.sqrt(2 / samples)
     return np.clip(1 - margin * noise / (power + 1e-30), 0, 1)
 
@@ -82,6 +82,6 @@ def _cosines(count: int) -> Floats:
     return modes / np.linalg.norm(modes, axis=0)
 
 
-def _bands(count: int, *first_edges: int) -> list[slice]:
+def _groups(count: int, *first_edges: int) -> list[slice]:
     edges = {0, *first_edges, int(np.ceil(_SMOOTH_SHARE * count)), count}
     return [slice(*pair) for pair in pairwise(sorted(edge for edge in edges if edge <= count))]

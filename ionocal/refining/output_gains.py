@@ -27,14 +27,19 @@ class OutputGains:
     # (time, station): how far amplitudes, and how far phases, fall back on the nearest calibrator.
     input_shares: tuple[Floats, Floats]
     places_rad: Floats
-    own: Indices  # each place's calibrator, or -1
+    calibrator_index: Indices  # by place: the calibrator whose errors it keeps, or -1
     tec_mtecu: Floats  # (time, station, place)
     # By calibrator: what carried solutions would apply a second time.
     applied_twice: Complexes | None = None
 
     def take(self, places: Indices) -> OutputGains:
         places_rad, tec_mtecu = self.places_rad[places], self.tec_mtecu[..., places]
-        return replace(self, places_rad=places_rad, own=self.own[places], tec_mtecu=tec_mtecu)
+        return replace(
+            self,
+            places_rad=places_rad,
+            calibrator_index=self.calibrator_index[places],
+            tec_mtecu=tec_mtecu,
+        )
 
     def modelled(self, slots: Indices) -> Complexes:
         """Return the model's gains, without a gauge."""
@@ -62,12 +67,14 @@ class OutputGains:
         With `own_gauges`, or where all is the input, a calibrator's is good however noisy it is.
         """
         coherence = self.correction.stations.gauge_coherence
-        doubtful = np.broadcast_to(coherence < _TRUSTED_COHERENCE, self._separation_rad.shape)
+        untrusted = np.broadcast_to(coherence < _TRUSTED_COHERENCE, self._separation_rad.shape)
         if np.median(self.input_shares[1]) == 1:
-            doubtful = np.zeros_like(doubtful)
+            untrusted = np.zeros_like(untrusted)
         elif own_gauges:
-            doubtful = doubtful & np.not_equal.outer(self.own, np.arange(len(coherence)))
-        gauge = nearest_value(self._gauge[slots], self._separation_rad + np.pi * doubtful)
+            untrusted = untrusted & np.not_equal.outer(
+                self.calibrator_index, np.arange(len(coherence))
+            )
+        gauge = nearest_value(self._gauge[slots], self._separation_rad + np.pi * untrusted)
         gains = jones.product(self.blended(slots), gauge)
         if self.applied_twice is not None:
             gains *= self.applied_twice[slots][..., self._separation_rad.argmin(axis=1)].conj()
@@ -75,7 +82,7 @@ class OutputGains:
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return self.correction.towards(self.places_rad, self.own)
+        return self.correction.towards(self.places_rad, self.calibrator_index)
 
     @cached_property
     def _separation_rad(self) -> Floats:
@@ -96,6 +103,6 @@ def across_gaps(gains: Complexes, over: tuple[int, ...]) -> Complexes:
         for index in zip(*np.nonzero(partial), strict=True):
             line = tuple(slice(None) if n + 1 in over else at for n, at in enumerate(index))
             have = np.flatnonzero(known[(slice(None), *index)])
-            own = lines[(slice(None), *line)]
-            own[...] = own[have[nearest(have, np.arange(len(own)))]]
+            values = lines[(slice(None), *line)]
+            values[...] = values[have[nearest(have, np.arange(len(values)))]]
     return gains

@@ -48,8 +48,8 @@ class RefinedPiece:
     @cached_property
     def polarisations(self) -> tuple[str, ...]:
         """Those of every table, as newer WSClean wants them equal."""
-        own = self.gains.polarisations
-        return DIAGONAL if self.both_polarisations and len(own) < len(DIAGONAL) else own
+        given = self.gains.polarisations
+        return DIAGONAL if self.both_polarisations and len(given) < len(DIAGONAL) else given
 
     @cached_property
     def tables(self) -> list[str]:

@@ -92,7 +92,7 @@ class RefinedSpan:
 
     @cached_property
     def _untouched(self) -> Mask:
-        """Stations that are unflagged, but were never solved for, are meant to be as they are."""
+        """The stations that are unflagged but were never solved for. Their gains are copied."""
         untouched = self._unflagged.any(axis=(0, 1, 2, 4))
         if self.output and not self.is_borrowed:
             untouched &= ~self.output.correction.stations.has_bandpass

@@ -25,7 +25,7 @@ from ionocal.timeline import across_flags, evenly
 _ROUNDS = 2
 # A value loses half its weight where its residual has this many times the usual power.
 _OUTLIER_POWER = 16.0
-_MOST_LASTING_POWER = 0.1
+_MOST_PERSISTENT_POWER = 0.1
 _WORST_POWER = 30.0  # far beyond that of random phases
 
 
@@ -39,7 +39,8 @@ class StationGains:
     has_amplitude: Mask
     has_bandpass: Mask  # by station: whether it was solved, in this span or in another
     weights: Floats  # (station, facet): the inverse variance of the residuals
-    following: Floats  # (amplitude or phase, station): the share of the facets' mean that S follows
+    # (amplitude or phase, station): how much of the facets' mean passes the smoothing into S.
+    wiener_gain: Floats
     variance_rad2: Floats  # by station: of the phases of S, beyond their TEC
 
 
@@ -90,7 +91,7 @@ def fit_station_gains(
     residuals += (1 - credence) * usual
 
     measured = jones.product(rough, jones.exp(mean))
-    matrices, following, variance_rad2 = smooth(measured, noise, alignment, axes, modes)
+    matrices, wiener_gain, variance_rad2 = smooth(measured, noise, alignment, axes, modes)
     residuals += jones.by_part(jones.log_ratio(matrices, measured), has_amplitude, known)
     return StationGains(
         matrices=matrices,
@@ -101,7 +102,7 @@ def fit_station_gains(
         has_amplitude=has_amplitude,
         has_bandpass=alignment.bandpass.any(axis=(0, 1, 2, 4)),
         weights=weights,
-        following=following,
+        wiener_gain=wiener_gain,
         variance_rad2=variance_rad2,
     )
 
@@ -109,7 +110,10 @@ def fit_station_gains(
 def _noise_of_mean(
     residuals: Complexes, shares: Floats, cosines: Floats, modes: Modes
 ) -> Complexes:
-    """Return the noise power in each mode of S, from the facets' scatter: each part's, in it."""
+    """Return the noise power in each mode of S, as the scatter between the facets implies it.
+
+    The real part is that of the amplitudes, and the imaginary part that of the phases.
+    """
     # A facet has drawn the mean towards itself, and a faint one pulls less than its phase is off.
     scatter = residuals.copy()
     slope = np.sum(shares[1] * cosines, axis=(0, 1, 2, 4)) / (
@@ -136,9 +140,9 @@ def _weigh(power: Floats, known: Mask) -> tuple[Floats, Floats]:
     limit = _OUTLIER_POWER * np.fmax(usual, by_station)
     # What a value has all the time is no outlier, though it does lower its weight.
     some = np.where(known, power, np.nan)[evenly(len(power), 8)][:, evenly(power.shape[1], 3)]
-    lasting = np.minimum(robust.median(some, axis=(0, 1, 2))[0, 0, 0], _MOST_LASTING_POWER)
+    persistent = np.minimum(robust.median(some, axis=(0, 1, 2))[0, 0, 0], _MOST_PERSISTENT_POWER)
     excess = np.minimum(
-        power * (1 / np.fmax(limit, _OUTLIER_POWER * lasting)).astype(np.float32), 1e3
+        power * (1 / np.fmax(limit, _OUTLIER_POWER * persistent)).astype(np.float32), 1e3
     )
     credence = known / (1 + np.square(np.square(excess)))
     variance = np.minimum(usual + np.fmin(cells, limit), 2 * _WORST_POWER) / 2

@@ -110,26 +110,28 @@ def _without_slips(tec_mtecu: Floats, rad_per_mtecu: Floats) -> Floats:
 def smooth(
     gains: Complexes, noise: Complexes, alignment: Alignment, axes: SpanAxes, modes: Modes
 ) -> tuple[Complexes, Floats, Floats]:
-    """Return aligned gains in every cell, the share of their noise that is kept, and its variance.
+    """Return each station's smoothed gains, with their gaps filled, and two figures of the filter.
 
-    `noise` has the noise power of each mode: that of the real part, and that of the imaginary one.
+    These are its mean gain by (amplitude or phase, station), and by station the variance in phase
+    of the noise that passes it. `noise` has the noise power of each mode: that of the amplitudes as
+    its real part, and that of the phases as its imaginary part.
     """
     known = jones.size(gains) > 0
     expected = alignment.bandpass * phasor(axes.turn(alignment.tec_mtecu))
     change = jones.log_ratio(expected, gains) * known
     counts = np.maximum(known.sum(axis=0, keepdims=True), 1).astype(np.float32)
-    lasting = change.sum(axis=0, keepdims=True) / counts
-    bandpass = jones.product(alignment.bandpass, jones.exp(lasting))
+    mean_change = change.sum(axis=0, keepdims=True) / counts
+    bandpass = jones.product(alignment.bandpass, jones.exp(mean_change))
     bandpass = _across_channels(bandpass, bandpass.any(axis=(0, 2, 4)), axes.frequencies_hz)
 
     solved = known.any(axis=(1, 2, 4))
     tec_mtecu = _tec_across_gaps(alignment.tec_mtecu[..., 0], solved, axes)[..., None]
     mean_mtecu = tec_mtecu.mean(axis=0, keepdims=True)
-    change = np.where(solved[:, None, None, :, None], (change - lasting) * known, np.nan)
+    change = np.where(solved[:, None, None, :, None], (change - mean_change) * known, np.nan)
     change = np.nan_to_num(across_flags(change))
     change += 1j * axes.turn(tec_mtecu - mean_mtecu) * jones.identity(gains.shape[2])
     noise = noise * _noise_excess(change, noise, modes)
-    change, following = _shrunk(change, noise, modes)
+    change, wiener_gain = _shrunk(change, noise, modes)
 
     # The reference station's noise is in every bandpass, beside the station's own.
     bandpass = bandpass * phasor(axes.turn(mean_mtecu))
@@ -137,13 +139,13 @@ def smooth(
     shape = jones.log_ratio(middle, bandpass)
     level = shape.mean(axis=1, keepdims=True)
     steady = Modes(np.ones((1, 1), np.float32), modes.in_frequency)
-    shape, lasting_share = _shrunk(
+    shape, bandpass_gain = _shrunk(
         shape - level, 2 * noise.mean(axis=0, keepdims=True) / len(gains), steady
     )
-    kept = np.maximum(following[1] - 1 / gains.shape[1], 0) + lasting_share[1] / len(gains)
+    kept = np.maximum(wiener_gain[1] - 1 / gains.shape[1], 0) + bandpass_gain[1] / len(gains)
     variance_rad2 = kept * jones.diagonal(noise).imag.mean(axis=(0, 1, 2, 4))
     bandpass = jones.product(middle, jones.exp(level + shape))
-    return jones.product(bandpass, jones.exp(change)), following, variance_rad2
+    return jones.product(bandpass, jones.exp(change)), wiener_gain, variance_rad2
 
 
 def _tec_across_gaps(tec_mtecu: Floats, solved: Mask, axes: SpanAxes) -> Floats:
@@ -163,13 +165,15 @@ def _across_channels(bandpass: Complexes, known: Mask, frequencies_hz: Floats) -
     bandpass = bandpass.copy()
     steps_hz = np.diff(frequencies_hz)
     for station in np.flatnonzero(known.any(axis=0) & ~known.all(axis=0)):
-        own = bandpass[0, :, :, station, 0]
+        spectrum = bandpass[0, :, :, station, 0]
         have = np.flatnonzero(known[:, station])
         pairs = known[1:, station] & known[:-1, station] & (steps_hz < 1.5 * steps_hz.min())
-        rad_per_hz = np.angle(np.vdot(own[:-1][pairs], own[1:][pairs])) / max(steps_hz.min(), 1)
+        rad_per_hz = np.angle(np.vdot(spectrum[:-1][pairs], spectrum[1:][pairs])) / max(
+            steps_hz.min(), 1
+        )
         donors = have[nearest(frequencies_hz[have], frequencies_hz)]
         turn_rad = rad_per_hz * (frequencies_hz - frequencies_hz[donors])
-        own[...] = own[donors] * phasor(turn_rad)[:, None]
+        spectrum[...] = spectrum[donors] * phasor(turn_rad)[:, None]
     absent = ~known.any(axis=0)
     usual = np.nan_to_num(robust.median(jones.size(bandpass[:, :, :, ~absent]), axis=3), nan=1)
     bandpass[:, :, :, absent] = usual * jones.identity(bandpass.shape[2])
@@ -180,23 +184,28 @@ def _noise_excess(values: Complexes, noise: Complexes, modes: Modes) -> float:
     """Return by how much the roughest modes pass their noise, as those of faint facets do."""
     if not (modes.shows_noise_in_time and modes.shows_noise_in_frequency):
         return 1.0
-    band = modes.time_bands[-1], modes.frequency_bands[-1]
+    group = modes.time_groups[-1], modes.frequency_groups[-1]
     power, noise = (
-        x[band].mean(axis=(0, 1, 2)) for x in (modes.analyse(values).imag ** 2, noise.imag)
+        x[group].mean(axis=(0, 1, 2)) for x in (modes.analyse(values).imag ** 2, noise.imag)
     )
     return float(np.clip(np.median(power / (noise + 1e-30)), 1, _MOST_NOISE_EXCESS))
 
 
 def _shrunk(values: Complexes, noise: Complexes, modes: Modes) -> tuple[Complexes, Floats]:
-    """Return values with each station's bands scaled by their real share, and the mean of that."""
+    """Return the values after a Wiener filter on each group of modes, and its mean gain.
+
+    That gain is by (amplitude or phase, station).
+    """
     coefficients = modes.analyse(values)
     kept = np.zeros((2, values.shape[3]))
-    for band in product(modes.octaves, modes.frequency_bands):
+    for group in product(modes.octaves, modes.frequency_groups):
         for part, total in zip((np.real, np.imag), kept, strict=True):
-            own = part(coefficients)[band]
-            power, noise_power = (each.mean(axis=(0, 1, 2)) for each in (own**2, part(noise)[band]))
-            samples = own.shape[0] * own.shape[1]
+            of_group = part(coefficients)[group]
+            power, noise_power = (
+                each.mean(axis=(0, 1, 2)) for each in (of_group**2, part(noise)[group])
+            )
+            samples = of_group.shape[0] * of_group.shape[1]
             share = real_share(power, noise_power, samples)
-            own *= share
+            of_group *= share
             total += share[:, 0] * samples
     return modes.synthesise(coefficients), kept / (values.shape[0] * values.shape[1])

@@ -51,7 +51,7 @@ class Effects:
     flagged_channels: float = 0.0  # a share of each slot's
     dropouts: int = 0  # times that a station is flagged for a slot
     channel_noise_rad: float = 0.0  # in each channel, as a faint calibrator has it
-    beam_error: float = 0.0  # a station's lasting gain error at the edge of the field
+    beam_error: float = 0.0  # a station's constant gain error at the edge of the field
     faraday_rad: float = 0.0  # rms rotation at the band's centre; it makes four polarisations
     amplitude_slots: int = 0  # amplitudes on their own grid: so many slots, and the whole band
     tec_blocks: int = 0  # a joint solve of TEC and phase, in so many blocks of channels
@@ -121,11 +121,13 @@ class Solver:
         for index, slot in enumerate(values):
             slot += self._errors(first_slot + index, sigma_mtecu)
         if self.tied.any():
-            own = values[:, self.tied]
-            middle = own.mean(axis=1, keepdims=True)
-            freed = _averaged(own - middle, effects.tie_slots) if effects.tie_slots else 0
+            tied_mtecu = values[:, self.tied]
+            middle = tied_mtecu.mean(axis=1, keepdims=True)
+            freed = _averaged(tied_mtecu - middle, effects.tie_slots) if effects.tie_slots else 0
             values[:, self.tied] = (
-                middle + freed + effects.tie_scatter_mtecu * self.extra.standard_normal(own.shape)
+                middle
+                + freed
+                + effects.tie_scatter_mtecu * self.extra.standard_normal(tied_mtecu.shape)
             )
         values -= 0 if effects.unreferenced else values[:, :1].copy()
         values[..., ::3] = values[np.arange(len(values)) // effects.repeat * effects.repeat][

@@ -230,7 +230,7 @@ def no_fit(*_):
     ],
 )
 def test_all_that_can_be_refused_is_refused_before_the_fit(options, cause, monkeypatch):
-    monkeypatch.setattr(refine, "choose_bands", no_fit)
+    monkeypatch.setattr(refine, "choose_inputs", no_fit)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: shutil._ntuple_diskusage(1e9, 0, 3e7))
     write_sky_model("elsewhere.txt", GAINS.directions.radec_rad - 0.3)
     write_gains("later.h5", replace(GAINS, times=GAINS.times + 86400))
@@ -273,7 +273,7 @@ def test_a_numerical_failure_in_placement_or_in_an_alternative_loses_nothing(mon
     assert phase_error(read_gains("out.h5"), TRUTH) < 0.75 * phase_error(GAINS, TRUTH)
     solutions = ionocal.read_solutions("in.h5")
     doubted = MODEL.changed("alternatives", lambda each: ((each.ionosphere,),))
-    monkeypatch.setattr(blocks._BlockRun, "_mean_square_under", singular)
+    monkeypatch.setattr(blocks._BlockPredictor, "_mean_square_under", singular)
     sigmas = [ionocal.predict(solutions, each).sigma_mtecu for each in (doubted, MODEL)]
     np.testing.assert_array_equal(*sigmas)
     assert "sigma lacks the doubt" in caplog.text

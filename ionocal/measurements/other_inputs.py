@@ -1,7 +1,7 @@
-"""Solutions of another band or beam, as more stations and facets beside the main input's.
+"""The files of `--also`, from another band or beam, as further stations and facets.
 
-They look through the same layer, so they are only more rays. Each band keeps its own stations,
-calibrators, reference, wraps and station term; the cells between bands are flags.
+They look through the same layer, so they are only more rays. Each input keeps its own stations,
+calibrators, reference, wraps and station term; the cells between inputs are flags.
 """
 
 from __future__ import annotations
@@ -26,9 +26,9 @@ _LONE_SLOT_S = 30.0  # the length of a slot, where both inputs have only one
 
 
 @dataclass(frozen=True)
-class OtherBand:
+class OtherInput:
     name: str
-    number: int  # from 1; it tells this band's stations and facets from those of equal name
+    number: int  # from 1; it tells this input's stations and facets from those of equal name
     source: SolutionSet
     survey: Survey
     main_cadence_s: float
@@ -39,9 +39,12 @@ class OtherBand:
         return Directions(self._marked(facets.names), facets.radec_rad)
 
     def covers(self, times_mjd_s: Floats) -> Mask:
-        """Return which of the main input's slots overlap a usable one of this band."""
-        own = self.source.times_mjd_s[self.survey.usable_slots]
-        return np.abs(own[nearest(own, times_mjd_s)] - times_mjd_s) <= self._slot_s / 2 + 1e-3
+        """Return which of the main input's slots overlap a usable one of this input."""
+        usable_mjd_s = self.source.times_mjd_s[self.survey.usable_slots]
+        return (
+            np.abs(usable_mjd_s[nearest(usable_mjd_s, times_mjd_s)] - times_mjd_s)
+            <= self._slot_s / 2 + 1e-3
+        )
 
     def measure(self, times_mjd_s: Floats) -> Measurements:
         """Return its measurements at the times of the main input's bins; flagged where it has none.
@@ -54,21 +57,21 @@ class OtherBand:
         overlaps = np.clip((self._slot_s + own_s) / 2 - lags_s, 0, own_s)
         needed = overlaps.any(axis=0)
         needed[lags_s.argmin(axis=1)] = True
-        own = self.survey.measure(self.source, usable[needed])
-        found = own.take(lags_s[:, needed].argmin(axis=1))
+        measured = self.survey.measure(self.source, usable[needed])
+        found = measured.take(lags_s[:, needed].argmin(axis=1))
         tec_mtecu = np.full(found.tec_mtecu.shape, np.nan)
         sigma_mtecu = found.given_sigma_mtecu.copy()
         for slot in np.flatnonzero(self.covers(times_mjd_s)):
             parts = np.flatnonzero(overlaps[slot, needed])
             shares = overlaps[slot, needed][parts] / overlaps[slot].sum()
             steps = without_wraps(
-                own.tec_mtecu[parts] - found.tec_mtecu[slot], own.wrap_mtecu[parts]
+                measured.tec_mtecu[parts] - found.tec_mtecu[slot], measured.wrap_mtecu[parts]
             )
             tec_mtecu[slot] = found.tec_mtecu[slot] + np.tensordot(shares, np.nan_to_num(steps), 1)
             sigma_mtecu[slot] *= np.linalg.norm(shares)
         return replace(
             found,
-            stations=Stations(self._marked(own.stations.names), own.stations.itrf_km),
+            stations=Stations(self._marked(measured.stations.names), measured.stations.itrf_km),
             facets=self.directions,
             times_mjd_s=times_mjd_s,
             tec_mtecu=tec_mtecu,
@@ -93,7 +96,7 @@ def joined(main: Measurements, others: Sequence[Measurements]) -> Measurements:
     owner = np.concatenate(
         [each.footprint.owner + at for each, at in zip(parts, starts, strict=False)]
     )
-    band = np.repeat(np.arange(len(parts)), np.diff(starts))
+    input_index = np.repeat(np.arange(len(parts)), np.diff(starts))
     stations = sum((each.stations for each in others), main.stations)
     site = main.scene.site
     extra_km = main.scene.stations_km[count:]
@@ -101,7 +104,7 @@ def joined(main: Measurements, others: Sequence[Measurements]) -> Measurements:
         site,
         np.vstack([site.positions_km(stations.itrf_km), extra_km]),
         np.r_[owner, starts[-1] + np.arange(len(extra_km))],
-        np.r_[band, np.zeros(len(extra_km), int)],
+        np.r_[input_index, np.zeros(len(extra_km), int)],
     )
     smears = [each.footprint.smear for each in parts]
     footprint = Footprint(
@@ -121,7 +124,7 @@ def joined(main: Measurements, others: Sequence[Measurements]) -> Measurements:
         scene=scene,
         footprint=footprint,
         stations=stations,
-        doubtful=np.concatenate([each.doubtful for each in parts]),
+        suspect_reference=np.concatenate([each.suspect_reference for each in parts]),
         facets=sum((each.facets for each in others), main.facets),
         frequencies_hz=np.concatenate([each.frequencies_hz for each in parts]),
         carried_mtecu=np.hstack([each.carried_mtecu for each in parts]),

@@ -1,4 +1,4 @@
-"""Whether the doubt about a loose parameter matters to the prediction."""
+"""Ionospheres one sigma to either side of the fit, which a prediction's sigma must cover too."""
 
 from collections.abc import Sequence
 
@@ -31,13 +31,18 @@ def alternatives(
     samples: Sequence[Measurements],
     noise: Noise,
 ) -> tuple[tuple[Ionosphere, ...], ...]:
-    """Return the ionospheres to either side, for the parameters whose doubt matters most."""
+    """Return a pair of ionospheres for each parameter whose uncertainty most widens sigma.
+
+    A pair has that parameter one sigma lower and one sigma higher. There are at most two pairs.
+    """
     sample = samples[len(samples) // 2]
     designs = slot_designs([sample], noise, _ENTRIES)
     places = sample.facets.radec_rad
     still = family.lacking("flow")
     loose = [
-        name for name in estimate.doubts if name in still.parameters and name not in OPTIONAL_TERMS
+        name
+        for name in estimate.one_sigma_values
+        if name in still.parameters and name not in OPTIONAL_TERMS
     ]
     if not (designs and loose):
         return ()
@@ -57,7 +62,7 @@ def alternatives(
 
     def widening(name: str) -> float:
         try:
-            sides = [predicted(values) for values in estimate.doubts[name]]
+            sides = [predicted(values) for values in estimate.one_sigma_values[name]]
         except np.linalg.LinAlgError:
             return 0.0
         variance = np.mean(
@@ -71,7 +76,9 @@ def alternatives(
         return ()
     chosen = _distinct(dict(zip(loose, concurrently(widening, loose), strict=True)), estimate)
     return tuple(
-        tuple(family.ionosphere(values | zeros, rounded) for values in estimate.doubts[name])
+        tuple(
+            family.ionosphere(values | zeros, rounded) for values in estimate.one_sigma_values[name]
+        )
         for name in chosen[:_MOST_ALTERNATIVES]
     )
 

@@ -1,4 +1,4 @@
-"""Which files of other bands take part: those that help to predict the main input's own facets."""
+"""Which files of `--also` take part: those that help to predict the main input's facets."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ionocal.jobs.opening import usable_survey
 from ionocal.jobs.predict import Request, stream
 from ionocal.jobs.report import Report
 from ionocal.judging.scores import AFTER, MODEL, NOISE
-from ionocal.measurements.other_bands import OtherBand
+from ionocal.measurements.other_inputs import OtherInput
 from ionocal.measurements.piece import ReadOptions
 from ionocal.measurements.reading import open_solutions
 from ionocal.measurements.survey import Survey
@@ -35,18 +35,18 @@ _LEAST_GAIN = 0.02  # in the squared error of held-out facets
 _TRIAL_RUNS = 4
 _TRIAL_SLOTS = 12
 
-# From a survey, whose usable slots are the ones to fit, and some other bands.
-Fit = Callable[[Survey, Sequence[OtherBand]], Model]
+# From a survey, whose usable slots are the ones to fit, and some other inputs.
+Fit = Callable[[Survey, Sequence[OtherInput]], Model]
 
 
-def open_other_bands(paths: Sequence[Path], main: SlotSource, bins: Bins) -> list[OtherBand]:
+def open_other_inputs(paths: Sequence[Path], main: SlotSource, bins: Bins) -> list[OtherInput]:
     """Open the files, and refuse any that did not look through the main input's ionosphere."""
-    bands = []
+    others = []
     for number, path in enumerate(paths, 1):
         source = open_solutions(path, ReadOptions()).without_repeats()
         survey = usable_survey(source, path)
-        band = OtherBand(str(path), number, source, survey, bins.cadence_s)
-        if not band.covers(main.times_mjd_s).any():
+        other = OtherInput(str(path), number, source, survey, bins.cadence_s)
+        if not other.covers(main.times_mjd_s).any():
             raise InputError(
                 f"--also {path}: is from another time, {iso(source.times_mjd_s[0])} to "
                 f"{iso(source.times_mjd_s[-1])}, and the solutions start at "
@@ -62,15 +62,15 @@ def open_other_bands(paths: Sequence[Path], main: SlotSource, bins: Bins) -> lis
             gap_km := distances(source.stations.itrf_km, main.stations.itrf_km).min()
         ) > REMOTE_LIMIT_KM:
             raise InputError(f"--also {path}: is from another array, {gap_km:.0f} km away")
-        bands.append(band)
-    return bands
+        others.append(other)
+    return others
 
 
 @dataclass(frozen=True)
-class BandChoice:
-    """The bands that helped, the model with them, and the model of the main input alone."""
+class ChosenInputs:
+    """The other inputs that helped, the model with them, and the model of the main input alone."""
 
-    bands: tuple[OtherBand, ...]
+    used: tuple[OtherInput, ...]
     left_out: tuple[str, ...]
     model: Model
     model_alone: Model
@@ -78,43 +78,43 @@ class BandChoice:
 
     @property
     def names(self) -> dict[str, Any]:
-        return {"used": [band.name for band in self.bands], "left_out": list(self.left_out)}
+        return {"used": [other.name for other in self.used], "left_out": list(self.left_out)}
 
     def summary(self, joint: dict[str, Any]) -> dict[str, Any]:
-        """Return the JSON for these bands, from the summary of the run with them."""
+        """Return the JSON for these inputs, from the summary of the run with them."""
         after = joint[key := "expected_phase_rms_rad"]["after"]
         without = float(np.sqrt(max(after**2 + self.gain_rad2, 0)))
         return self.names | {key: {"without": without, "with": after}}
 
 
-def choose_bands(
-    request: Request, bands: Sequence[OtherBand], fit: Fit, runner: Runner
-) -> BandChoice:
-    """Fit the main input alone, and then take in each band that lowers its held-out error."""
+def choose_inputs(
+    request: Request, others: Sequence[OtherInput], fit: Fit, runner: Runner
+) -> ChosenInputs:
+    """Fit the main input alone, and then add each other input that lowers its held-out error."""
     source, found = request.source, request.survey
     model = model_alone = fit(found, ())
-    chosen: list[OtherBand] = []
+    chosen: list[OtherInput] = []
     left_out, gain_rad2 = [], 0.0
-    for band in bands:
-        covered = np.any([each.covers(source.times_mjd_s) for each in (*chosen, band)], axis=0)
-        joint = fit(replace(found, usable_slots=found.usable_slots & covered), [*chosen, band])
+    for other in others:
+        covered = np.any([each.covers(source.times_mjd_s) for each in (*chosen, other)], axis=0)
+        joint = fit(replace(found, usable_slots=found.usable_slots & covered), [*chosen, other])
         joint = _spliced(joint, model_alone, source, covered)
-        own = band.covers(source.times_mjd_s)[found.usable_slots]
-        slots = np.flatnonzero(found.usable_slots)[own]
+        overlapping = other.covers(source.times_mjd_s)[found.usable_slots]
+        slots = np.flatnonzero(found.usable_slots)[overlapping]
         before = _trial(request, slots, chosen, model, runner)
-        after = _trial(request, slots, [*chosen, band], joint, runner)
+        after = _trial(request, slots, [*chosen, other], joint, runner)
         if before.expected and after.expected and _helps(before, after):
-            chosen, model = [*chosen, band], joint
+            chosen, model = [*chosen, other], joint
             old, new = (each.rms_rad()[AFTER] ** 2 for each in (before.expected, after.expected))
-            gain_rad2 += own.mean() * (old - new)
+            gain_rad2 += overlapping.mean() * (old - new)
         else:
-            log.warning("%s does not help to predict held-out facets, and is left out", band.name)
-            left_out.append(band.name)
-    return BandChoice(tuple(chosen), tuple(left_out), model, model_alone, gain_rad2)
+            log.warning("%s does not help to predict held-out facets, and is left out", other.name)
+            left_out.append(other.name)
+    return ChosenInputs(tuple(chosen), tuple(left_out), model, model_alone, gain_rad2)
 
 
 def _spliced(joint: Model, alone: Model, source: SlotSource, covered: Mask) -> Model:
-    """Return the joint model where the other bands have data, and else that of the main input."""
+    """Return the joint model where the other inputs have data, and else the main input's."""
     if covered.all() or joint is alone:
         return joint
     times = source.times_mjd_s
@@ -128,9 +128,9 @@ def _spliced(joint: Model, alone: Model, source: SlotSource, covered: Mask) -> M
 
 
 def _trial(
-    request: Request, slots: Indices, bands: Sequence[OtherBand], model: Model, runner: Runner
+    request: Request, slots: Indices, others: Sequence[OtherInput], model: Model, runner: Runner
 ) -> Report:
-    """Return the report on one target in a few runs of these slots, which is all a check needs."""
+    """Return the held-out errors of a model, from predicting one target in a few of these slots."""
     runs = np.array_split(slots, max(1, -(-len(slots) // _TRIAL_SLOTS)))
     slots = np.concatenate([runs[index] for index in evenly(len(runs), _TRIAL_RUNS)])
     target = request.axes.directions.take(np.arange(1))
@@ -141,7 +141,7 @@ def _trial(
         ),
         settings=replace(request.settings, with_sigma=False),
         own_facets=np.array([-1]),
-        other_bands=tuple(bands),
+        other_inputs=tuple(others),
     )
     report = request.new_report()
     for _ in stream(request, model, runner, report):
