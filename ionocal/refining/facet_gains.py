@@ -90,7 +90,7 @@ class FacetGains:
         cls,
         stations: StationGains,
         solves: Indices,
-        groups: Sequence[Mask],
+        station_groups: Sequence[Mask],
         calibrators_rad: Floats,
         modes: Modes,
     ) -> FacetGains:
@@ -102,8 +102,8 @@ class FacetGains:
         scales = np.sqrt(robust.median(variance, axis=1)).astype(np.float32)
         mode_groups: list[_ModeGroup] = []
         parts = (np.real, stations.has_amplitude.any(axis=(0, 1, 2))), (np.imag, solved)
-        for group, (part, cells) in product(groups, parts):
-            members = np.flatnonzero(group & cells.any(axis=1))
+        for among, (part, cells) in product(station_groups, parts):
+            members = np.flatnonzero(among & cells.any(axis=1))
             facets = np.flatnonzero(cells[members].any(axis=0))
             values = part(coefficients.take(members, axis=3)).take(facets, axis=4)
             if len(facets) > 1 and np.mean(values**2) > _NEGLIGIBLE_POWER:
@@ -117,7 +117,7 @@ class FacetGains:
             [_noise_rad2(x, holding, stations.known, modes) for x in (diagonal.real, diagonal.imag)]
         )
         private = _private(coefficients, mode_groups, modes)
-        smooth = [mode_group for mode_group in mode_groups if mode_group.field]
+        smooth = [group for group in mode_groups if group.field]
         return cls(modes, coefficients, calibrators_rad, smooth, private, noise_rad2)
 
     def towards(
@@ -130,12 +130,12 @@ class FacetGains:
         """
         separation_rad = separations_rad(self.calibrators_rad, targets_rad)
 
-        def weights(mode_group: _ModeGroup) -> Floats:
-            assert mode_group.field
-            kept = mode_group.calibrator_share @ np.equal.outer(mode_group.facets, calibrator_index)
-            return (
-                mode_group.field.weights(separation_rad[mode_group.facets]) * (1 - kept)
-            ).astype(np.float32)
+        def weights(group: _ModeGroup) -> Floats:
+            assert group.field
+            kept = group.calibrator_share @ np.equal.outer(group.facets, calibrator_index)
+            return (group.field.weights(separation_rad[group.facets]) * (1 - kept)).astype(
+                np.float32
+            )
 
         def gains(slots: Indices) -> Complexes | None:
             found = self._combined(slots, matrices)
@@ -154,14 +154,14 @@ class FacetGains:
     def held_out(self, slots: Indices) -> Complexes | None:
         """Return what the other calibrators predict for each one."""
 
-        def weights(mode_group: _ModeGroup) -> Floats:
-            mine = np.equal.outer(mode_group.facets, np.arange(len(self.calibrators_rad)))
-            assert mode_group.field
-            precision = mode_group.field.precision
+        def weights(group: _ModeGroup) -> Floats:
+            mine = np.equal.outer(group.facets, np.arange(len(self.calibrators_rad)))
+            assert group.field
+            precision = group.field.precision
             return (np.eye(len(precision)) - precision / np.diag(precision)) @ mine
 
         return self._combined(
-            slots, [weights(mode_group).astype(np.float32) for mode_group in self.mode_groups]
+            slots, [weights(group).astype(np.float32) for group in self.mode_groups]
         )
 
     def _combined(self, slots: Indices, matrices: Sequence[Floats]) -> Complexes | None:
@@ -172,17 +172,15 @@ class FacetGains:
         pairs = [pair for pair in zip(self.mode_groups, matrices, strict=True) if pair[1].any()]
         if not pairs:
             return None
-        count = max(mode_group.in_frequency.stop for mode_group, _ in pairs)
+        count = max(group.in_frequency.stop for group, _ in pairs)
         shape = (len(slots), count, *self.coefficients.shape[2:4], matrices[0].shape[1])
         total = np.zeros(shape, np.complex64)
-        for mode_group, matrix in pairs:
-            part = np.imag if mode_group.is_phase else np.real
-            values = part(self.coefficients)[mode_group.in_time, mode_group.in_frequency]
-            values = values[:, :, :, mode_group.stations][..., mode_group.facets]
-            values = np.tensordot(self.modes.in_time[slots, mode_group.in_time], values, 1)
-            part(total)[:, mode_group.in_frequency, :, mode_group.stations] += np.tensordot(
-                values, matrix, 1
-            )
+        for group, matrix in pairs:
+            part = np.imag if group.is_phase else np.real
+            values = part(self.coefficients)[group.in_time, group.in_frequency]
+            values = values[:, :, :, group.stations][..., group.facets]
+            values = np.tensordot(self.modes.in_time[slots, group.in_time], values, 1)
+            part(total)[:, group.in_frequency, :, group.stations] += np.tensordot(values, matrix, 1)
         return mix(self.modes.in_frequency[:, :count], total, axis=1)
 
 
@@ -190,12 +188,12 @@ def _private(
     coefficients: Complexes, mode_groups: Sequence[_ModeGroup], modes: Modes
 ) -> Complexes | None:
     """Return the part of each calibrator's values that it keeps; None if that is nothing."""
-    if not any(mode_group.calibrator_share.any() for mode_group in mode_groups):
+    if not any(group.calibrator_share.any() for group in mode_groups):
         return None
     shares = np.zeros((2, *coefficients.shape[:2], 1, *coefficients.shape[3:]), np.float32)
-    for mode_group in mode_groups:
-        of_group = shares[int(mode_group.is_phase), mode_group.in_time, mode_group.in_frequency]
-        of_group[..., mode_group.stations[:, None], mode_group.facets] = mode_group.calibrator_share
+    for group in mode_groups:
+        of_group = shares[int(group.is_phase), group.in_time, group.in_frequency]
+        of_group[..., group.stations[:, None], group.facets] = group.calibrator_share
     return modes.synthesise(jones.by_part(coefficients, *shares))
 
 
@@ -216,49 +214,41 @@ class _FieldFitter:
         """
         time_groups, frequency_groups = self.modes.time_groups, self.modes.frequency_groups
         separation_rad = separations_rad(self.calibrators_rad, self.calibrators_rad)
-        fields, samples = {}, {}
-        for temporal, spectral in product(range(len(time_groups)), range(len(frequency_groups))):
-            values = coefficients[time_groups[temporal], frequency_groups[spectral]]
+        fields, samples = {}, {}  # by the numbers t and f of the groups in time and frequency
+        for t, f in product(range(len(time_groups)), range(len(frequency_groups))):
+            values = coefficients[time_groups[t], frequency_groups[f]]
             # The polarisations are often copies, or nearly so.
-            samples[temporal, spectral] = values[:, :, 0, :, 0].size
+            samples[t, f] = values[:, :, 0, :, 0].size
             values = values.reshape(-1, values.shape[-1])
             observed = (values.T @ values).astype(float) / len(values)
-            fields[temporal, spectral] = _fit_field(
-                observed, samples[temporal, spectral], separation_rad
-            )
-        last_temporal = len(time_groups) - 1
-        last_spectral = len(frequency_groups) - 1
-        factors = np.array([holding[mode_group].mean(axis=0) for mode_group in time_groups])
-        widths = [mode_group.stop - mode_group.start for mode_group in frequency_groups]
-        by_spectral = [
-            fields[last_temporal, spectral].independent for spectral in range(len(widths))
-        ]
-        scatter = np.average(by_spectral, axis=0, weights=widths)
+            fields[t, f] = _fit_field(observed, samples[t, f], separation_rad)
+        last_t = len(time_groups) - 1
+        last_f = len(frequency_groups) - 1
+        factors = np.array([holding[group].mean(axis=0) for group in time_groups])
+        widths = [group.stop - group.start for group in frequency_groups]
+        by_freq = [fields[last_t, f].independent for f in range(len(widths))]
+        scatter = np.average(by_freq, axis=0, weights=widths)
         # Where the channels' noise is independent, the smoothest shape has no more than the others.
-        white = by_spectral[0]
+        white = by_freq[0]
         if self.modes.shows_noise_in_frequency:
-            is_white = by_spectral[-1] > np.maximum(
-                by_spectral[-2] / _WHITE_RATIO, _ROUNDING * white
-            )
-            white = np.where(is_white, _WHITE_RATIO * by_spectral[-2], white)
-            scatter = np.average([np.minimum(white, by_spectral[0]), *by_spectral[1:]], 0, widths)
+            is_white = by_freq[-1] > np.maximum(by_freq[-2] / _WHITE_RATIO, _ROUNDING * white)
+            white = np.where(is_white, _WHITE_RATIO * by_freq[-2], white)
+            scatter = np.average([np.minimum(white, by_freq[0]), *by_freq[1:]], 0, widths)
         cells = coefficients[:, :, 0, :, 0].size
-        for (temporal, spectral), field in fields.items():
+        for (t, f), field in fields.items():
             noise = np.zeros(len(self.facets))
             if self.modes.shows_noise_in_time:
-                noise = fields[last_temporal, spectral].independent * _ratio(
-                    factors[temporal], factors[-1]
-                )
-                if spectral == 0:
-                    noise *= np.minimum(white / by_spectral[0], 1)
-                noise += is_phase * _CONFUSION_SHARE * scatter * cells / samples[temporal, spectral]
+                noise = fields[last_t, f].independent * _ratio(factors[t], factors[-1])
+                if f == 0:
+                    noise *= np.minimum(white / by_freq[0], 1)
+                noise += is_phase * _CONFUSION_SHARE * scatter * cells / samples[t, f]
             if self.modes.shows_noise_in_frequency:
-                noise = np.maximum(noise, fields[temporal, last_spectral].independent)
-            share = real_share(field.independent, noise, samples[temporal, spectral])
+                noise = np.maximum(noise, fields[t, last_f].independent)
+            share = real_share(field.independent, noise, samples[t, f])
             if field.variance or share.any():
                 yield _ModeGroup(
-                    in_time=time_groups[temporal],
-                    in_frequency=frequency_groups[spectral],
+                    in_time=time_groups[t],
+                    in_frequency=frequency_groups[f],
                     stations=self.stations,
                     facets=self.facets,
                     is_phase=is_phase,

@@ -33,7 +33,7 @@ _TURBULENCE = 5 / 3  # the power of the angle by which the variance of a differe
 
 @dataclass(frozen=True)
 class Sources:
-    """The sources of a sky model, sorted from the largest weight to the smallest."""
+    """Sources, from the one of most weight on."""
 
     names: np.ndarray
     places_rad: Floats
@@ -101,7 +101,7 @@ class Sources:
         return np.where(mostly.any(axis=1), mostly.argmax(axis=1), -1)
 
     def dominated(self) -> Indices:
-        """Return for each source its calibrator, if it has over half that patch's weight, or -1."""
+        """Return the calibrator whose solution is mostly that of each source, or else -1."""
         totals = np.bincount(self.patch + 1, self.weights)[self.patch + 1]
         return np.where(self.weights > _OWN_SHARE * totals, self.patch, -1)
 
