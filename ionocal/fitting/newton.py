@@ -38,7 +38,7 @@ class Estimate:
     disagreement: float  # in log likelihood, between the earlier and the later data
     value_count: float
     # For each loose parameter: all the values, with it one sigma lower and one sigma higher.
-    doubts: dict[str, tuple[Values, ...]]
+    one_sigma_values: dict[str, tuple[Values, ...]]
 
     @property
     def sigmas(self) -> Values:
@@ -185,7 +185,7 @@ def _estimate(landscape: _Landscape, point: _Point, gain: float, reached: bool) 
         disagreement += slope @ np.linalg.solve(information, slope) / 2
     values = landscape.named(point.place)
     sigmas = np.sqrt(np.diag(covariance))
-    doubts = {
+    one_sigma_values = {
         name: tuple(landscape.named(point.place + side * column / sigma) for side in (-1, 1))
         for name, column, sigma in zip(values, covariance, sigmas, strict=True)
         if sigma > _LOOSE
@@ -201,5 +201,5 @@ def _estimate(landscape: _Landscape, point: _Point, gain: float, reached: bool) 
         at_limit=landscape.trainable & ~landscape.step(point, np.inf)[1],
         disagreement=float(disagreement),
         value_count=landscape.model.log_likelihood.value_count,
-        doubts=doubts,
+        one_sigma_values=one_sigma_values,
     )
