@@ -39,6 +39,7 @@ class TakesImage(click.Command):
     """A command whose --image takes a FITS file in the place of its three numbers."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        args = [x for word in args for x in word.split("=", word.startswith("--image="))]
         if "--image" in args[:-1] and Path(args[place := args.index("--image") + 1]).is_file():
             from ionocal.formats.fits import image_extent_deg
 

@@ -88,5 +88,5 @@ def command(
         step.show(tables.model_table(model), essential=False)
         step.show(tables.calibrator_table(summary), essential=False)
         step.show(tables.refinement_details(summary), essential=False)
-    step.show(tables.refinement_text(summary, wanted.both_polarisations), essential=False)
+    step.show(tables.refinement_text(summary, wanted.both_polarisations, verbose), essential=False)
     return summary

@@ -179,13 +179,14 @@ def refinement_details(summary: dict[str, Any]) -> str:
     return "\n".join([*lines, check_text(summary)])
 
 
-def refinement_text(summary: dict[str, Any], for_ddfacet: bool) -> str:
+def refinement_text(summary: dict[str, Any], for_ddfacet: bool, verbose: bool) -> str:
     is_npz = str(summary["outputs"][0]).lower().endswith(".npz")
     lines = _verdict_lines(summary)
     if not math.isnan((bright := summary["expected_at_brightest"])["after"]):
+        kind = "brightest sources" if summary["sky_model_used"] else "quietest calibrators"
         lines.append(
-            f"At the {len(bright['names'])} brightest sources it goes from {bright['before']:.2g} "
-            f"to {bright['after']:.2g} rad."
+            f"At the {len(bright['names'])} {kind} it goes from {bright['before']:.2g} to "
+            f"{bright['after']:.2g} rad."
         )
     need = "DDFacet's cache for each Measurement Set" if is_npz else "WSClean's memory for them"
     before, after = summary["imager_gb"]["ddfacet_cache" if is_npz else "wsclean_memory"].values()
@@ -198,7 +199,7 @@ def refinement_text(summary: dict[str, Any], for_ddfacet: bool) -> str:
     if summary["patches_used"]:
         lines.append("The sky model's patches say which sources each solution is a mean of.")
     elif summary["places_fitted"]:
-        lines.append("The solutions lie beside their listed places; give the solve's --sky-model.")
+        lines.append("The model has the solutions beside their listed places; add --sky-model.")
     if summary["smoothing_removed"]:
         lines.append("The bend that the solver's smoothing gave to the phases is taken out.")
     for imager in ["WSClean"] * (not is_npz) + ["DDFacet"] * (is_npz or for_ddfacet):
@@ -206,4 +207,4 @@ def refinement_text(summary: dict[str, Any], for_ddfacet: bool) -> str:
         lines += [f"For {imager}: {text}" for text in (words, advice and f"{advice}.") if text]
     if summary["model"]:
         lines.append(f"To try other facets without a new fit, add --model {summary['model']}.")
-    return "\n".join([*lines, _MORE])
+    return "\n".join(lines + [_MORE] * (not verbose))

@@ -14,7 +14,7 @@ from ionocal.fitting.sampling import is_narrow, slot_designs
 from ionocal.fitting.search import FULL_ENTRIES, absorb, optimise, settle
 from ionocal.fitting.selection import SLIGHT_STRETCH, best_azimuth, with_wave
 from ionocal.fitting.wind import Flow, find_flow
-from ionocal.gp.rows import LEAST_NEIGHBOUR_STATIONS, NEIGHBOUR_ROWS
+from ionocal.gp.rows import LEAST_NEIGHBOUR_STATIONS, NEIGHBOUR_ROWS, NEIGHBOUR_STATIONS
 from ionocal.gp.windows import stride_s
 from ionocal.measurements.measured import Measurements
 from ionocal.model import Ionosphere, Segment, rounded
@@ -27,6 +27,7 @@ _CHANGE_GAIN = 30.0
 _CHANGE_GAIN_PER_VALUE = 0.008
 _BEFORE_FLOW_ENTRIES = 600_000
 _WINDS = ("wind_east_m_per_s", "wind_north_m_per_s")
+_NEAR_STRIDES = 3  # further ones are worth less than more stations in these
 _BLURRED = ("thickness_km", "hpd_km", "fed_sigma_per_m3")
 _BLURRED_HEIGHT_SHARE = 0.025  # the rms error that it gave to the height, in fields that DP3 solved
 _STRIDES = (1, 3, 2, 5, 8, 12)  # in the order in which they gain most
@@ -133,7 +134,11 @@ def _neighbour_strides(sample: Measurements, span_s: float) -> tuple[int, ...]:
     Each lies on both sides of the segment's middle, so that all slots share one factorisation.
     """
     stations, facets = (int(sample.usable.any(axis=axis).sum()) for axis in (1, 0))
-    count = NEIGHBOUR_ROWS // (2 * facets * min(stations, LEAST_NEIGHBOUR_STATIONS))
+    thin, full = (
+        NEIGHBOUR_ROWS // (2 * facets * min(stations, each))
+        for each in (LEAST_NEIGHBOUR_STATIONS, NEIGHBOUR_STATIONS)
+    )
+    count = max(min(thin, _NEAR_STRIDES), full)
     longest = span_s / 2 / stride_s(cadence_s(sample.times_mjd_s))
     return tuple(sorted([each for each in _STRIDES if each <= longest][:count])) or (1,)
 

@@ -15,7 +15,7 @@ from ionocal.physics.geometry import spread_out
 from ionocal.solutions import Floats, Mask
 
 NEIGHBOUR_STATIONS = 25
-LEAST_NEIGHBOUR_STATIONS = 20
+LEAST_NEIGHBOUR_STATIONS = 16
 _MOST_NEIGHBOUR_STATIONS = 64  # enough for one in each cluster of the largest arrays
 NEIGHBOUR_ROWS = 2400  # for all lags together, where there is more than one on each side
 _EVEN_NOISE = 0.02  # smaller relative differences in noise are not worth an iteration

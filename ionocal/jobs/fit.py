@@ -123,7 +123,7 @@ def fit_model(
     if high := [s for s in segments if s.ionosphere.height_km > _HIGHEST_PLAUSIBLE_KM]:
         log.warning(
             "the fitted layer lies above %.0f km from %s, so the differences between facets may "
-            "not be the ionosphere's; check the leave-one-out figures",
+            "not be the ionosphere's; check the verdict",
             _HIGHEST_PLAUSIBLE_KM,
             listing((iso(segment.start_mjd_s) for segment in high), 3),
         )
@@ -164,7 +164,7 @@ def _choose(task: tuple[list[Measurements], FitOptions, Patches]) -> ChosenFamil
     try:
         chosen = choose_family(*given, patches_deg)
         findable = len(chosen.cleaned) > 1 and "astrometry" in plain.terms
-        findable = findable and not patches_deg and len(samples[0].bands) == 1
+        findable = findable and not patches_deg and len(samples[0].input_stations) == 1
         if findable and (moved := located(chosen.family, chosen.cleaned, chosen.state)):
             chosen = choose_family(*given, moved.noise.patches_deg)
         return replace(chosen, cleaned=())

@@ -194,6 +194,7 @@ class Refinement:
             report.conclude(refined=True)
             summary = refine_summary(report, facets, self.pieces, destination)
             summary |= {
+                "sky_model_used": bool(self.sources),
                 "patches_used": bool(self.survey.patches_deg),
                 "places_fitted": not self.survey.patches_deg
                 and bool(model.segments[0].noise.patches_deg),

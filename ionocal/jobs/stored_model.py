@@ -42,7 +42,7 @@ def matched(model: Model, source: SlotSource, others: Sequence[OtherInput] = ())
     another_time = last.end_mjd_s > 0 and not its_time
     if another_time:
         log.warning(
-            "the model was fitted to another time, from %s; check the leave-one-out figures",
+            "the model was fitted to another time, from %s; check the verdict",
             iso(first.start_mjd_s),
         )
     if not model.facets_deg:

@@ -69,6 +69,8 @@ def test_an_image_file_is_as_good_as_its_centre_and_width():
         summary(*REFINE, "--image", *words)
         found.append(ionocal.read_directions("out.h5"))
     assert found[0].names == found[1].names != GAINS.directions.names + found[0].names[16:]
+    summary(*REFINE, "--image=image.fits")
+    assert ionocal.read_directions("out.h5").names == found[0].names
     assert invoke(*REFINE, "--image", "in.h5").exit_code == 2
 
 
