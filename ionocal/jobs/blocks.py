@@ -41,6 +41,7 @@ class Settings:
     fill_stations: bool = False
     bridge: bool = False  # whether to predict a time that has no solutions of its own
     with_sigma: bool = True
+    probe_facets: tuple[int, ...] = ()  # for the last probes: the calibrator that each is, or -1
 
 
 @dataclass(frozen=True)
@@ -321,13 +322,14 @@ class _BlockPredictor:
         distance_km = np.where(
             given.usable.any(axis=1), main.scene.distance_km[: len(kept[0])], np.inf
         )
-        central, elsewhere = int(np.argmin(distance_km)), np.full(len(probes), -1)
+        central, last = int(np.argmin(distance_km)), self.settings.probe_facets
+        facets = np.array([-1] * (len(probes) - len(last)) + list(last))
         mean, sigma = (
             x[:, : len(kept[0])] for x in interpolant.at_first_knot(rows).predict(probes, central)
         )
-        variance = self._offset_sigma_mtecu(probes, elsewhere) ** 2
+        variance = self._offset_sigma_mtecu(probes, facets) ** 2
         variance = (
-            scale * sigma**2 + (variance + self._slots_variance(elsewhere, central))[: len(kept[0])]
+            scale * sigma**2 + (variance + self._slots_variance(facets, central))[: len(kept[0])]
         )
         mean += (self.slots.carried_mtecu + self.quick.common_mtecu)[slots, :, None]
         solutions = self.solutions.read(slots)

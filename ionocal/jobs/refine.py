@@ -161,7 +161,12 @@ class Refinement:
         layout = self._layout(model.segments[0].noise, facets)
         regions = facet_regions(destination.output, facets.directions, None, self.image)
         request = self._request(layout.targets, facets.probes + layout.bright.directions)
-        request = replace(request, own_facets=layout.calibrator_index, other_inputs=chosen.used)
+        request = replace(
+            request,
+            settings=replace(request.settings, probe_facets=tuple(layout.bright.calibrator_index)),
+            own_facets=layout.calibrator_index,
+            other_inputs=chosen.used,
+        )
         report = request.new_report()
         tec = predict_night(request, chosen.model, runner, report, checkpoint)
         if self.gains.pieces[0].is_tec:
