@@ -37,7 +37,7 @@ _MOST_POINTS = 3500
 _PROBES = 32
 # Without a sky model, a calibrator keeps the sky this far around its solution, in units of the rms
 # distance between the solutions and their listed places.
-_MARGIN = 1.5
+_MARGIN = 2.0
 _BASELINES = 8  # whose screens the facets are placed by, each at a time of its own
 _CURVE_POINTS = 12
 
