@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,6 +6,9 @@ from hypothesis import settings
 
 # The suite runs in several processes; tests of threading raise the limit themselves.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+# TensorFlow leaves a million objects in each of them, which every full collection goes through.
+gc.set_threshold(50_000, 20, 50)
+os.environ.setdefault("TF_USE_LEGACY_KERAS", "1")  # as the command line does, to load only one
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

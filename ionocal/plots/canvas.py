@@ -30,7 +30,7 @@ def panels(
 def save(figure: Figure, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as temporary, rc_context({"text.usetex": False}):
-        figure.savefig(temporary, format="png", dpi=100)
+        figure.savefig(temporary, format="png", dpi=100, pil_kwargs={"compress_level": 3})
 
 
 def about_zero(values: Floats, percentile: float = 99) -> dict[str, Any]:
