@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # forbid keeping it, and TensorFlow then takes several times as long to load in every process.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test lint sample-data clean
+.PHONY: demo check test all-tests lint sample-data clean
 
 demo: $(VENV)/.installed
 	$(BIN)/ionocal refine sample_data/phases.h5 --sky-model sample_data/phases.skymodel -o demo/ --overwrite
@@ -14,7 +14,11 @@ demo: $(VENV)/.installed
 check: lint
 	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
 
-test: lint
+# Side by side, as the linters use only one core.
+test: $(VENV)/.installed-for-tests
+	$(MAKE) --no-print-directory -j 2 lint all-tests
+
+all-tests: $(VENV)/.installed-for-tests
 	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-for-tests
