@@ -190,7 +190,7 @@ def _score(
     means, variances = [], []
     for sample in samples:
         whole, seen = (slot_design(each, state.noise) for each in (sample, sample.without(held)))
-        covariance = family.covariances(state.values, whole)(state.values)
+        covariance = family.covariance(state.values, whole)
         both += posterior_for_targets(covariance, whole, _RANK_TOLERANCE).log_evidence(
             whole.values_mtecu
         )

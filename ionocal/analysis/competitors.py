@@ -1,6 +1,6 @@
 """The paper's competitors: a GPflow kernel of position times the same kernel of direction."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -95,8 +95,8 @@ class Competitor:
     def fields(self, values: Values) -> Values:
         return {name: values[name] for name in self.parameters}
 
-    def covariances(self, values: Values, design: Design) -> Callable[[Values], Covariance]:
-        return lambda values: Covariance(
+    def covariance(self, values: Values, design: Design) -> Covariance:
+        return Covariance(
             [
                 _ProductTerm(self.name, values),
                 StationTerm(values["station_mtecu"], values["station_10km_mtecu"]),

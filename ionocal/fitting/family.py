@@ -11,7 +11,7 @@ import numpy as np
 from ionocal.gp.design import Design
 from ionocal.measurements.measured import Measurements
 from ionocal.model import KERNELS, Ionosphere, Noise
-from ionocal.physics.covariance import Covariance, choose_rules, physical_covariance
+from ionocal.physics.covariance import Covariance, physical_covariance
 from ionocal.physics.scales import fed_scales
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
 from ionocal.solutions import Floats
@@ -62,8 +62,8 @@ class Family(Protocol):
     def fields(self, values: Values) -> Values:
         """Return the fields that the covariance has gradients for, from the free parameters."""
 
-    def covariances(self, values: Values, design: Design) -> Callable[[Values], Covariance]:
-        """Return a smooth function, accurate near these values and for this design."""
+    def covariance(self, values: Values, design: Design) -> Covariance:
+        """Return a covariance that is accurate for this design."""
 
 
 @dataclass(frozen=True)
@@ -109,13 +109,11 @@ class Physical:
             fields["field_inclination_deg"], fields["field_declination_deg"] = self.field_deg
         return Ionosphere(self.kernel, self.layer, **fields)
 
-    def covariances(self, values: Values, design: Design) -> Callable[[Values], Covariance]:
+    def covariance(self, values: Values, design: Design) -> Covariance:
         ionosphere = self.ionosphere(values)
         if self.rule is None:
-            rules = choose_rules(ionosphere, design.rays, design.cubature_tolerance)
-        else:
-            rules = [self.rule] * len(fed_scales(ionosphere))
-        return lambda values: physical_covariance(self.ionosphere(values), rules)
+            return physical_covariance(ionosphere, design.rule_book.rules(ionosphere))
+        return physical_covariance(ionosphere, [self.rule] * len(fed_scales(ionosphere)))
 
 
 @dataclass(frozen=True)

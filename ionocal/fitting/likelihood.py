@@ -1,6 +1,6 @@
 """The dense marginal likelihood of designs, with its gradient and curvature."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import compress
@@ -14,16 +14,6 @@ from ionocal.physics.covariance import Covariance
 from ionocal.solutions import Floats, Mask
 from ionocal.threads import concurrently
 
-# Cubature rules are kept over steps shorter than this, so that the likelihood is smooth there.
-_RULE_REACH = 0.5
-_RULE_PARAMETERS = (
-    "bottom_km",
-    "thickness_km",
-    "hpd_km",
-    "wave_hpd_km",
-    "elongation",
-    "wave_stretch",
-)
 _JITTERS = np.geomspace(1e-7, 1, 8)  # shares of the mean variance
 _ROUNDING_SHARE = 3e-3  # of the noise's variance, that single precision may cost
 
@@ -53,8 +43,6 @@ class LogLikelihood:
         self.value_count = sum(
             each.weight * np.isfinite(each.values_mtecu).sum() for each in designs
         )
-        self._anchor: Values = {}
-        self._builders: dict[int, Callable[[Values], Covariance]] = {}
         self._latest: dict[bytes, list[Likelihood]] = {}
 
     def __call__(self, point: Floats) -> list[Likelihood]:
@@ -63,9 +51,8 @@ class LogLikelihood:
             values = dict(zip(self.names, point.tolist(), strict=True))
             fields = [*self.family.fields(values), *self.names]
             free = [name not in self._held for name in self.names]
-            wanted = list(
-                compress(fields, field_jacobian(self.family, values, fields)[:, free].any(1))
-            )
+            moving = field_jacobian(self.family, values, fields)[:, free].any(axis=1)
+            wanted = set(compress(fields, moving))
             self._latest = {point.tobytes(): self._evaluate(values, wanted)}
         return self._latest[point.tobytes()]
 
@@ -74,19 +61,12 @@ class LogLikelihood:
         return sum(part.log_value for part in self._evaluate(values, ()))
 
     def _evaluate(self, values: Values, wanted: Collection[str]) -> list[Likelihood]:
-        shaping = {name: np.log(values[name]) for name in _RULE_PARAMETERS if name in values}
-        if any(abs(x - self._anchor.get(n, np.inf)) > _RULE_REACH for n, x in shaping.items()):
-            self._anchor = shaping
-            self._builders = {}
-
-        def of(index: int) -> Likelihood:
-            design = self.designs[index]
-            if index not in self._builders:
-                self._builders[index] = self.family.covariances(values, design)
+        def of(design: Design) -> Likelihood:
             max_error_mtecu2 = (
                 _ROUNDING_SHARE * values.get("noise_scale", 1) ** 2 * design.quiet_mtecu2
             )
-            covariance = self._builders[index](values).with_float32(design.rays, max_error_mtecu2)
+            covariance = self.family.covariance(values, design)
+            covariance = covariance.with_float32(design.rays, max_error_mtecu2)
             found = likelihood(covariance, design, values, wanted)
             if not wanted:
                 return found
@@ -94,7 +74,7 @@ class LogLikelihood:
             information = jacobian.T @ found.information @ jacobian
             return Likelihood(found.log_value, self.names, found.gradient @ jacobian, information)
 
-        return concurrently(of, range(len(self.designs)))
+        return concurrently(of, self.designs)
 
 
 def _noise_groups(design: Design) -> dict[str, Mask]:
@@ -137,29 +117,30 @@ def likelihood(
     information is (dB alpha)ᵀ B⁻¹ (dB' alpha) / 2. `values` may scale the noise, and set the size
     of the calibrators' offsets.
     """
-    matrix, parts = covariance.gradients(design.rays, design.rays, wanted)
+    derivatives = covariance.derivatives(design.rays, design.rays, wanted) if wanted else None
+    matrix = derivatives.matrix() if derivatives else covariance.matrix(design.rays, design.rays)
     groups = {name: rows for name, rows in _noise_groups(design).items() if name in values}
     scales = np.full(len(design), values.get("noise_scale", 1.0))
     for name, rows in groups.items():
         scales[rows] *= values[name]
     noise = (design.noise_covariance() * scales * scales[:, None]).tocoo()
     matrix[noise.row, noise.col] += noise.data
+    shifts = design.shift_columns
     if arcsec := values.get("astrometry_arcsec", design.astrometry_arcsec):
-        shifted = linear.product(design.shifts_mtecu, design.shifts_mtecu.T)
-        shifted *= design.facet[:, None] == design.facet
-        matrix += arcsec**2 * shifted
-        parts |= (
-            {"astrometry_arcsec": 2 * arcsec * shifted} if "astrometry_arcsec" in wanted else {}
-        )
+        linear.gram(arcsec * shifts, onto=matrix)
     log_value, precision, alpha, corrections = solve(dense_factor(matrix, design), design)
-    if not wanted:
+    if not derivatives:
         return Likelihood(design.weight * log_value, [], np.empty(0), np.empty((0, 0)))
 
     outer = np.vstack([alpha, *corrections])
     sensitivity = linear.product(outer.T, outer)
     sensitivity -= len(alpha) * precision
-    gradient = [np.einsum("ij,ij", sensitivity, part) for part in parts.values()]
-    moved = [linear.product(alpha, part) for part in parts.values()]
+    gradient, moved = map(list, derivatives.products(sensitivity, alpha))
+    names = derivatives.names
+    if arcsec and "astrometry_arcsec" in wanted:
+        names.append("astrometry_arcsec")
+        gradient.append(2 * arcsec * np.sum(linear.product(sensitivity, shifts) * shifts))
+        moved.append(2 * arcsec * alpha @ shifts @ shifts.T)
     # The noise's derivatives are sparse: each is the noise itself on some of the rows.
     rates = {"noise_scale": np.full(len(design), 2 / values.get("noise_scale", 1.0))}
     rates |= {name: np.where(rows, 2 / values[name], 0) for name, rows in groups.items()}
@@ -174,7 +155,7 @@ def likelihood(
         information -= projected @ projected.T
     half = design.weight / 2
     return Likelihood(
-        design.weight * log_value, [*parts, *rates], half * np.array(gradient), half * information
+        design.weight * log_value, [*names, *rates], half * np.array(gradient), half * information
     )
 
 

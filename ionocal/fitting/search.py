@@ -57,7 +57,7 @@ def clean(
 ) -> tuple[State, list[Measurements]]:
     """Learn the noise, unwrap and reject outliers, with the covariance held where it is."""
     noise, cleaned = noise_model.learn(
-        lambda design: family.covariances(state.values, design)(state.values),
+        lambda design: family.covariance(state.values, design),
         samples,
         state.noise,
         rounds,

@@ -32,6 +32,7 @@ _TRIAL_CORRELATIONS = (0.4, 0.9)
 # The rise in log likelihood, over slots that share only their station terms, that counts as flow.
 _LEAST_GAIN = 15.0
 _SURE_GAIN = 60.0  # a first fit that gains this much needs no second look
+_HOPEFUL_SHARE = 0.4  # of the best wind's gain so far, for a wind to be tried on more samples
 _HELD_SHARE = 0.6  # of the last segment's gain; with less, the wind may have turned
 # In log posterior. The best values themselves lie half a unit above the true ones, for each one.
 _PRECISION = 1.0
@@ -133,8 +134,12 @@ def _search(
 ) -> list[Values]:
     """Return starts at the best of all plausible winds; none if no wind gains anything."""
     winds = _trial_winds()
-    tried = [designs[i] for i in evenly(len(designs), 4 if narrow else 2)]
-    gains = np.sum(concurrently(lambda design: _gains(family, values, design, winds), tried), 0)
+    gains = np.zeros((len(winds), len(_TRIAL_CORRELATIONS)))
+    for index in evenly(len(designs), 4 if narrow else 2):
+        least_gain = _HOPEFUL_SHARE * gains.max() if gains.max() > _SURE_GAIN else -np.inf
+        hopeful = gains.max(axis=1) >= least_gain
+        winds = winds[hopeful]
+        gains = gains[hopeful] + _gains(family, values, designs[index], winds)
     return _peaks(winds, gains, float(designs[0].rays.time_s.max())) if gains.max() > 0 else []
 
 
@@ -152,18 +157,20 @@ def _trial_winds() -> Floats:
 
 def _gains(family: Physical, values: Values, design: Design, winds: Floats) -> Floats:
     """Return the gain in log likelihood of the second slots, by (wind, trial correlation)."""
-    covariance = family.covariances(values, design)(values)
+    covariance = family.covariance(values, design)
     covariance = covariance.with_float32(design.rays, 0.01 * design.quiet_mtecu2)
     first, second = (design[design.lag == lag] for lag in (0, 1))
-    (whiten_a, white_a), (whiten_b, white_b) = (
-        _whitened(covariance, each) for each in (first, second)
+    (whiten_a, white_a), (whiten_b, white_b) = concurrently(
+        lambda lag: _whitened(covariance, lag), (first, second)
     )
-    gains = np.full((len(winds), len(_TRIAL_CORRELATIONS)), -np.inf)
-    for gain, (east, north) in zip(gains, winds, strict=True):
+    still = family.ionosphere(values)
+
+    def gains(wind_m_per_s: Floats) -> Floats:
+        gain = np.full(len(_TRIAL_CORRELATIONS), -np.inf)
         blown = replace(
-            family.ionosphere(values),
-            wind_east_m_per_s=east,
-            wind_north_m_per_s=north,
+            still,
+            wind_east_m_per_s=wind_m_per_s[0],
+            wind_north_m_per_s=wind_m_per_s[1],
             timescale_s=1e9,
             wave_timescale_s=1e9,
         )
@@ -181,7 +188,9 @@ def _gains(family: Physical, values: Values, design: Design, winds: Floats) -> F
             left = linear.solve_lower(factor, white_b - correlation * predicted)
             determinant = white_b.shape[1] * np.log(np.diag(factor)).sum()
             gain[i] = (np.sum(white_b**2) - np.sum(left**2)) / 2 - determinant
-    return gains
+        return gain
+
+    return np.array(concurrently(gains, winds))
 
 
 def _whitened(covariance: Covariance, design: Design) -> tuple[Floats, Floats]:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from ionocal.physics.covariance import RuleBook
 from ionocal.physics.geometry import Rays
 from ionocal.physics.quadrature import TOLERANCE
 from ionocal.solutions import Floats, Indices, Mask
@@ -64,6 +66,11 @@ class Design:
         """Very quiet solutions resolve faint modes, which need a finer rule."""
         quietness = np.median(self.noise_mtecu) / _QUIET_MTECU
         return TOLERANCE * float(np.clip(quietness**2, 0.05, 1))
+
+    @cached_property
+    def rule_book(self) -> RuleBook:
+        """The rules that all fits to this design share."""
+        return RuleBook(self.rays, self.cubature_tolerance)
 
     @property
     def quiet_mtecu2(self) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, overload
 
-from ionocal.solutions import Floats, Mask
+from ionocal.solutions import Floats, Indices, Mask
 
 # Regrouping sums is left out of fast-math: it would cost small results their digits.
 _OPTIONS: Any = {
@@ -199,3 +199,26 @@ def mirror(matrices: Floats) -> None:
             for j in range(start, size):
                 for i in range(start, min(start + 16, j)):
                     matrix[i, j] = matrix[j, i]
+
+
+@compiled
+def contract(
+    lower: Floats, factors: Floats, rows: Indices, other: Floats, vectors: Floats, images: Floats
+) -> float:
+    """Return the sum of D * other, and add vectors @ D to `images`, in one pass over D.
+
+    D is the symmetric matrix whose lower triangle is that of lower * factors[rows].
+    """
+    found, line = 0.0, np.empty(len(lower))
+    for i in range(len(lower)):
+        row, factor = lower[i], factors[rows[i]]
+        for j in range(i + 1):
+            line[j] = row[j] * factor[j]
+        line[i] /= 2
+        found += 2 * dot(line[: i + 1], other[i])
+        for number in range(len(vectors)):
+            image, own = images[number], vectors[number, i]
+            image[i] += dot(line[: i + 1], vectors[number])
+            for j in range(i + 1):
+                image[j] += own * line[j]
+    return found

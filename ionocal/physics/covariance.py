@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import combinations_with_replacement, pairwise, product
+from operator import iadd
 
 import numpy as np
 from scipy import sparse
 
 from ionocal.model import Ionosphere
+from ionocal.physics.compiled import contract, mirror
 from ionocal.physics.geometry import Rays
 from ionocal.physics.quadrature import TOLERANCE, choose_rule
-from ionocal.physics.scales import fed_scales
+from ionocal.physics.scales import Scale, fed_scales
 from ionocal.physics.terms import Bulk, FedTerm, Gradients, StationTerm, Term, chords, decay
 from ionocal.solutions import Floats, Indices
 from ionocal.threads import concurrently
 
 _TILE_ENTRIES = 480_000
+_VALUE = ""  # in place of a field's name
+_RULE_REACH = 0.5  # in the logarithm of any of a scale's sizes
 
 
 @dataclass(frozen=True)
@@ -52,15 +57,13 @@ class Covariance:
 
     def _tile(self, a: Rays, b: Rays) -> Floats:
         pooling = _Pooling(a, b)
-        a, b = pooling.a, pooling.b
-        total = None
+        lags, total = _Lags(pooling.a, pooling.b), None
         for term in self.terms:
-            matrix = term.matrix(a, b)
-            correlation = _by_lag(a, b, partial(decay, timescale_s=term.timescale[1]))
-            if correlation is not None:
-                matrix *= correlation
+            matrix = term.matrix(pooling.a, pooling.b)
+            if lags.table_s.any():
+                matrix *= lags.spread(decay(lags.table_s, term.timescale[1]))
             total = matrix if total is None else np.add(total, matrix, out=total)
-        return pooling.averaged(np.zeros((len(a), len(b))) if total is None else total)
+        return np.zeros((len(a), len(b))) if total is None else pooling.averaged(total)
 
     def pairs(self, a: Rays, b: Rays) -> Floats:
         """Return the diagonal of the matrix, for rays at equal times."""
@@ -71,24 +74,26 @@ class Covariance:
         found = sum(term.pairs(pooling.a[first], pooling.b[second]) for term in self.terms)
         return np.bincount(row, shares * found, len(a)).astype(float)
 
-    def gradients(self, a: Rays, b: Rays, wanted: Collection[str]) -> tuple[Floats, Gradients]:
-        """Return the matrix, and its derivatives for the wanted fields that it depends on."""
+    def derivatives(self, a: Rays, b: Rays, wanted: Collection[str]) -> Derivatives:
+        """Return the matrix with its derivatives, for the wanted fields that it depends on."""
         pooling = _Pooling(a, b)
-        a, b = pooling.a, pooling.b
-        lags_s = _by_lag(a, b, lambda lag_s: lag_s)
-        sums: Gradients = {}
+        lags, parts = _Lags(pooling.a, pooling.b), defaultdict(list)
         for term in self.terms:
-            (name, timescale_s), (matrix, parts) = term.timescale, term.gradients(a, b, wanted)
-            parts = {"": matrix} | {key: part for key, part in parts.items() if key in wanted}
-            if (correlation := _by_lag(a, b, partial(decay, timescale_s=timescale_s))) is not None:
-                for part in parts.values():
-                    part *= correlation
-                if timescale_s > 0 and name in wanted and lags_s is not None:
-                    parts[name] = matrix * (lags_s / timescale_s**2)
-            for key, part in parts.items():
-                sums[key] = np.add(sums[key], part, out=sums[key]) if key in sums else part
-        sums = {key: pooling.averaged(part) for key, part in sums.items()}
-        return sums.pop(""), sums
+            matrix, gradients = term.gradients(pooling.a, pooling.b, wanted)
+            name, timescale_s = term.timescale
+            correlation = decay(lags.table_s, timescale_s)
+            parts[_VALUE].append((matrix, correlation))
+            for key, gradient in gradients.items():
+                if key in wanted:
+                    parts[key].append((gradient, correlation))
+            if timescale_s > 0 and name in wanted and lags.table_s.any():
+                parts[name].append((matrix, correlation * lags.table_s / timescale_s**2))
+        return Derivatives(pooling, lags, dict(parts))
+
+    def gradients(self, a: Rays, b: Rays, wanted: Collection[str]) -> tuple[Floats, Gradients]:
+        """Return the matrix and those derivatives, written out."""
+        found = self.derivatives(a, b, wanted)
+        return found.matrix(), {name: found.matrix(name) for name in found.names}
 
     def with_float32(self, rays: Rays, max_error_mtecu2: float) -> Covariance:
         """Return a copy that uses float32 for each term whose rounding, on these rays, is small."""
@@ -102,18 +107,63 @@ class Covariance:
         )
 
 
+@dataclass(frozen=True)
+class Derivatives:
+    """A covariance and its derivatives, as their terms give them for plain rays.
+
+    A fit needs only products with the derivatives, which cost far less than writing them out.
+    """
+
+    pooling: _Pooling
+    lags: _Lags
+    parts: dict[str, list[tuple[Floats, Floats]]]  # by field: matrices, and their factors by lag
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.parts if name != _VALUE]
+
+    def matrix(self, name: str = _VALUE) -> Floats:
+        """Return the covariance, or its derivative for a field."""
+        for matrix, _ in self.parts[name] if name and self.pooling.a is self.pooling.b else ():
+            mirror(matrix[None])
+        terms = (matrix * self.lags.spread(factors) for matrix, factors in self.parts[name])
+        return self.pooling.averaged(reduce(iadd, terms))
+
+    def products(self, weights: Floats, vectors: Floats) -> tuple[Floats, Floats]:
+        """Return sum(weights * D) and vectors @ D, for each derivative D of a symmetric matrix."""
+        if (mean := self.pooling.rows) is not None:
+            weights, vectors = mean.T @ (mean.T @ weights).T, np.ascontiguousarray(vectors @ mean)
+        sums, images = np.zeros(len(self.names)), np.zeros((len(self.names), *vectors.shape))
+        for number, name in enumerate(self.names):
+            for part in self.parts[name]:
+                sums[number] += contract(*part, self.lags.rows, weights, vectors, images[number])
+        return sums, images if mean is None else np.array([image @ mean.T for image in images])
+
+
+class _Lags:
+    """The |lag| of each pair of rays, as a table with a row for each distinct time of the first."""
+
+    def __init__(self, a: Rays, b: Rays) -> None:
+        times_s, self.rows = np.unique(a.time_s, return_inverse=True)
+        self.table_s = np.abs(np.subtract.outer(times_s, b.time_s))
+
+    def spread(self, table: Floats) -> Floats:
+        """Return such a table in a shape that broadcasts to the matrix."""
+        return table[self.rows] if len(table) > 1 else table
+
+
 class _Pooling:
     """A ray of tied stations, or of a patch, is the mean of the rays of its members."""
 
     def __init__(self, a: Rays, b: Rays) -> None:
-        self.a, self._rows = a.members()
-        self.b, self._columns = (self.a, self._rows) if a is b else b.members()
+        self.a, self.rows = a.members()
+        self.b, self.columns = (self.a, self.rows) if a is b else b.members()
 
     def pairs(self) -> tuple[Indices, Indices, Indices, Floats]:
         """Return all pairs of members of a[i] and b[i], with that i and their share of its mean."""
         rows, columns = (
             sparse.eye_array(len(rays), format="csr") if mean is None else mean
-            for rays, mean in ((self.a, self._rows), (self.b, self._columns))
+            for rays, mean in ((self.a, self.rows), (self.b, self.columns))
         )
         both = (rows.T @ columns).tocoo()
         return both.row, both.col, rows.tocsc().indices[both.row], both.data
@@ -122,7 +172,7 @@ class _Pooling:
         def apply(mean: sparse.csr_array | None, matrix: Floats) -> Floats:
             return matrix if mean is None else mean @ matrix
 
-        return np.ascontiguousarray(apply(self._columns, apply(self._rows, matrix).T).T)
+        return np.ascontiguousarray(apply(self.columns, apply(self.rows, matrix).T).T)
 
 
 def _runs(count: int, longest: int) -> list[slice]:
@@ -130,31 +180,37 @@ def _runs(count: int, longest: int) -> list[slice]:
     return [slice(*pair) for pair in pairwise(edges)]
 
 
-def _by_lag(a: Rays, b: Rays, function: Callable[[Floats], Floats]) -> Floats | None:
-    """Return a function of |lag| that broadcasts to the matrix; None for simultaneous rays."""
-    if np.ptp(np.r_[a.time_s, b.time_s]) == 0:
-        return None
-    times_s, rows = np.unique(a.time_s, return_inverse=True)
-    others_s = b.time_s if np.ptp(b.time_s) else b.time_s[:1]
-    table = function(np.abs(np.subtract.outer(times_s, others_s)))
-    return table[rows] if len(table) > 1 else table
+class RuleBook:
+    """Cubature rules that are good for some rays.
+
+    A rule serves all scales of about the shape that it was chosen for. That saves most choices, and
+    keeps a likelihood smooth over short steps.
+    """
+
+    def __init__(self, rays: Rays, tolerance: float) -> None:
+        self._rays, self._tolerance = rays.members()[0], tolerance
+        # For each kind of scale: the shapes and their rules, with the latest used first.
+        self._chosen: dict[tuple[str, bool, bool], list[tuple[Floats, Floats]]] = defaultdict(list)
+
+    def rules(self, ionosphere: Ionosphere) -> list[Floats]:
+        """Return a rule for each scale of the FED."""
+        return list(map(self._rule, fed_scales(ionosphere)))
+
+    def _rule(self, scale: Scale) -> Floats:
+        layer = scale.ionosphere
+        masked = scale.is_wave and layer.hpd_km < layer.wave_hpd_km and layer.fed_sigma_per_m3 > 0
+        shape = np.log([layer.bottom_km + 1, layer.thickness_km, scale["hpd"], scale["stretch"]])
+        chosen = self._chosen[scale.kernel, scale.is_wave, masked]
+        chosen.sort(key=lambda entry: np.abs(entry[0] - shape).max() > _RULE_REACH)
+        if not chosen or np.abs(chosen[0][0] - shape).max() > _RULE_REACH:
+            of_scale = scale.kernel, partial(chords, scale), scale["hpd"]
+            chosen.insert(0, (shape, choose_rule(self._rays, *of_scale, self._tolerance, masked)))
+        return chosen[0][1]
 
 
 def choose_rules(ionosphere: Ionosphere, rays: Rays, tolerance: float = TOLERANCE) -> list[Floats]:
     """Return a cubature rule for each scale of the FED, good for rays like these."""
-    plain = rays.members()[0]
-    finer = ionosphere.hpd_km < ionosphere.wave_hpd_km
-    return [
-        choose_rule(
-            plain,
-            scale.kernel,
-            partial(chords, scale),
-            scale["hpd"],
-            tolerance,
-            masked=scale.is_wave and finer and ionosphere.fed_sigma_per_m3 > 0,
-        )
-        for scale in fed_scales(ionosphere)
-    ]
+    return RuleBook(rays, tolerance).rules(ionosphere)
 
 
 def physical_covariance(ionosphere: Ionosphere, rules: Sequence[Floats]) -> Covariance:

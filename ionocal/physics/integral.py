@@ -49,14 +49,16 @@ def integrate(
 ) -> Floats:
     """Return both columns times the sum over the nodes of w k(|a(s) - b(t)|).
 
-    Without `b` the matrix is the symmetric one of `a`. The result is (1 + p, len a, len b): the
-    value, then its derivatives along p pairs of `tangents`, each shaped (p, 8, n).
+    The result is (1 + p, len a, len b): the value, then its derivatives along p pairs of
+    `tangents`, each shaped (p, 8, n). Without `b` the matrix is the symmetric one of `a`, and the
+    derivatives have only their lower triangles.
     In `single` precision it is twice as fast, and good to `rounding`.
     """
     symmetric = b is None
     b = a if b is None else b
     along = tangents or (np.empty((0, *a.shape)), np.empty((0, *b.shape)))
-    centre = np.r_[np.median(a[MIDPOINT], axis=1), np.zeros(5)][:, None]
+    centre = np.zeros((len(a), 1))
+    centre[MIDPOINT, 0] = np.sort(a[MIDPOINT], axis=1)[:, a.shape[1] // 2]
     scaled = [_in_kernel_units(kernel, x) for x in (a - centre, b - centre, *along)]
     kind = np.float32 if single else np.float64
     # Sums round less if their terms are small: deficits on short chords, correlations on long ones.
@@ -69,7 +71,7 @@ def integrate(
         most=out[0].size * len(nodes) // _NODE_PAIRS_PER_THREAD,
     )
     if symmetric:
-        mirror(out)
+        mirror(out[:1])
     return out
 
 
@@ -101,7 +103,7 @@ def _own_correlation(chords: Floats) -> float:
 
 
 def _in_kernel_units(kernel: str, chords: Floats) -> Floats:
-    return np.ascontiguousarray(chords * np.r_[[HALF_PEAK[kernel]] * COLUMN, 1][:, None])
+    return np.multiply(chords, [[HALF_PEAK[kernel]]] * COLUMN + [[1]], order="C")
 
 
 @compiled

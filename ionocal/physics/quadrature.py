@@ -38,9 +38,9 @@ _ROUND_SLANT = 1.8
 
 
 @cache
-def _gauss_legendre(count: int) -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return nodes / 2, weights / 2
+def _gauss_legendre(count: int) -> Floats:
+    """Return the nodes and the weights, from -1/2 to 1/2."""
+    return np.array(np.polynomial.legendre.leggauss(count)) / 2
 
 
 def fixed_rule(s: Floats, t: Floats, weights: Floats) -> Floats:
@@ -94,7 +94,7 @@ def lag_rule(
     rules = []
     for sign, *columns, features in ranges:
         counts = np.minimum(np.ceil(1.3 + features).astype(int), _MOST_HEIGHTS)
-        height, share = np.hstack([_gauss_legendre(count) for count in counts])
+        height, share = np.concatenate(list(map(_gauss_legendre, counts.tolist())), axis=1)
         u0, u1, w0, w1 = np.repeat(columns, counts, axis=1)
         weights = share * [w0 * (1 - u0), w1 * (1 - u0) - w0 * u1, -w1 * u1]
         rules.append([sign * u0, sign * u1, height * (1 - u0), -height * u1, *weights])

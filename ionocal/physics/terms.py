@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ionocal.model import Ionosphere
-from ionocal.physics.geometry import Rays, distances
+from ionocal.physics.geometry import Rays
 from ionocal.physics.integral import (
     COLUMN,
     MIDPOINT,
@@ -22,13 +22,16 @@ from ionocal.physics.integral import (
 from ionocal.physics.quadrature import line_rule
 from ionocal.physics.scales import Scale
 from ionocal.physics.units import MTECU_PER_KM_PER_DENSITY
-from ionocal.solutions import Floats
+from ionocal.solutions import Floats, Indices
 
 Gradients = dict[str, Floats]  # of a matrix, by the name of the field
 
 
 class Term(Protocol):
-    """A covariance, before its decay as exp(-|lag| / timescale). Its arrays are the caller's."""
+    """A covariance, before its decay as exp(-|lag| / timescale). Its arrays are the caller's.
+
+    The gradients of a symmetric matrix need only have their lower triangles.
+    """
 
     @property
     def timescale(self) -> tuple[str, float]: ...
@@ -188,23 +191,27 @@ class StationTerm:
     def timescale(self) -> tuple[str, float]:
         return "station_timescale_s", self.timescale_s
 
-    def between(self, rays: Rays) -> Floats:
-        """Return the (station, station) covariance of the term. Tied stations share one value."""
-        owner = np.arange(len(rays.stations_km)) if rays.owner is None else rays.owner
-        stations_km = rays.stations_km[owner]
-        structure = (distances(stations_km, stations_km) / 10) ** (5 / 3)
-        from_centre = (np.linalg.norm(stations_km, axis=1) / 10) ** (5 / 3)
-        smooth = (np.add.outer(from_centre, from_centre) - structure) / 2
+    def between(self, rays: Rays, first: Indices, second: Indices) -> Floats:
+        """Return the covariance of these stations, which broadcast. Tied ones share one value."""
+
+        def structure(baselines_km: Floats) -> Floats:
+            return (np.linalg.norm(baselines_km, axis=-1) / 10) ** (5 / 3)
+
+        one, other = (x if rays.owner is None else rays.owner[x] for x in (first, second))
+        one_km, other_km = rays.stations_km[one], rays.stations_km[other]
+        smooth = (structure(one_km) + structure(other_km) - structure(one_km - other_km)) / 2
         if rays.input_index is not None:  # each input has had an earlier solve of its own
-            smooth *= np.equal.outer(rays.input_index, rays.input_index)
-        same = np.equal.outer(owner, owner)
-        return self.independent_mtecu**2 * same + self.at_10km_mtecu**2 * smooth
+            smooth *= rays.input_index[first] == rays.input_index[second]
+        return self.independent_mtecu**2 * (one == other) + self.at_10km_mtecu**2 * smooth
 
     def matrix(self, a: Rays, b: Rays) -> Floats:
-        return self.between(a).take(b.station, axis=1).take(a.station, axis=0)
+        (first, rows), (second, columns) = (
+            np.unique(rays.station, return_inverse=True) for rays in (a, b)
+        )
+        return self.between(a, first[:, None], second).take(columns, axis=1).take(rows, axis=0)
 
     def pairs(self, a: Rays, b: Rays) -> Floats:
-        return self.between(a)[a.station, b.station]
+        return self.between(a, a.station, b.station)
 
     def gradients(self, a: Rays, b: Rays, wanted: Collection[str]) -> tuple[Floats, Gradients]:
         return self.matrix(a, b), {

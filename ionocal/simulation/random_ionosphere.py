@@ -69,7 +69,8 @@ class RandomIonosphere:
         if not (model.station_mtecu or model.station_10km_mtecu):
             return np.zeros(len(rays))
         term = StationTerm(model.station_mtecu, model.station_10km_mtecu)
-        eigenvalues, vectors = np.linalg.eigh(term.between(rays))
+        stations = np.arange(len(rays.stations_km))
+        eigenvalues, vectors = np.linalg.eigh(term.between(rays, stations[:, None], stations))
         return (vectors @ (np.sqrt(np.abs(eigenvalues)) * (vectors.T @ draw)))[rays.station]
 
     def _renew(self, index: int, which: Indices, now_s: float) -> None:
