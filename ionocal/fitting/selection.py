@@ -24,7 +24,7 @@ _STARTS_BOTTOM_KM = (110.0, 400.0)
 # Neighbouring slots are not independent, so a term must earn this much beyond its Occam factor.
 # So must a kernel other than that of turbulence: one that is too smooth gives too small a sigma.
 _TERM_EVIDENCE = 5.0
-_PRECISION = 0.5  # in log posterior; enough to rank the fits
+_PRECISION = 1.0  # in log posterior; enough to rank the fits
 _WAVE_START_KM = 20.0
 SLIGHT_STRETCH = 1.5  # a start from which a stretch can go either way
 _AZIMUTHS_DEG = (0.0, 45.0, 90.0, 135.0)

@@ -35,7 +35,7 @@ _SURE_GAIN = 60.0  # a first fit that gains this much needs no second look
 _HOPEFUL_SHARE = 0.4  # of the best wind's gain so far, for a wind to be tried on more samples
 _HELD_SHARE = 0.6  # of the last segment's gain; with less, the wind may have turned
 # In log posterior. The best values themselves lie half a unit above the true ones, for each one.
-_PRECISION = 1.0
+_PRECISION = 3.0
 # With one or two facets, rows are few and long windows affordable.
 _NARROW_SEARCH_STRIDE = 2
 _NARROW_STRIDES = (1, 2, 4, 7, 11)

@@ -7,7 +7,7 @@ import numpy as np
 from ionocal.gp.dense import DensePosterior
 from ionocal.gp.design import Design
 from ionocal.gp.lowrank import LowRankPosterior
-from ionocal.gp.pivots import factorise, roughness_mtecu2
+from ionocal.gp.pivots import LowRank, factorise, roughness_mtecu2
 from ionocal.gp.posterior import Posterior
 from ionocal.physics.covariance import Covariance
 from ionocal.solutions import Floats
@@ -28,7 +28,7 @@ def posterior_for_residuals(
     allowed = tolerance * design.noise_mtecu**2
     finest = max(roughness_mtecu2(covariance, design.rays), allowed.min())
     rounded = covariance.with_float32(design.rays, _ROUNDING_SHARE * finest)
-    return _low_rank(rounded, design, allowed)
+    return LowRankPosterior(_low_rank(rounded, design, allowed), design)
 
 
 def posterior_for_targets(
@@ -43,16 +43,16 @@ def posterior_for_targets(
     if len(design) in _DENSE_ROWS and _pivot_share(covariance, design, allowed) > _DENSE_SHARE:
         with suppress(np.linalg.LinAlgError):  # pivoting survives an error of the cubature
             return DensePosterior(covariance, design)
-    return _low_rank(covariance, design, allowed).lightened()
+    return LowRankPosterior(_low_rank(covariance, design, allowed), design, use_up=True)
 
 
-def _low_rank(covariance: Covariance, design: Design, allowed_mtecu2: Floats) -> LowRankPosterior:
-    """Return the low-rank posterior, in float64 after all if float32 proves too coarse."""
+def _low_rank(covariance: Covariance, design: Design, allowed_mtecu2: Floats) -> LowRank:
+    """Return the low-rank prior, in float64 after all if float32 proves too coarse."""
     prior = factorise(covariance, design.rays, allowed_mtecu2)
     if prior.overshoots(design.noise_mtecu) and any(term.single for term in covariance.fed_terms):
         exact = covariance.with_float32(design.rays, max_error_mtecu2=0)
         prior = factorise(exact, design.rays, allowed_mtecu2)
-    return LowRankPosterior(prior, design)
+    return prior
 
 
 def _pivot_share(covariance: Covariance, design: Design, allowed_mtecu2: Floats) -> float:

@@ -42,8 +42,8 @@ class DensePosterior(Posterior):
         self._precision = linear.inverse_from_cholesky(factor)
         self.precision_diagonal = np.maximum(np.diag(self._precision), self.flag_precision)
 
-    def precision(self, a: Indices, b: Indices) -> Floats:
-        return self._precision[np.ix_(a, b)]
+    def precision(self, rows: Indices, in_full: bool = False) -> Floats:
+        return self._precision[rows] if in_full else self._precision[np.ix_(rows, rows)]
 
     def alpha(self, values_mtecu: Floats) -> Floats:
         return linear.product(values_mtecu, self._precision)

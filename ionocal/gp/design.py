@@ -107,13 +107,16 @@ class Design:
         shared = self._shared_noise()
         return sparse.csr_array(sparse.diags_array(self.independent_variance) + shared @ shared.T)
 
-    def noise_precision(self, extra_variance: Floats) -> sparse.csr_array:
-        """Invert the noise covariance plus a diagonal, by Sherman-Morrison in each cell."""
-        diagonal = sparse.diags_array(1 / (self.independent_variance + extra_variance))
-        shared = self._shared_noise()
-        weighted = diagonal @ shared
-        damping = sparse.diags_array(1 / (1 + (shared.T @ weighted).diagonal()))
-        return sparse.csr_array(diagonal - weighted @ damping @ weighted.T)
+    def noise_whitener(self, extra_variance: Floats) -> sparse.csr_array:
+        """Return the R for which RᵀR inverts the noise covariance plus a diagonal.
+
+        In each cell that is a diagonal plus a term of rank one, whose root has the same form.
+        """
+        diagonal = sparse.diags_array((self.independent_variance + extra_variance) ** -0.5)
+        shared = diagonal @ self._shared_noise()
+        root = np.sqrt(1 + (shared.T @ shared).diagonal())
+        damping = sparse.diags_array(1 / (root * (1 + root)))
+        return sparse.csr_array(diagonal - shared @ damping @ shared.T @ diagonal)
 
     @property
     def independent_variance(self) -> Floats:

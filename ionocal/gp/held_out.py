@@ -73,25 +73,23 @@ def hold_out(
     by_station = holds_out_stations(measured)
     label = design.station if by_station else _places(measured)[design.facet]
     groups = [np.flatnonzero(label == each) for each in np.unique(label)]
-    order = np.concatenate(groups)
-    blocks = [posterior.precision(rows, rows) for rows in groups]
+    blocks = [posterior.precision(rows) for rows in groups]
     distance_km = np.linalg.norm(design.rays.origin_km, axis=1)
     prediction, variance, noise = np.full((3, *windows.alpha.shape), np.nan)
     base = np.full((len(prediction), design.shape[2]), -1)
     least_values = 1 if by_station else 2  # a facet's offset takes up one
     for window, gap in enumerate(windows.gaps if len(groups) > 1 else ()):
-        coupling = linear.lower_times(gap.whitener, posterior.precision(gap.rows, order))
-        couplings = np.split(coupling, np.cumsum([len(rows) for rows in groups])[:-1], axis=1)
+        couplings = linear.lower_times(gap.whitener, posterior.precision(gap.rows, in_full=True))
         flagged = np.isin(np.arange(len(design)), gap.rows)
         own_noise = design.noise_mtecu**2
-        for rows, block, coupling in zip(groups, blocks, couplings, strict=True):
+        for rows, block in zip(groups, blocks, strict=True):
             known = ~flagged[rows]
             kept = rows[known]
-            coupling = coupling[:, known]
+            coupling = couplings.take(kept, axis=1)
             main = (design.lag[kept] == 0) & (by_station | (design.facet[kept] == label[kept]))
             if main.sum() < least_values:
                 continue
-            precision = block[known][:, known] - linear.product(coupling.T, coupling)
+            precision = linear.gram(coupling.T, onto=block[np.ix_(known, known)], factor=-1.0)
             precision[np.diag_indices_from(precision)] += posterior.flag_precision[kept]
             covariance = linear.inverse_from_cholesky(linear.cholesky(precision))
             residual = np.einsum("ij,j", covariance, windows.alpha[window, kept])

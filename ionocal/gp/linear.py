@@ -52,11 +52,14 @@ def product(a: Floats, b: Floats) -> Floats:
     return out
 
 
-def gram(a: Floats, onto: Floats | None = None) -> Floats:
-    """Return the lower triangle of a @ a.T, added to that of `onto` in place if it is given."""
+def gram(a: Floats, onto: Floats | None = None, factor: float = 1.0) -> Floats:
+    """Return the lower triangle of factor a @ a.T, added in place to that of any `onto`."""
     (size, inner), out = a.shape, np.zeros((len(a), len(a))) if onto is None else onto
     a, flipped = _as_stored(a)
-    _call("syrk", a, "U", "TN"[flipped], size, inner, 1.0, a, a.shape[1], 1.0, out, size)
+    if not out.flags.c_contiguous:
+        raise TypeError("the matrix to add onto must be C-ordered")
+    if a.size:
+        _call("syrk", a, "U", "TN"[flipped], size, inner, factor, a, a.shape[1], 1.0, out, size)
     return out
 
 

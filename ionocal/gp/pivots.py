@@ -4,24 +4,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ionocal.gp.linear import column_squares, pivoted_cholesky, product, solve_lower
+from ionocal.gp.linear import column_squares, gram, pivoted_cholesky, product, solve_lower
+from ionocal.physics.compiled import mirror
 from ionocal.physics.covariance import Covariance
 from ionocal.physics.geometry import Rays
 from ionocal.solutions import Floats, Indices
 
 MOST_PIVOTS = 6000
 _CANDIDATES = 5600
+_ROWS_AT_ONCE = 2800
 _MOST_OVERSHOOT = 10.0  # in variances of the noise; with less, sigma is good to a few per cent
 
 
 @dataclass(frozen=True)
 class LowRank:
-    """K ≈ features.T @ features + diag(residual)."""
+    """K ≈ F.T @ F + diag(residual), for the (pivot, row) features F."""
 
     covariance: Covariance
     pivots: Rays
     pivot_factor: Floats  # the lower Cholesky factor of the pivots' own covariance
-    features: Floats  # (pivot, row)
+    features: list[Floats]  # in blocks of pivots, so that no step needs a second copy of all
     residual_mtecu2: Floats
 
     def overshoots(self, noise_mtecu: Floats) -> bool:
@@ -37,7 +39,7 @@ def factorise(covariance: Covariance, rays: Rays, tolerance_mtecu2: Floats) -> L
     """Take pivots until no ray has more than its tolerance of variance left unexplained."""
     residual = covariance.pairs(rays, rays)
     tolerance = np.minimum(tolerance_mtecu2, residual.max() / 2) + 1e-12 * residual.max()
-    features = np.empty((0, len(rays)))
+    features: list[Floats] = []
     pivots: Indices = np.empty(0, np.intp)
     while len(pivots) < MOST_PIVOTS and len(wanting := np.flatnonzero(residual > tolerance)):
         level = 1.0
@@ -48,18 +50,23 @@ def factorise(covariance: Covariance, rays: Rays, tolerance_mtecu2: Floats) -> L
         new, added = _extend(covariance, rays, features, wanting, tolerance * level, pivots)
         if not len(new):
             break
-        features = np.vstack([features, added]) if len(pivots) else added
+        features.append(added)
         pivots = np.r_[pivots, new]
         residual = residual - column_squares(added)
         residual[new] = 0
-    factor = np.ascontiguousarray(features.take(pivots, axis=1).T)
+    factor = np.ascontiguousarray(_columns(features, pivots).T)
     return LowRank(covariance, rays[pivots], factor, features, residual)
+
+
+def _columns(features: list[Floats], rows: Indices) -> Floats:
+    """Return the features of some rows."""
+    return np.vstack([np.empty((0, len(rows))), *(block.take(rows, axis=1) for block in features)])
 
 
 def _extend(
     covariance: Covariance,
     rays: Rays,
-    features: Floats,
+    features: list[Floats],
     candidates: Indices,
     tolerance: Floats,
     pivots: Indices,
@@ -68,8 +75,7 @@ def _extend(
     among = rays[candidates]
     unexplained = covariance.matrix(among, among)
     if len(pivots):
-        known = features[:, candidates]
-        unexplained -= product(known.T, known)
+        mirror(gram(_columns(features, candidates).T, onto=unexplained, factor=-1.0)[None])
     scale = np.sqrt(tolerance[candidates])
     unexplained /= scale
     unexplained /= scale[:, None]
@@ -79,16 +85,17 @@ def _extend(
     added = np.zeros((rank, len(rays)))
     factor *= scale[order]
     places = candidates[order]
-    for row, found in zip(added, factor, strict=False):  # far quicker than all rows at once
-        row[places] = found
+    for pivot in range(rank):  # far quicker than all at once
+        added[pivot, places] = factor[pivot]
+    del unexplained, factor
     others = np.setdiff1d(np.arange(len(rays)), np.r_[candidates, pivots])
     if rank and len(others):
         own_factor = np.ascontiguousarray(added.take(new, axis=1).T)
-        explained = features[:, new].T
-        for part in np.array_split(others, -(-len(others) // _CANDIDATES)):
+        explained = _columns(features, new).T
+        for part in np.array_split(others, -(-len(others) // _ROWS_AT_ONCE)):
             cross = covariance.matrix(rays[new], rays[part])
             if len(pivots):
-                cross -= product(explained, features[:, part])
+                cross -= product(explained, _columns(features, part))
             added[:, part] = solve_lower(own_factor, cross)
     return new, added
 

@@ -76,8 +76,8 @@ class Posterior(ABC):
         self.flag_precision = noise_precision / FLAG_VARIANCE_RATIO
 
     @abstractmethod
-    def precision(self, a: Indices, b: Indices) -> Floats:
-        """Return the block P[a, b]."""
+    def precision(self, rows: Indices, in_full: bool = False) -> Floats:
+        """Return the square block of P for some rows, or those rows in full."""
 
     @abstractmethod
     def alpha(self, values_mtecu: Floats) -> Floats:
@@ -187,6 +187,6 @@ class Posterior(ABC):
     def _gaps(self, rows: Indices) -> Gaps:
         if not len(rows):
             return Gaps(rows, np.empty((0, 0)))
-        block = self.precision(rows, rows)
+        block = self.precision(rows)
         block[np.diag_indices_from(block)] += self.flag_precision[rows]
         return Gaps(rows, linear.invert_lower(linear.cholesky(block)))

@@ -7,6 +7,7 @@ from scipy.spatial.distance import squareform
 from ionocal.measurements import robust
 from ionocal.physics.geometry import distances
 from ionocal.solutions import Floats, Indices
+from ionocal.threads import concurrently
 from ionocal.timeline import evenly
 
 # No ionosphere falls off faster than the baseline, so a group this much tighter than that is tied.
@@ -65,10 +66,12 @@ def _apart(slots: Floats) -> Floats:
     """Return the size of each pair of stations' differences."""
     facets = np.flatnonzero(np.isfinite(slots).any(axis=(0, 1)))
     slots = slots[:, :, facets[evenly(len(facets), max(1, _MOST_VALUES // len(slots)))]]
-    rows = [
-        robust.median(np.abs(slots - station[:, None]), (0, 2)) for station in slots.swapaxes(0, 1)
-    ]
-    return np.nan_to_num(np.reshape(rows, (len(rows), -1)), nan=1e9)
+    series = slots.swapaxes(0, 1).reshape(slots.shape[1], -1)
+    rows = concurrently(
+        lambda n: robust.median(np.abs(series[n + 1 :] - series[n]), axis=1).ravel(),
+        range(len(series) - 1),
+    )
+    return squareform(np.nan_to_num(np.concatenate(rows), nan=1e9))
 
 
 def _contiguous(alike: np.ndarray, stations_km: Floats) -> Indices:

@@ -48,7 +48,7 @@ _PASS_ENTRIES = 4_000_000  # of the matrices for one pass over some of the targe
 # The updates for all windows' flags may have so many entries, or this share of the rows squared.
 _GAP_ENTRIES = 25_000_000
 _GAP_SHARE = 0.05
-_SIDE_BY_SIDE_ROWS = 12_000  # larger posteriors are built one at a time, to save memory
+_SIDE_BY_SIDE_ROWS = 12_000  # of larger posteriors, only one is in memory at a time
 _NOISE_CLASS_RATIO = 3.0  # slots whose noise differs by more than this get posteriors of their own
 _Pass = tuple[Indices, Sequence[EveryStation | Skeleton]]
 
@@ -203,16 +203,18 @@ class _Attempt:
         self.given_mtecu = thinned_neighbours(measured, window_values(measured, windows))
         self.values_mtecu = self.given_mtecu.copy()  # these lose their outliers
         self.is_row = np.isfinite(self.given_mtecu).any(axis=0)
-        self.at_once = None if self.is_row.sum() <= _SIDE_BY_SIDE_ROWS else 1
         self.knot_times_mjd_s = _knot_times(times_mjd_s)
-        self.closest = np.abs(np.subtract.outer(self.knot_times_mjd_s, times_mjd_s)).argmin(axis=0)
+        # The posteriors of these knots also find the outliers, each in its closest windows.
+        self.examining_mjd_s = self.knot_times_mjd_s[
+            : 1 + (self.is_row.sum() <= _SIDE_BY_SIDE_ROWS)
+        ]
+        self.closest = np.abs(np.subtract.outer(self.examining_mjd_s, times_mjd_s)).argmin(axis=0)
 
     def run(self, checked: Mask | None, leniency: float) -> Interpolant | int:
         """Return the interpolant, or else into how many parts the windows must be split."""
         if self._has_too_many_flags():
             return 2
-        numbers = range(len(self.knot_times_mjd_s))
-        posteriors = concurrently(self._without_outliers, numbers, self.at_once)
+        posteriors = concurrently(self._without_outliers, range(len(self.examining_mjd_s)))
         held = None
         if checked is not None and checked[self.windows.members].any():
             held = self._held_out(posteriors, checked[self.windows.members])
@@ -225,9 +227,10 @@ class _Attempt:
             self.closest,
         )
         knots = concurrently(
-            lambda n: self._knot(self.knot_times_mjd_s[n], posteriors[n]), numbers, self.at_once
+            lambda pair: self._knot(*pair), zip(self.examining_mjd_s, posteriors, strict=True)
         )
         posteriors.clear()
+        knots += [self._knot(x, self._factorised(x)) for x in self.knot_times_mjd_s[len(knots) :]]
         excess = _linear_excess(self.measured, knots, self.times_mjd_s) / leniency
         if excess * _THIRD_KNOT_GAIN > 1:
             return int(np.clip(np.ceil(np.sqrt(excess * _THIRD_KNOT_GAIN)), 2, 4))
@@ -283,7 +286,7 @@ class _Attempt:
             ratios = self._noise_ratios(posterior)[own]
             return own, hold_out(posterior, conditioned, self.measured, ratios)
 
-        found = concurrently(at, np.unique(self.closest[checked]), self.at_once)
+        found = concurrently(at, np.unique(self.closest[checked]))
         rows, parts = zip(*found, strict=True)
         return np.concatenate(rows), HeldOut.joined(parts)
 
