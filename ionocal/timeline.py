@@ -14,7 +14,7 @@ Each cut is a whole number of the one before:
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, timezone
 from functools import cached_property
 
@@ -33,6 +33,7 @@ DEFAULT_MJD_S = 5.2e9  # for a model that names no time
 _SPAN_S = 600.0
 _LEAST_SPAN_SLOTS = 8
 _MOST_SPAN_SLOTS = 64
+_SPAN_GAINS = 6_000_000  # more would take over a gigabyte to refine
 MJD_EPOCH = datetime(1858, 11, 17, tzinfo=timezone.utc)
 
 
@@ -80,9 +81,10 @@ class Bins:
     cadence_s: float
     of_slot: Indices
     times_mjd_s: Floats  # where their middles would be if they were whole, so that steps are equal
+    gains_per_slot: int = 1
 
     @classmethod
-    def of(cls, times_mjd_s: Floats, size: int = 1) -> Bins:
+    def of(cls, times_mjd_s: Floats, size: int = 1, gains_per_slot: int = 1) -> Bins:
         """Return bins of so many of these slots, counted from the start of each scan."""
         step_s = cadence_s(times_mjd_s)
         middles_mjd_s = times_mjd_s.copy()
@@ -91,7 +93,7 @@ class Bins:
             numbers = np.rint((times_mjd_s[scan] - start_mjd_s) / step_s) // size
             middles_mjd_s[scan] = start_mjd_s + (numbers * size + (size - 1) / 2) * step_s
         middles_mjd_s, of_slot = np.unique(middles_mjd_s, return_inverse=True)
-        return cls(size, size * step_s, of_slot, middles_mjd_s)
+        return cls(size, size * step_s, of_slot, middles_mjd_s, gains_per_slot)
 
     def __len__(self) -> int:
         return len(self.times_mjd_s)
@@ -102,7 +104,7 @@ class Bins:
     def among(self, slots: Indices) -> Bins:
         """Return the bins of only these slots, numbered from 0."""
         bins, of_slot = np.unique(self.of_slot[slots], return_inverse=True)
-        return Bins(self.size, self.cadence_s, of_slot, self.times_mjd_s[bins])
+        return replace(self, of_slot=of_slot, times_mjd_s=self.times_mjd_s[bins])
 
     @property
     def typical_slots(self) -> Indices:
@@ -130,7 +132,8 @@ class Bins:
     def spans(self) -> list[Indices]:
         """The bins of each span."""
         longest_s = max(_SPAN_S, _LEAST_SPAN_SLOTS * self.cadence_s / self.size)
-        return split(self.times_mjd_s, longest_s, max(1, _MOST_SPAN_SLOTS // self.size))
+        slots = np.clip(_SPAN_GAINS // self.gains_per_slot, 2 * _LEAST_SPAN_SLOTS, _MOST_SPAN_SLOTS)
+        return split(self.times_mjd_s, longest_s, max(1, slots // self.size))
 
     @property
     def span_of_bin(self) -> Indices:

@@ -39,7 +39,9 @@ def load_tensorflow() -> None:
     os.dup2(sink, 2)
     gc.disable()  # its million objects stay for good, and every collection would go through them
     try:
-        import_module("ionocal.fitting.tensorflow").tf.constant(0.0)  # this looks for GPUs
+        # GPflow would take a second to parse the shapes of functions that no command calls.
+        with import_module("check_shapes").disable_check_shapes():
+            import_module("ionocal.fitting.tensorflow").tf.constant(0.0)  # this looks for GPUs
     finally:
         gc.freeze()
         gc.enable()

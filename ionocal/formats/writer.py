@@ -1,6 +1,7 @@
 """Writing h5parm in the one way that DP3, WSClean and losoto all read correctly."""
 
 import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from ionocal.solutions import Band, Directions, Floats, Indices
 NAME_BYTES = {"station": 16, "direction": 128}  # in the tables of coordinates
 _LONGEST_NAME = 127  # on an axis, where DP3 has a station's name whole
 _LONGEST_ATTRIBUTE = 60_000
+_LARGE_WRITE_BYTES = 1_000_000
 
 
 def check_names(where: Path | str, noun: str, names: Sequence[str]) -> None:
@@ -82,6 +84,7 @@ class Table:
     spec: TableSpec
     group: h5py.Group
     datasets: tuple[h5py.Dataset, ...]  # the values and the weights
+    descriptor: int  # of the file
 
     def write(self, slots: Indices, values: Floats, first_direction: int = 0) -> None:
         """Write (slot, [freq, pol,] station, direction) values at rising slots. NaN is a flag."""
@@ -102,7 +105,9 @@ class Table:
         scaled = (
             values if self.spec.scale == 1 else np.multiply(values, self.spec.scale, dtype=kind)
         )
-        stored = np.ascontiguousarray(scaled, kind)
+        stored = np.empty(shape, kind)
+        for last in range(shape[-1]) if order[-1] == "pol" else (slice(None),):
+            stored[..., last] = scaled[..., last]  # NumPy is slow along a short last axis
         # By their bits, as NumPy is slow with half precision.
         one = np.array([1], weight_kind).view(f"u{weight_kind.itemsize}")
         weights = (np.isfinite(stored) * one).view(weight_kind)
@@ -112,6 +117,9 @@ class Table:
         place.select_hyperslab(tuple(start.get(axis, 0) for axis in order), shape)
         for dataset, array in zip(self.datasets, (stored, weights), strict=True):
             dataset.id.write(h5py.h5s.create_simple(shape), place, array)
+        if stored.nbytes > _LARGE_WRITE_BYTES and hasattr(os, "posix_fadvise"):
+            # The disk can work from now on, and not only once the file is closed.
+            os.posix_fadvise(self.descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 @contextmanager
@@ -134,7 +142,9 @@ def h5parm_writer(
     ):
         solset = file.create_group("sol000")
         _write_coordinates(solset, next(iter(tables.values())).axes)
-        written = {name: _create(solset, name, spec) for name, spec in tables.items()}
+        written = {
+            name: _create(solset, name, spec, stream.fileno()) for name, spec in tables.items()
+        }
         solset.attrs["h5parm_version"] = np.bytes_("1.0")
         first = next(iter(written.values())).group
         for key, text in {"ionocal_version": __version__, **attributes}.items():
@@ -163,7 +173,7 @@ def _write_coordinates(solset: h5py.Group, axes: Axes) -> None:
     solset["source"] = source_rows(axes.directions)
 
 
-def _create(solset: h5py.Group, name: str, spec: TableSpec) -> Table:
+def _create(solset: h5py.Group, name: str, spec: TableSpec, descriptor: int) -> Table:
     group = solset.create_group(name)
     group.attrs["TITLE"] = np.bytes_(spec.kind)
     for axis, labels in spec.labels.items():
@@ -173,4 +183,4 @@ def _create(solset: h5py.Group, name: str, spec: TableSpec) -> Table:
         filling = {} if spec.compact else {"fillvalue": fill}
         values = group.create_dataset(dataset, spec.shape, kind, **filling)
         values.attrs["AXES"] = np.bytes_(",".join(spec.order))
-    return Table(spec, group, (group["val"], group["weight"]))
+    return Table(spec, group, (group["val"], group["weight"]), descriptor)

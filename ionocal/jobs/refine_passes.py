@@ -71,7 +71,9 @@ def write_night(
 
     report.expected = None  # that of the gains takes its place
     spans = corrector.spans
-    results = runner.tracked("Correcting", ahead(corrector.refined, spans, most=1), len(spans))
+    # Fitting the next span takes about as long as judging and writing this one.
+    judged = map(corrector.judged, ahead(corrector.fitted, spans, most=1))
+    results = runner.tracked("Correcting", judged, len(spans))
     with ExitStack() as stack:
         for (refined, expected), slots in zip(results, spans, strict=True):
             report.add_span(slots, refined, expected, grid.covered(slots))
@@ -94,7 +96,8 @@ def _corrected_amplitudes(
         options = replace(phases.options, reference=None)
         corrector = Corrector(phases.source, phases.survey, gains, phases.layout, options)
         for slots in corrector.spans:
-            for number, rows, values in _by_piece(corrector, corrector.refined(slots)[0], slots):
+            refined = corrector.judged(corrector.fitted(slots))[0]
+            for number, rows, values in _by_piece(corrector, refined, slots):
                 keys[number].append(next(numbers))
                 store.put(keys[number][-1], {"rows": rows, "amplitudes": np.abs(values)})
     return store, keys

@@ -28,6 +28,8 @@ from ionocal.timeline import evenly
 # The rms phase, across the band, that tells one wrap of TEC from the next.
 LEAST_WRAP_CONTRAST_RAD = 0.08
 _ROUNDS = 4
+# The rounds end once one has moved less than this share of the values so far.
+_SETTLED_SHARE, _SETTLED_RAD = 1e-3, 0.02
 # Solvers smooth a spectrum over a few MHz, which leaves at least so many independent channels.
 _LEAST_INDEPENDENT = 8
 # No value counts as better than this, so that one facet never is the common phase all alone.
@@ -128,6 +130,7 @@ def _separate(
             spectra -= echo[..., None] * (spectra != 0) * phasor(fit.tec_mtecu[..., None] * rates)
         shares = slot_shares(spectra, fit.error_rad)
         tec_mtecu = likeliest_tec(spectra, shares, rates, fit.independent / channels, prior)
+        moved = np.abs(tec_mtecu - fit.tec_mtecu) > _SETTLED_RAD / TURN_RAD * wrap_mtecu
         undone_mtecu = -tec_mtecu.astype(np.float32)
         left = units * phasor(
             undone_mtecu.transpose(2, 0, 1).copy()[:, None, None] * rates[:, None, None, None]
@@ -139,6 +142,11 @@ def _separate(
             fit = replace(fit, independent=independent)
             fit = replace(fit, coherence=_coherence(fit, cosines, counts, shares))
         split = Split.of(left, fit.weights.transpose(2, 0, 1)[:, None, None], split.gauge)
+        if (
+            round_
+            and moved[np.isfinite(counts)].sum() <= _SETTLED_SHARE * np.isfinite(counts).sum()
+        ):
+            break
         concentration = fit.weights * np.sqrt(fit.slots * fit.independent[:, None] / channels)
         prior = prior_from_other_facets(tec_mtecu, concentration, separation_rad, wrap_mtecu)
     return split, fit, split.residuals(left)

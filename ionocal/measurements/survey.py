@@ -204,7 +204,10 @@ def _with_pace(found: Survey, source: SlotSource) -> Survey:
     parts = [found.measure(source, run) for run in runs]
     near = scene.distance_km < REMOTE_LIMIT_KM
     series = ((x.times_mjd_s, x.tec_mtecu[:, near], x.wrap_mtecu[:, near]) for x in parts)
-    bins = Bins.of(times_mjd_s, best_slots_per_bin(series, scene.stations_km[near]))
+    gains_per_slot = len(source.stations) * len(source.directions)
+    if band := source.band:
+        gains_per_slot *= max(len(band.frequencies_hz), 1) * max(len(band.polarisations), 1)
+    bins = Bins.of(times_mjd_s, best_slots_per_bin(series, scene.stations_km[near]), gains_per_slot)
     binned = [
         replace(part.binned(run_bins), carried_mtecu=part.carried_mtecu[run_bins.typical_slots])
         for part, run_bins in zip(parts, map(bins.among, runs), strict=True)

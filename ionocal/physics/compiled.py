@@ -122,7 +122,7 @@ def polynomial(terms: tuple[Any, ...], x: float) -> float:
 
 
 def decay(x: float) -> tuple[float, float]:
-    """exp(-x) and 1 - exp(-x), for x >= 0. Compiled code gets the version below."""
+    """exp(-x) and 1 - exp(-x), for x above -80. Compiled code gets the version below."""
     return math.exp(-x), -math.expm1(-x)
 
 

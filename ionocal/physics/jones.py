@@ -6,7 +6,7 @@ diagonal, and four are XX, XY, YX and YY. Only the last kind needs more than Num
 
 import numpy as np
 
-from ionocal.physics.phasors import phase_of, phasor
+from ionocal.physics.phasors import exponential, phase_of, phasor
 from ionocal.solutions import Complexes, Floats, Mask
 
 POLARISATION = -3
@@ -102,7 +102,7 @@ def log(jones: Complexes) -> Complexes:
 def exp(logarithm: Complexes) -> Complexes:
     """Return the matrix exponential."""
     if not is_full(logarithm):
-        return phasor(logarithm.imag) * np.exp(logarithm.real, dtype=np.float32)
+        return exponential(logarithm)
     a, b, c, d = _elements(logarithm)
     gap = (a - d) / 2
     x = np.sqrt(gap**2 + b * c)
@@ -120,7 +120,8 @@ def log_ratio(base: Complexes, jones: Complexes) -> Complexes:
 def by_part(logarithm: Complexes, real: Floats | Mask, imaginary: Floats | Mask | int) -> Complexes:
     """Return a logarithm with one factor on its amplitudes, and another on its phases."""
     found = np.empty(np.broadcast_shapes(logarithm.shape, np.shape(real)), np.complex64)
-    found.real, found.imag = logarithm.real * real, logarithm.imag * imaginary
+    np.multiply(logarithm.real, real, out=found.real)
+    np.multiply(logarithm.imag, imaginary, out=found.imag)
     return found
 
 

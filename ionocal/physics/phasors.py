@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ionocal.physics.compiled import compiled, polynomial, sine_of_turns
+from ionocal.physics.compiled import compiled, decay, polynomial, sine_of_turns
 from ionocal.physics.units import TURN_RAD
 from ionocal.solutions import Complexes, Floats
 
@@ -26,6 +26,14 @@ def phasor(phase_rad: Floats) -> Complexes:
     return found
 
 
+def exponential(logarithms: Complexes) -> Complexes:
+    """Return exp of each value. A phase that is NaN stays NaN."""
+    logarithms = np.ascontiguousarray(logarithms, np.complex64)
+    found = np.empty_like(logarithms)
+    _fill_exponentials(*(each.reshape(-1).view(np.float32) for each in (logarithms, found)))
+    return found
+
+
 def phase_of(values: Complexes) -> Floats:
     """Return the angle of each value: 0 for zero, and NaN for NaN."""
     values = np.ascontiguousarray(values, np.complex64)
@@ -42,6 +50,15 @@ def _fill_phasors(phase_rad: Floats, parts: Floats) -> None:
         turns = phase_rad[index] * np.float32(1 / TURN_RAD)
         parts[2 * index] = sine_of_turns(turns + np.float32(0.25))
         parts[2 * index + 1] = sine_of_turns(turns)
+
+
+@compiled
+def _fill_exponentials(logarithms: Floats, parts: Floats) -> None:
+    for index in range(len(parts) // 2):
+        growth, turns = logarithms[2 * index], logarithms[2 * index + 1] * np.float32(1 / TURN_RAD)
+        size = decay(-growth)[0]
+        parts[2 * index] = size * sine_of_turns(turns + np.float32(0.25))
+        parts[2 * index + 1] = size * sine_of_turns(turns)
 
 
 @compiled

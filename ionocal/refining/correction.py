@@ -122,7 +122,7 @@ class Correction:
         turn_rad = self.span.axes.turn(tec_mtecu)
         if log_gains is None:
             return self.stations.matrices[slots] * phasor(turn_rad)
-        log_gains.imag += turn_rad * jones.identity(log_gains.shape[2])
+        jones.diagonal(log_gains).imag += turn_rad
         return jones.product(self.stations.matrices[slots], jones.exp(log_gains))
 
 

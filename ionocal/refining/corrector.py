@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,6 +51,13 @@ class PredictedTec:
     held_out: HeldOutTec | None
 
 
+class FittedSpan(NamedTuple):
+    given: RefinedSpan  # still without an output
+    slots: Indices  # those that were taken apart
+    tec_mtecu: Floats  # (time, station, target)
+    correction: Correction | None  # None if nothing near is solved
+
+
 @dataclass(frozen=True)
 class Corrector:
     source: SolutionSet
@@ -70,18 +78,24 @@ class Corrector:
         bins = self.survey.bins if self.tec else Bins.of(self.gains.grid.times_mjd_s)
         return [bins.slots(span) for span in bins.spans]
 
-    def refined(self, slots: Indices) -> tuple[RefinedSpan, Expected | None]:
-        """Correct and judge one span. An empty one borrows a solved slot just beside it."""
+    def fitted(self, slots: Indices) -> FittedSpan:
+        """Read one span and take it apart. An empty one borrows a solved slot just beside it."""
         raw = self.gains.read(slots)
         refined = RefinedSpan(raw, self.layout, self.options)
         span, tec_mtecu = self._span(slots, raw)
         if np.isnan(span.gains).all():
             if not len(slots := self._slot_beside(slots)):
-                return refined, None
+                return FittedSpan(refined, slots, tec_mtecu, None)
             span, tec_mtecu = self._span(slots, self.gains.read(slots))
             refined = replace(refined, is_borrowed=True)
-        correction = Correction.fit(span, self._lent_gains(span))
+        return FittedSpan(refined, slots, tec_mtecu, Correction.fit(span, self._lent_gains(span)))
 
+    def judged(self, fitted: FittedSpan) -> tuple[RefinedSpan, Expected | None]:
+        """Return a span's output, as far as its held-out facets bear it out, and its errors."""
+        refined, slots, tec_mtecu, correction = fitted
+        if correction is None:
+            return refined, None
+        raw, span = refined.raw, correction.span
         held = None if refined.is_borrowed else self._held_out(slots, span)
         judgement = None
         if held and len(rows := np.searchsorted(slots, held.slots)):
