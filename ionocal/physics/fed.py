@@ -1,7 +1,7 @@
 """Correlation functions of the free electron density (FED), for compiled loops.
 
 Each is given by its deficit, one minus the correlation, which keeps its digits at short distances.
-Its argument is q = x², where x is the distance in the function's natural unit.
+Below, x is the distance in the function's natural unit, and q = x².
 
     eq          exp(-x²)
     m52         (1 + x + x² / 3) exp(-x)
@@ -93,7 +93,6 @@ def add_deficits(
     Short loops, with the choice outside them and one array to write, vectorise best.
     """
     use_wide_vectors()
-    _take_roots(code, q, count)
     if code == _EQ:
         for j in range(count):
             total[j] += polynomial(weight, p[j]) * (_eq(q[j])[0] - level)
@@ -107,6 +106,7 @@ def add_deficits(
         for j in range(count):
             total[j] += polynomial(weight, p[j]) * (_matern12(q[j])[0] - level)
     else:
+        _take_cube_roots(q, count)
         for j in range(count):
             total[j] += polynomial(weight, p[j]) * (_kolmogorov(q[j])[0] - level)
 
@@ -115,7 +115,6 @@ def add_deficits(
 def deficits_and_slopes(code: int, q: Floats, slopes: Floats, count: int) -> None:
     """Replace q by the deficits, and give their derivatives for q."""
     use_wide_vectors()
-    _take_roots(code, q, count)
     if code == _EQ:
         for j in range(count):
             q[j], slopes[j] = _eq(q[j])
@@ -129,18 +128,21 @@ def deficits_and_slopes(code: int, q: Floats, slopes: Floats, count: int) -> Non
         for j in range(count):
             q[j], slopes[j] = _matern12(q[j])
     else:
+        _take_cube_roots(q, count)
         for j in range(count):
             q[j], slopes[j] = _kolmogorov(q[j])
 
 
 @inlined
-def _take_roots(code: int, q: Floats, count: int) -> None:
-    """Replace q, which is at least `LEAST_SQUARE`, by the argument of the function."""
+def takes_distance(code: int) -> bool:
+    """Return whether the two loops above take x in place of q. The caller's loop hides a root."""
+    return code != _EQ and code != _KOLMOGOROV
+
+
+@inlined
+def _take_cube_roots(q: Floats, count: int) -> None:
+    """Replace q, which is at least `LEAST_SQUARE`, by the argument of the Airy function."""
     use_wide_vectors()
-    if code == _KOLMOGOROV:
-        for j in range(count):
-            capped = min(q[j], _AIRY_LIMIT)
-            q[j] = capped * per_cube_root_squared(capped)
-    elif code != _EQ:
-        for j in range(count):
-            q[j] = np.sqrt(q[j])
+    for j in range(count):
+        capped = min(q[j], _AIRY_LIMIT)
+        q[j] = capped * per_cube_root_squared(capped)

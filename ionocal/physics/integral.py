@@ -20,7 +20,14 @@ from ionocal.physics.compiled import (
     polynomial,
     use_wide_vectors,
 )
-from ionocal.physics.fed import CODES, HALF_PEAK, LEAST_SQUARE, add_deficits, deficits_and_slopes
+from ionocal.physics.fed import (
+    CODES,
+    HALF_PEAK,
+    LEAST_SQUARE,
+    add_deficits,
+    deficits_and_slopes,
+    takes_distance,
+)
 from ionocal.solutions import Floats
 from ionocal.threads import in_shares
 
@@ -207,6 +214,14 @@ def _split(a: _Vector, axis: _Vector) -> tuple[float, _Vector]:
     return along, (a[0] - along * axis[0], a[1] - along * axis[1], a[2] - along * axis[2])
 
 
+@inlined
+def _squared_distance(pair: Floats, j: int, place: tuple[float, float, float, float]) -> float:
+    u, h = place[0] + place[1] * pair[_PEAK, j], place[2] + place[3] * pair[_PEAK, j]
+    dx = pair[_M_X, j] + u * pair[_V_X, j] + h * pair[_D_X, j]
+    dy = pair[_M_Y, j] + h * pair[_D_Y, j]
+    return dx * dx + (dy * dy + pair[_APART, j])
+
+
 @compiled
 def _sum_nodes(
     pair: Floats,
@@ -228,13 +243,14 @@ def _sum_nodes(
     _find_peaks(pair, count)
     _turn_frames(pair, count)
     for node in range(len(nodes)):
-        u0, u1, h0, h1 = nodes[node, 0], nodes[node, 1], nodes[node, 2], nodes[node, 3]
+        place = u0, u1, h0, h1 = nodes[node, 0], nodes[node, 1], nodes[node, 2], nodes[node, 3]
         weight = nodes[node, 6], nodes[node, 5], nodes[node, 4]
-        for j in range(count):
-            u, h = u0 + u1 * peak[j], h0 + h1 * peak[j]
-            dx = pair[_M_X, j] + u * pair[_V_X, j] + h * pair[_D_X, j]
-            dy = pair[_M_Y, j] + h * pair[_D_Y, j]
-            deficit[j] = dx * dx + (dy * dy + pair[_APART, j])
+        if takes_distance(code):
+            for j in range(count):
+                deficit[j] = np.sqrt(_squared_distance(pair, j, place))
+        else:
+            for j in range(count):
+                deficit[j] = _squared_distance(pair, j, place)
         if not slopes:
             add_deficits(code, deficit, level, weight, peak, total, count)
             continue
