@@ -62,7 +62,7 @@ def _source_digest(path: Path) -> str:
 @cache
 def _imported_files(module: Path) -> list[Path]:
     files = []
-    for node in ast.walk(ast.parse(module.read_bytes())):
+    for node in ast.parse(module.read_bytes()).body:
         if isinstance(node, ast.ImportFrom) and node.module and "ionocal" in node.module:
             stem = Path(__file__).parents[2].joinpath(*node.module.split("."))
             files += [stem, *(stem / each.name for each in node.names)]

@@ -8,6 +8,7 @@ import pytest
 import ionocal
 from ionocal.measurements.survey import survey
 from ionocal.model import PRESETS
+from ionocal.solutions import Band
 from ionocal.timeline import Bins, across_flags
 from tests.gains import BAND_HZ, phase_error, refined, simulated_gains, write_gains
 from tests.helpers import changed, model_of, rms, simulated
@@ -80,6 +81,14 @@ def test_a_bright_calibrator_keeps_the_quick_changes_that_it_measures():
         np.diff(found[:, 12], axis=0).T @ np.diff(quick_mtecu) / np.sum(np.diff(quick_mtecu) ** 2)
     )
     assert steps[0] == pytest.approx(1, abs=0.1)
+
+
+def test_the_spans_of_a_file_with_many_channels_are_short_enough_for_memory():
+    solutions = simulated(slots=64, interval=4).solutions
+    wide = replace(solutions, band=Band(np.linspace(120e6, 160e6, 900), ("XX", "YY")))
+    for source, slots in ((solutions, 64), (wide, 16)):
+        bins = survey(source).bins
+        assert max(len(bins.slots(span)) for span in bins.spans) == slots
 
 
 @pytest.mark.parametrize("size", [1, 2, 8])

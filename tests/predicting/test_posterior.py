@@ -114,6 +114,17 @@ def test_flow_leaves_no_seam_between_blocks(monkeypatch):
     np.testing.assert_allclose(parts.sigma_mtecu, whole.sigma_mtecu, rtol=0.02)
 
 
+def test_a_large_array_with_one_posterior_at_a_time_gets_the_same_prediction(monkeypatch):
+    drawn = simulated(WINDY, slots=8, flags=0.05)
+    solutions = changed(drawn.solutions, (6, 3, 2), drawn.solutions.tec_mtecu[6, 3, 2] + 12)
+    both = ionocal.predict(solutions, model_of(WINDY), drawn.truth.directions)
+    monkeypatch.setattr(knots, "_SIDE_BY_SIDE_ROWS", 0)
+    single = ionocal.predict(solutions, model_of(WINDY), drawn.truth.directions)
+    assert single.outliers[6, 3, 2]
+    references = list(zip(both.mean_mtecu, both.sigma_mtecu, strict=True))
+    assert_close(single, slice(None), references)
+
+
 def test_repeated_values_are_not_counted_twice():
     solutions = simulated(WINDY, slots=8).solutions
     copies = changed(solutions, slice(None), solutions.tec_mtecu[0])

@@ -108,6 +108,12 @@ def test_no_result_depends_on_how_much_is_held_in_memory(clean, monkeypatch):
     np.testing.assert_allclose(refined(GAINS, TRUTH.directions)[0].values, clean.values, atol=1e-5)
 
 
+def test_the_exponential_of_diagonal_gains_agrees_with_numpy_and_keeps_flags():
+    logarithms = complex_normal(0, 2, 50, 40) * np.geomspace(1e-4, 8, 40)
+    logarithms[0, 3] = complex(np.nan, np.nan)
+    np.testing.assert_allclose(jones.exp(logarithms), np.exp(logarithms), rtol=2e-5)
+
+
 @settings(max_examples=20)
 @given(seed=SEEDS, size=st.sampled_from([1e-4, 0.05, 0.4]))
 def test_the_arithmetic_of_jones_matrices_agrees_with_scipy(seed, size):
