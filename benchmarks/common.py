@@ -65,6 +65,7 @@ def phase_errors(path, truth_path):
     slots = evenly(len(truth.times_mjd_s), 16)
     with h5py.File(truth_path) as file:
         instrument = np.array(file["sol000/tec000"].get("instrument_rad", 0))
+    instrument = instrument[slots] if instrument.ndim == 4 and len(instrument) > 1 else instrument
     gains = InputGains.of(source, None)[0]
     rates = RAD_HZ_PER_MTECU / gains.grid.frequencies_hz[:, None, None]
     phases = np.nan_to_num(np.angle(gains.read(slots)[:, :, 0][..., nearest]))

@@ -132,7 +132,8 @@ class Bins:
     def spans(self) -> list[Indices]:
         """The bins of each span."""
         longest_s = max(_SPAN_S, _LEAST_SPAN_SLOTS * self.cadence_s / self.size)
-        slots = np.clip(_SPAN_GAINS // self.gains_per_slot, 2 * _LEAST_SPAN_SLOTS, _MOST_SPAN_SLOTS)
+        affordable = max(_SPAN_GAINS // self.gains_per_slot, 2 * _LEAST_SPAN_SLOTS, 2 * self.size)
+        slots = min(affordable, _MOST_SPAN_SLOTS)
         return split(self.times_mjd_s, longest_s, max(1, slots // self.size))
 
     @property

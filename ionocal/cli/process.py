@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -19,6 +20,9 @@ from ionocal.threads import limit_threads
 log = logging.getLogger(__name__)
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGALRM)
 _REMINDER_S = 0.5
+# All threads and all sizes share one heap that stays, since the system clears every page that it
+# hands out: M_ARENA_MAX, M_MMAP_MAX and M_TRIM_THRESHOLD.
+_ALLOCATOR_OPTIONS = {-8: 1, -4: 0, -1: 2**30}
 
 
 def configure(jobs: int | None) -> None:
@@ -27,6 +31,14 @@ def configure(jobs: int | None) -> None:
     # GPflow needs only the older Keras. Without this TensorFlow loads both, in a third more time.
     os.environ.setdefault("TF_USE_LEGACY_KERAS", "1")
     limit_threads(jobs)
+    if allocator := _gnu_allocator():
+        for option, value in _ALLOCATOR_OPTIONS.items():
+            allocator.mallopt(option, value)
+
+
+def _gnu_allocator() -> ctypes.CDLL | None:
+    library = ctypes.CDLL(None) if sys.platform == "linux" else None
+    return library if hasattr(library, "malloc_trim") else None
 
 
 def load_tensorflow() -> None:
@@ -40,7 +52,10 @@ def load_tensorflow() -> None:
     gc.disable()  # its million objects stay for good, and every collection would go through them
     try:
         # GPflow would take a second to parse the shapes of functions that no command calls.
-        with import_module("check_shapes").disable_check_shapes():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            shapes = import_module("check_shapes")
+        with shapes.disable_check_shapes():
             import_module("ionocal.fitting.tensorflow").tf.constant(0.0)  # this looks for GPUs
     finally:
         gc.freeze()
@@ -67,9 +82,9 @@ def announcing_compilation() -> Iterator[None]:
 
 
 def release_memory() -> None:
-    """Hand freed memory back to the system. GNU's allocator keeps it for the thread that had it."""
-    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
-        library.malloc_trim(0)
+    """Hand freed memory back to the system, which the allocator would keep for later arrays."""
+    if allocator := _gnu_allocator():
+        allocator.malloc_trim(0)
 
 
 @contextmanager

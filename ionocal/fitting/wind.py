@@ -206,12 +206,13 @@ def _peaks(winds: Floats, gains: Floats, lag_s: float) -> list[Values]:
     best = gains.max(axis=1)
     first = int(np.argmax(best))
     reach = 2 * _FINEST_M_PER_S + 0.6 * np.linalg.norm(winds[first])
-    second = int(np.argmax(np.where(np.linalg.norm(winds - winds[first], axis=1) > reach, best, 0)))
+    rivals = np.where(np.linalg.norm(winds - winds[first], axis=1) > reach, best, 0)
+    second = int(np.argmax(rivals))
     return [
         {
             "wind_east_m_per_s": winds[i, 0],
             "wind_north_m_per_s": winds[i, 1],
             "timescale_s": -lag_s / np.log(_TRIAL_CORRELATIONS[np.argmax(gains[i])]),
         }
-        for i in ([first, second] if best[second] > 0.7 * best[first] else [first])
+        for i in ([first, second] if rivals[second] > 0.7 * best[first] else [first])
     ]

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import json
+import os
 import shutil
 import zipfile
 import zlib
@@ -16,6 +17,11 @@ import numpy as np
 
 from ionocal.errors import InputError
 from ionocal.formats.output import ChangedError, WriteError, replacing, write_text
+from ionocal.threads import concurrently
+
+_CHUNK_BYTES = 2**20
+_PART_BYTES = 2**28  # the parts of a larger file are read side by side
+_PARTS_AT_ONCE = 4
 
 
 def digest(source: Path | str | None) -> str:
@@ -27,11 +33,17 @@ def digest(source: Path | str | None) -> str:
         return ",".join(map(digest, sorted(Path(source, "ANTENNA").glob("table.f*"))))
     if source is None or not Path(source).is_file():
         return str(source)
-    total = 0
+
+    def of_part(start: int) -> str:
+        total = 0
+        for offset in range(start, start + _PART_BYTES, _CHUNK_BYTES):
+            total = zlib.crc32(os.pread(file.fileno(), _CHUNK_BYTES, offset), total)
+        return str(total)
+
     with open(source, "rb") as file:
-        while chunk := file.read(1 << 20):
-            total = zlib.crc32(chunk, total)
-        return f"{file.tell()}:{total}"
+        size = os.fstat(file.fileno()).st_size
+        parts = concurrently(of_part, range(0, size, _PART_BYTES), _PARTS_AT_ONCE)
+    return ":".join([str(size), *parts])
 
 
 @dataclass(frozen=True)

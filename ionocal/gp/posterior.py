@@ -19,6 +19,7 @@ from ionocal.physics.geometry import Rays
 from ionocal.solutions import Floats, Indices
 
 _MOST_ITERATIONS = 40
+_WINDOWS_AT_ONCE = 60  # the iterations hold a dozen copies of their values
 _SOLVED = 3e-4  # in chi-squared for each row
 # With the prior's variance so many times the noise's, float32 makes sigma about 1% wrong.
 _FLOAT32_RANGE = 1e5
@@ -116,9 +117,9 @@ class Posterior(ABC):
         gaps = gaps or [self._gaps(np.flatnonzero(np.isnan(window))) for window in values_mtecu]
         filled = self._filled(np.nan_to_num(values_mtecu), gaps)
         if noise_ratios is not None and len(uneven := np.flatnonzero(np.any(noise_ratios != 1, 1))):
-            own_gaps = [gaps[window] for window in uneven]
-            ratios = np.where(np.isnan(values_mtecu), 1, noise_ratios)[uneven]
-            filled[uneven] = self._equivalent(filled[uneven], own_gaps, ratios)
+            for some in np.array_split(uneven, -(-len(uneven) // _WINDOWS_AT_ONCE)):
+                ratios = np.where(np.isnan(values_mtecu[some]), 1, noise_ratios[some])
+                filled[some] = self._equivalent(filled[some], [gaps[n] for n in some], ratios)
         return Conditioned(self.alpha(filled), filled, gaps)
 
     def noise(self, windows: Conditioned) -> Floats:

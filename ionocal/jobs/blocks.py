@@ -128,7 +128,7 @@ def _empty(block: Block) -> BlockResult:
     return BlockResult(
         block.slots,
         block.first_target,
-        mean_mtecu=np.full(shape, np.nan, float if with_sigma else np.float32),
+        mean_mtecu=np.broadcast_to(np.array(np.nan, float if with_sigma else np.float32), shape),
         sigma_mtecu=np.full(shape if with_sigma else (times, stations, 0), np.nan, np.float32),
         input_slots=np.full(times, -1),
         outliers=np.zeros((times, *cells), bool),

@@ -11,6 +11,7 @@ from scipy.ndimage import median_filter
 from ionocal.measurements import robust
 from ionocal.physics.geometry import distances
 from ionocal.solutions import LEAST_FACETS, Floats
+from ionocal.threads import concurrently
 from ionocal.timeline import Bins, across_flags, cadence_s
 
 _LONGEST_BIN_S = 140.0  # over more, the sky turns too far for one geometry
@@ -65,28 +66,34 @@ def best_slots_per_bin(runs: Iterable[tuple[Floats, Floats, Floats]], stations_k
     Each run is the times, the TEC and the wraps of consecutive slots. The loss is Mallows' Cp.
     """
     losses: dict[int, list[float]] = {}
-    for times_mjd_s, tec_mtecu, wrap_mtecu in runs:
-        longest = min(
-            _LONGEST_BIN_S / (cadence_s(times_mjd_s) or np.inf), len(tec_mtecu) / _LEAST_BINS
-        )
-        if longest < 2:
-            continue
-        steps = facet_steps(tec_mtecu, wrap_mtecu)
-        noise = noise_between_closest(steps, stations_km)
-        # A facet counts as far as it does in a prediction.
-        weights = np.nan_to_num(1 / (noise + np.nan_to_num(robust.median(noise), nan=1) + 1e-6))
-        series = _facet_series(tec_mtecu, wrap_mtecu, weights)
-        for size in 2 ** np.arange(int(np.log2(longest)) + 1):
-            bins = Bins.of(times_mjd_s, int(size))
-            smoother = bins.interpolation(times_mjd_s) @ bins.means(np.eye(len(series)))
-            changes = series - np.tensordot(smoother, across_flags(series), 1)
-            changes = robust.scatter(changes - robust.mean(changes, axis=1), axis=0)[0] ** 2
-            changes -= noise * np.mean(np.sum((np.eye(len(series)) - smoother) ** 2, axis=1))
-            loss = changes + noise / size
-            losses.setdefault(int(size), []).append(float(np.nansum(weights * loss)))
+    for by_size in concurrently(lambda run: _losses(*run, stations_km), runs):
+        for size, loss in by_size.items():
+            losses.setdefault(size, []).append(loss)
     most_runs = max(map(len, losses.values()), default=0)
     totals = {size: sum(each) for size, each in losses.items() if len(each) == most_runs}
     return min(totals, key=totals.__getitem__, default=1)
+
+
+def _losses(
+    times_mjd_s: Floats, tec_mtecu: Floats, wrap_mtecu: Floats, stations_km: Floats
+) -> dict[int, float]:
+    """Return one run's loss for each size of bins that it can judge."""
+    longest = min(_LONGEST_BIN_S / (cadence_s(times_mjd_s) or np.inf), len(tec_mtecu) / _LEAST_BINS)
+    if longest < 2:
+        return {}
+    noise = noise_between_closest(facet_steps(tec_mtecu, wrap_mtecu), stations_km)
+    # A facet counts as far as it does in a prediction.
+    weights = np.nan_to_num(1 / (noise + np.nan_to_num(robust.median(noise), nan=1) + 1e-6))
+    series = _facet_series(tec_mtecu, wrap_mtecu, weights)
+    filled, losses = across_flags(series), {}
+    for size in (2**power for power in range(int(np.log2(longest)) + 1)):
+        bins = Bins.of(times_mjd_s, size)
+        smoother = bins.interpolation(times_mjd_s) @ bins.means(np.eye(len(series)))
+        changes = series - np.tensordot(smoother, filled, 1)
+        changes = robust.scatter(changes - robust.mean(changes, axis=1), axis=0)[0] ** 2
+        changes -= noise * np.mean(np.sum((np.eye(len(series)) - smoother) ** 2, axis=1))
+        losses[size] = float(np.nansum(weights * (changes + noise / size)))
+    return losses
 
 
 def _facet_series(tec_mtecu: Floats, wrap_mtecu: Floats, weights: Floats) -> Floats:

@@ -17,6 +17,7 @@ from ionocal.physics.geometry import HORIZON_SINE
 from ionocal.physics.scene import CORE_KM, REMOTE_LIMIT_KM, Scene
 from ionocal.physics.sky import field_radius_rad
 from ionocal.solutions import INSTRUMENT, Floats, Indices, Mask, SlotSource, Solutions
+from ionocal.threads import concurrently
 from ionocal.timeline import Bins, cadence_s, evenly, iso, slots_per_stride, split
 
 log = logging.getLogger(__name__)
@@ -201,7 +202,7 @@ def _with_pace(found: Survey, source: SlotSource) -> Survey:
     runs = [runs[index] for index in evenly(len(runs), _PACE_RUNS)]
     if not runs:
         return found
-    parts = [found.measure(source, run) for run in runs]
+    parts = concurrently(lambda run: found.measure(source, run), runs)
     near = scene.distance_km < REMOTE_LIMIT_KM
     series = ((x.times_mjd_s, x.tec_mtecu[:, near], x.wrap_mtecu[:, near]) for x in parts)
     gains_per_slot = len(source.stations) * len(source.directions)

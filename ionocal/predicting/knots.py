@@ -146,7 +146,8 @@ class Interpolant:
             if among.any():
                 count = -(-rows * stations * among.sum() // _PASS_ENTRIES)
                 count = min(among.sum(), count + count % 2)  # so that two cores end together
-                passes += [(part, posteriors) for part in np.array_split(among.nonzero()[0], count)]
+                # Each takes some of every kind, as patches cost more and calibrators nothing.
+                passes += [(among.nonzero()[0][n::count], posteriors) for n in range(count)]
         return passes
 
     def _shares(self, knots: list[Knot]) -> Floats:
