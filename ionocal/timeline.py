@@ -33,7 +33,7 @@ DEFAULT_MJD_S = 5.2e9  # for a model that names no time
 _SPAN_S = 600.0
 _LEAST_SPAN_SLOTS = 8
 _MOST_SPAN_SLOTS = 64
-_SPAN_GAINS = 6_000_000  # more would take over a gigabyte to refine
+_SPAN_GAINS = 6_000_000
 MJD_EPOCH = datetime(1858, 11, 17, tzinfo=timezone.utc)
 
 
@@ -81,10 +81,10 @@ class Bins:
     cadence_s: float
     of_slot: Indices
     times_mjd_s: Floats  # where their middles would be if they were whole, so that steps are equal
-    gains_per_slot: int = 1
+    span_slots: int = _MOST_SPAN_SLOTS
 
     @classmethod
-    def of(cls, times_mjd_s: Floats, size: int = 1, gains_per_slot: int = 1) -> Bins:
+    def of(cls, times_mjd_s: Floats, size: int = 1) -> Bins:
         """Return bins of so many of these slots, counted from the start of each scan."""
         step_s = cadence_s(times_mjd_s)
         middles_mjd_s = times_mjd_s.copy()
@@ -93,7 +93,12 @@ class Bins:
             numbers = np.rint((times_mjd_s[scan] - start_mjd_s) / step_s) // size
             middles_mjd_s[scan] = start_mjd_s + (numbers * size + (size - 1) / 2) * step_s
         middles_mjd_s, of_slot = np.unique(middles_mjd_s, return_inverse=True)
-        return cls(size, size * step_s, of_slot, middles_mjd_s, gains_per_slot)
+        return cls(size, size * step_s, of_slot, middles_mjd_s)
+
+    def with_small_spans(self, gains_per_slot: int) -> Bins:
+        """Return the bins with spans whose gains take about a gigabyte to refine."""
+        slots = max(_SPAN_GAINS // gains_per_slot, 2 * max(_LEAST_SPAN_SLOTS, self.size))
+        return replace(self, span_slots=min(slots, _MOST_SPAN_SLOTS))
 
     def __len__(self) -> int:
         return len(self.times_mjd_s)
@@ -132,9 +137,7 @@ class Bins:
     def spans(self) -> list[Indices]:
         """The bins of each span."""
         longest_s = max(_SPAN_S, _LEAST_SPAN_SLOTS * self.cadence_s / self.size)
-        affordable = max(_SPAN_GAINS // self.gains_per_slot, 2 * _LEAST_SPAN_SLOTS, 2 * self.size)
-        slots = min(affordable, _MOST_SPAN_SLOTS)
-        return split(self.times_mjd_s, longest_s, max(1, slots // self.size))
+        return split(self.times_mjd_s, longest_s, max(1, self.span_slots // self.size))
 
     @property
     def span_of_bin(self) -> Indices:

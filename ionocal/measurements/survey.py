@@ -30,6 +30,7 @@ _RUN_SLOTS = 4
 _PACE_RUNS = 4
 _PACE_SLOTS = 192
 _NOISY_RAD = 0.8  # with this scatter of the phases, noise adds a tenth to the amplitudes
+_QUIET_RAD = 0.3
 _NOTABLE_INSTRUMENT_RAD = 0.05
 _LEAST_RADIUS_RAD = np.radians(1 / 60)
 
@@ -205,10 +206,11 @@ def _with_pace(found: Survey, source: SlotSource) -> Survey:
     parts = concurrently(lambda run: found.measure(source, run), runs)
     near = scene.distance_km < REMOTE_LIMIT_KM
     series = ((x.times_mjd_s, x.tec_mtecu[:, near], x.wrap_mtecu[:, near]) for x in parts)
-    gains_per_slot = len(source.stations) * len(source.directions)
-    if band := source.band:
-        gains_per_slot *= max(len(band.frequencies_hz), 1) * max(len(band.polarisations), 1)
-    bins = Bins.of(times_mjd_s, best_slots_per_bin(series, scene.stations_km[near]), gains_per_slot)
+    bins = Bins.of(times_mjd_s, best_slots_per_bin(series, scene.stations_km[near]))
+    # Noisy gains need long spans to be smoothed over, whatever those cost in memory.
+    if (band := source.band) and found.misfit_rad < _QUIET_RAD:
+        cells = len(source.stations) * len(source.directions) * max(len(band.polarisations), 1)
+        bins = bins.with_small_spans(cells * max(len(band.frequencies_hz), 1))
     binned = [
         replace(part.binned(run_bins), carried_mtecu=part.carried_mtecu[run_bins.typical_slots])
         for part, run_bins in zip(parts, map(bins.among, runs), strict=True)

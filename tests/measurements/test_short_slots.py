@@ -83,12 +83,15 @@ def test_a_bright_calibrator_keeps_the_quick_changes_that_it_measures():
     assert steps[0] == pytest.approx(1, abs=0.1)
 
 
-def test_the_spans_of_a_file_with_many_channels_are_short_enough_for_memory():
-    solutions = simulated(slots=64, interval=4).solutions
-    wide = replace(solutions, band=Band(np.linspace(120e6, 160e6, 900), ("XX", "YY")))
-    for source, slots in ((solutions, 64), (wide, 16)):
-        bins = survey(source).bins
-        assert max(len(bins.slots(span)) for span in bins.spans) == slots
+@pytest.mark.parametrize(
+    ("channels", "misfit_rad", "slots"), [(12, 0.1, 64), (900, 0.1, 16), (900, 0.7, 64)]
+)
+def test_many_channels_shorten_the_spans_unless_the_phases_are_noisy(channels, misfit_rad, slots):
+    solutions = simulated(WINDY, slots=64, interval=4).solutions
+    band = Band(np.linspace(120e6, 160e6, channels), ("XX", "YY"))
+    misfits_rad = np.full(solutions.tec_mtecu.shape, misfit_rad)
+    bins = survey(replace(solutions, band=band, misfit_rad=misfits_rad)).bins
+    assert max(len(bins.slots(span)) for span in bins.spans) == slots
 
 
 @pytest.mark.parametrize("size", [1, 2, 8])
