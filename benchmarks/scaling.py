@@ -63,5 +63,5 @@ if __name__ == "__main__":
     measure("62 stations", "lofar-hba", 90)
     write_spiral_array(WORK / "512.csv", 512)
     measure("512 stations", WORK / "512.csv", 50)
-    for count in (32, 128) if "neighbours" in sys.argv else ():
-        thinned(count)
+    if "neighbours" in sys.argv:
+        thinned(32)

@@ -35,7 +35,8 @@ _SURE_GAIN = 60.0  # a first fit that gains this much needs no second look
 _HOPEFUL_SHARE = 0.4  # of the best wind's gain so far, for a wind to be tried on more samples
 _HELD_SHARE = 0.6  # of the last segment's gain; with less, the wind may have turned
 # In log posterior. The best values themselves lie half a unit above the true ones, for each one.
-_PRECISION = 3.0
+_PRECISION = 1.0
+_PRECISION_PER_VALUE = 2.5e-4  # a prediction loses by the share that each value has of what is left
 # With one or two facets, rows are few and long windows affordable.
 _NARROW_SEARCH_STRIDE = 2
 _NARROW_STRIDES = (1, 2, 4, 7, 11)
@@ -102,7 +103,8 @@ def find_flow(
     )
     rows = int(np.sqrt(_FINAL_ENTRIES / len(small)))
     final = designs if narrow else window_designs(cleaned, state.noise, (1,), rows)
-    estimate = optimise(needed, final, replace(last, values=flow.estimate.values), _PRECISION)
+    precision = max(_PRECISION, _PRECISION_PER_VALUE * LogLikelihood(needed, final).value_count)
+    estimate = optimise(needed, final, replace(last, values=flow.estimate.values), precision)
     if flow.gain > _SURE_GAIN or _flow_gain(needed, final, estimate.values, still) > _LEAST_GAIN:
         return flow, needed, estimate, final
     return None
