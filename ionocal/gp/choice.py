@@ -15,7 +15,7 @@ from ionocal.solutions import Floats
 # The prior variance that the low-rank prior may treat as noise, as a fraction of the noise's.
 RANK_TOLERANCE = 0.09
 COARSE_RANK_TOLERANCE = 0.35  # enough for residuals, which it leaves unbiased
-_ROUNDING_SHARE = 0.01
+_ROUNDING_SHARE = 0.015  # which moves a mean by up to 0.04 sigma (rms)
 # The dense posterior wins if this share of the rows would be pivots; small ones are cheap anyway.
 _DENSE_SHARE = 0.72
 _DENSE_ROWS = range(2500, 12_000)

@@ -198,7 +198,8 @@ class RuleBook:
 
     def _rule(self, scale: Scale) -> Floats:
         layer = scale.ionosphere
-        masked = scale.is_wave and layer.hpd_km < layer.wave_hpd_km and layer.fed_sigma_per_m3 > 0
+        finer = layer.hpd_km < layer.wave_hpd_km or layer.kernel in ("m12", "kolmogorov")
+        masked = scale.is_wave and finer and layer.fed_sigma_per_m3 > 0
         shape = np.log([layer.bottom_km + 1, layer.thickness_km, scale["hpd"], scale["stretch"]])
         chosen = self._chosen[scale.kernel, scale.is_wave, masked]
         chosen.sort(key=lambda entry: np.abs(entry[0] - shape).max() > _RULE_REACH)

@@ -29,7 +29,7 @@ _FEW_LAGS = 10
 _CHEAP_COUNTS = 9  # the search starts among these, which cost less to try
 # The widths of the integrand's peak that are tried, by kernel.
 _PEAK_WIDTHS_HPD = {"eq": (2, 1), "m52": (1.5, 0.7), "m32": (1, 0.4, 0.15)}
-_ROUGH_PEAK_WIDTHS_HPD = (0.5, 0.15, 0.04, 0.012)
+_ROUGH_PEAK_WIDTHS_HPD = (0.15, 0.04, 0.012, 0.004, 0.0012)
 # Screens are a valid model of their own, so their error is never amplified.
 _SCREEN_COUNTS = (3, 4, 5)
 _SCREENS_MARGIN = 10.0
