@@ -1,7 +1,7 @@
 """Time and memory against the size of the array, for a drifting sky and 16 targets.
 
 Usage: python -m benchmarks.scaling [neighbours]
-With `neighbours`, the largest array is then predicted from fewer stations of the neighbouring slots.
+With `neighbours`, the largest array is also predicted from fewer stations of the nearby slots.
 """
 
 import sys
