@@ -8,7 +8,7 @@ it is not, and a rule that follows it is far cheaper.
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import NamedTuple
 
@@ -29,7 +29,9 @@ _FEW_LAGS = 10
 _CHEAP_COUNTS = 9  # the search starts among these, which cost less to try
 # The widths of the integrand's peak that are tried, by kernel.
 _PEAK_WIDTHS_HPD = {"eq": (2, 1), "m52": (1.5, 0.7), "m32": (1, 0.4, 0.15)}
-_ROUGH_PEAK_WIDTHS_HPD = (0.15, 0.04, 0.012, 0.004, 0.0012)
+_ROUGH_PEAK_WIDTHS_HPD = (0.5, 0.15, 0.04, 0.012)
+# A rough kernel's peak is as wide as the rays are apart, so it stops growing with the outer scale.
+_WIDEST_ROUGH_HPD_KM = 20.0
 # Screens are a valid model of their own, so their error is never amplified.
 _SCREEN_COUNTS = (3, 4, 5)
 _SCREENS_MARGIN = 10.0
@@ -127,7 +129,8 @@ def choose_rule(
 
     The faint modes of a `masked` scale lie under those of a finer one, so a few screens may do.
     """
-    probe = _Probe(rays, kernel, chords_of, tolerance)
+    rough_hpd = np.multiply(_ROUGH_PEAK_WIDTHS_HPD, min(1, _WIDEST_ROUGH_HPD_KM / hpd_km))
+    probe = _Probe(rays, kernel, chords_of, tolerance, _PEAK_WIDTHS_HPD.get(kernel, rough_hpd))
     for rule in map(screens_rule, _SCREEN_COUNTS if masked else ()):
         if probe.relative(probe.error(rule)) <= _SCREENS_MARGIN * tolerance:
             return rule
@@ -157,7 +160,12 @@ class _Probe:
     """A few of the rays, on which rules are compared with a far finer one."""
 
     def __init__(
-        self, rays: Rays, kernel: str, chords_of: Callable[[Rays], Floats], tolerance: float
+        self,
+        rays: Rays,
+        kernel: str,
+        chords_of: Callable[[Rays], Floats],
+        tolerance: float,
+        widths_hpd: Iterable[float],
     ) -> None:
         self.kernel = kernel
         self.tolerance = tolerance
@@ -166,7 +174,6 @@ class _Probe:
         self.chords = chords_of(chosen)
         self.chords[COLUMN] = 1
         self.length_hpd = float(np.linalg.norm(self.chords[VECTOR], axis=0).max())
-        widths_hpd = _PEAK_WIDTHS_HPD.get(kernel, _ROUGH_PEAK_WIDTHS_HPD)
         self.crowdings = [math.asinh(max(self.length_hpd, 0.5) / width) for width in widths_hpd]
         self.slant = _slant(self.chords, self.stations)
         self.exact = self._covariance(lag_rule(64, self.crowdings[-1] + 1, slant=self.slant))
