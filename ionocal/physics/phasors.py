@@ -1,5 +1,7 @@
 """Between phases and complex numbers, in single precision and faster than NumPy's own."""
 
+from typing import Any
+
 import numpy as np
 
 from ionocal.physics.compiled import compiled, decay, polynomial, sine_of_turns
@@ -56,7 +58,8 @@ def _fill_phasors(phase_rad: Floats, parts: Floats) -> None:
 def _fill_exponentials(logarithms: Floats, parts: Floats) -> None:
     for index in range(len(parts) // 2):
         growth, turns = logarithms[2 * index], logarithms[2 * index + 1] * np.float32(1 / TURN_RAD)
-        size = decay(max(-growth, np.float32(-80)))[0]  # beyond that it would overflow
+        shrinking: Any = max(-growth, np.float32(-80))  # beyond that it would overflow
+        size = decay(shrinking)[0]
         parts[2 * index] = size * sine_of_turns(turns + np.float32(0.25))
         parts[2 * index + 1] = size * sine_of_turns(turns)
 
